@@ -1,0 +1,43 @@
+"""Continuous Monte Carlo Graph Search (Kujanpää et al., 2024) in PyTorch."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from cmcgs_torch.baselines.cem import CEM as CEM
+    from cmcgs_torch.baselines.config import CEMConfig as CEMConfig
+    from cmcgs_torch.baselines.config import RandomShootingConfig as RandomShootingConfig
+    from cmcgs_torch.baselines.random_shooting import RandomShooting as RandomShooting
+    from cmcgs_torch.clustering.ward import ward_cluster as ward_cluster
+    from cmcgs_torch.dropin import MPCPlanner as MPCPlanner
+    from cmcgs_torch.planner import Plan as Plan
+    from cmcgs_torch.planner import Planner as Planner
+    from cmcgs_torch.search.cmcgs import CMCGS as CMCGS
+    from cmcgs_torch.search.config import CMCGSConfig as CMCGSConfig
+
+__version__ = "0.1.0"
+
+# Loaded on first use, so that `cmcgs --help` does not wait for torch.
+_MODULES = {
+    "CEM": "baselines.cem",
+    "CEMConfig": "baselines.config",
+    "CMCGS": "search.cmcgs",
+    "CMCGSConfig": "search.config",
+    "MPCPlanner": "dropin",
+    "Plan": "planner",
+    "Planner": "planner",
+    "RandomShooting": "baselines.random_shooting",
+    "RandomShootingConfig": "baselines.config",
+    "ward_cluster": "clustering.ward",
+}
+__all__ = list(_MODULES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*globals(), *_MODULES]

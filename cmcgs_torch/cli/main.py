@@ -1,0 +1,49 @@
+"""The `cmcgs` command: a fault of the input or the machine is a line or two, not a traceback."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from cmcgs_torch.cli import parser
+from cmcgs_torch.cli.commands import COMMANDS
+
+_RESUME = {
+    "eval": "Finished episodes are kept, and the same command resumes.",
+    "compare": "Finished episodes are kept, and the same command resumes.",
+    "train": "Progress is saved, and the same command resumes.",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = parser.build().parse_args(argv)
+    resume = _RESUME.get(arguments.command, "")
+    said = set()
+
+    def say_once(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in said:
+            said.add(str(message))
+            _say(f"warning: {message}")
+
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = say_once
+            return COMMANDS[arguments.command](arguments)
+    except KeyboardInterrupt:
+        _say("interrupted", resume)
+        return 130
+    except ValueError as error:
+        _say(str(error))
+    except OSError as error:
+        _say(str(error), resume)
+    except ImportError as error:
+        _say(str(error), "Run `cmcgs doctor` to see what is missing.")
+    except (MemoryError, RuntimeError) as error:
+        if not isinstance(error, MemoryError) and "memory" not in str(error):
+            raise
+        _say("out of memory; lower --batch, --workers or --budget", resume)
+    return 1
+
+
+def _say(message: str, advice: str = "") -> None:
+    print(f"cmcgs: {' '.join(message.split())}\n{advice}".strip(), file=sys.stderr)

@@ -1,0 +1,132 @@
+"""DeepMind Control tasks as Gymnasium environments."""
+
+import difflib
+import logging
+import warnings
+from functools import cache
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium.spaces import Box
+
+from cmcgs_torch.envs.checks import check_render_mode, check_step
+from cmcgs_torch.envs.gl import choose_backend
+
+EPISODE_STEPS = 1000
+ACTION_REPEATS = {
+    "ball_in_cup": 6,
+    "cartpole": 8,
+    "cheetah": 4,
+    "finger": 2,
+    "reacher": 4,
+    "walker": 2,
+}
+_OTHER_REPEAT = 2
+
+
+@cache
+def _suite() -> Any:
+    choose_backend()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # GLFW's, about the missing display
+        from dm_control import suite
+    # MuJoCo's notes on dm_control's own model files are nothing that a user can act on.
+    logging.getLogger("absl").addFilter(lambda record: "deprecated" not in record.getMessage())
+    return suite
+
+
+def load_task(task: str, *, fast_render: bool = True) -> Any:
+    """The dm_control environment of a name such as `cheetah-run`."""
+    # The LQR tasks have neither an end nor action bounds.
+    names = [f"{domain}-{name}" for domain, name in _suite().ALL_TASKS if domain != "lqr"]
+    if task not in names:
+        close = difflib.get_close_matches(task, names, n=1)
+        hint = f" (did you mean {close[0]}?)" if close else ""
+        raise ValueError(f"unknown task {task!r}{hint}; choose toy or one of {', '.join(names)}")
+    env = _suite().load(*task.split("-"))
+    if fast_render:
+        # Three to six times faster in software, and under one grey level apart on average.
+        quality = env.physics.model.vis.quality
+        quality.shadowsize, quality.offsamples = 256, 0
+        quality.numslices, quality.numstacks = 14, 8
+    return env
+
+
+def default_repeat(task: str) -> int:
+    return ACTION_REPEATS.get(task.partition("-")[0], _OTHER_REPEAT)
+
+
+class DMCEnv(gymnasium.Env[np.ndarray, np.ndarray]):
+    """A task seen through camera 0, or with `pixels=False` through its flattened state.
+
+    Rewards add up over the action repeat. An episode is truncated after 1,000 control steps.
+    """
+
+    metadata = {"render_modes": ["rgb_array"]}  # noqa: RUF012 (Gymnasium reads it off the class)
+
+    def __init__(
+        self,
+        task: str,
+        *,
+        action_repeat: int | None = None,
+        render_size: tuple[int, int] = (240, 320),
+        pixels: bool = True,
+        fast_render: bool = True,
+        render_mode: str | None = None,
+    ) -> None:
+        self.action_repeat = default_repeat(task) if action_repeat is None else action_repeat
+        if self.action_repeat < 1:
+            raise ValueError(f"action_repeat is {action_repeat}; expected at least 1")
+        self.render_mode = check_render_mode(render_mode)
+        self._env = load_task(task, fast_render=fast_render)
+        self._pixels, self._render_size = pixels, render_size
+        self._running = False
+        fps = 1 / (self._env.control_timestep() * self.action_repeat)
+        self.metadata = {"render_modes": ["rgb_array"], "render_fps": fps}
+        bounds = self._env.action_spec()
+        self.action_space = Box(np.float32(bounds.minimum), np.float32(bounds.maximum))
+        if pixels:
+            self.observation_space = Box(0, 255, (*render_size, 3), np.uint8)
+        else:
+            size = sum(int(np.prod(part.shape)) for part in self._env.observation_spec().values())
+            self.observation_space = Box(-np.inf, np.inf, (size,), np.float32)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        super().reset(seed=seed)
+        if seed is not None:
+            self._env.task.random.seed(seed)  # as suite.load(task_kwargs={"random": seed}) does
+        self._running = True
+        return self._observe(self._env.reset()), {}
+
+    def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+        action = check_step(action, self.action_space, self._running)
+        reward = 0.0
+        for _ in range(self.action_repeat):
+            step = self._env.step(action)
+            reward += float(step.reward)
+            if step.last():
+                self._running = False
+                break
+        terminated = bool(step.last() and step.discount == 0)
+        return self._observe(step), reward, terminated, step.last() and not terminated, {}
+
+    def render(self) -> Any:
+        """The scene at 320 × 240, whatever size the observations have."""
+        return self._draw((240, 320)) if self.render_mode else None
+
+    def close(self) -> None:
+        if self._env is not None:
+            self._env.physics.free()
+            self._env, self._running = None, False
+
+    def _draw(self, size: tuple[int, int]) -> np.ndarray:
+        return self._env.physics.render(*size, camera_id=0).copy()
+
+    def _observe(self, step: Any) -> np.ndarray:
+        if self._pixels:
+            return self._draw(self._render_size)
+        parts = [np.ravel(part) for part in step.observation.values()]
+        return np.concatenate(parts, dtype=np.float32)

@@ -1,0 +1,1 @@
+"""Run episodes, match budgets, store results and measure speed."""

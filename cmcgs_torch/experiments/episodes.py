@@ -1,0 +1,111 @@
+"""Play episodes of one arm, and measure them."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from cmcgs_torch.experiments.machine import hardware
+from cmcgs_torch.experiments.planners import make_planner
+from cmcgs_torch.experiments.settings import Arm, Settings
+from cmcgs_torch.experiments.tasks import Policy, open_task
+from cmcgs_torch.experiments.video import recording
+from cmcgs_torch.planner import Plan, Planner
+
+
+def timed(planner: Planner[Any], state: Any) -> tuple[Plan, float]:
+    """A decision and its seconds, with a GPU's queue empty before and after."""
+
+    def now() -> float:
+        if torch.cuda.is_initialized():
+            torch.cuda.synchronize()
+        return time.perf_counter()
+
+    start = now()
+    plan = planner.plan(state)
+    return plan, now() - start
+
+
+class Player:
+    """Holds an arm's model and planner, so that they are loaded and warmed up once."""
+
+    def __init__(self, arm: Arm, settings: Settings) -> None:
+        self.arm, self.settings = arm, settings
+        self.task = open_task(arm.task, arm.checkpoint, settings)
+        with self.task.make_env() as env:
+            self.action_space = env.action_space
+        self.planner = self.planner_for(arm)
+        self._warm: set[int] = set()  # batch sizes
+
+    def planner_for(self, arm: Arm) -> Any:
+        task = self.task
+        return make_planner(arm.planner, arm.config, task.model, self.action_space, task.features)
+
+    @contextmanager
+    def environments(self, seeds: Sequence[int]) -> Iterator[tuple[list[Any], np.ndarray]]:
+        """Fresh environments, with their first observations."""
+        with ExitStack() as stack:
+            envs = [stack.enter_context(self.task.make_env()) for _ in seeds]
+            yield envs, np.stack([e.reset(seed=s)[0] for e, s in zip(envs, seeds, strict=True)])
+
+    def play(
+        self, seeds: Sequence[int], videos: Path | None, tick: Callable[[int], object]
+    ) -> list[dict[str, Any]]:
+        """One record per seed. The episodes go in step, through one planner."""
+        arm, count = self.arm, len(seeds)
+        steps, seconds = [], []
+
+        def decide(state: Any) -> torch.Tensor:
+            plan, elapsed = timed(self.planner, state)
+            steps.append(plan.model_steps.tolist())
+            seconds.append(elapsed / count)
+            return plan.action
+
+        returns, lengths, running = np.zeros(count), np.zeros(count, int), np.ones(count, bool)
+        with self.environments(seeds) as (envs, observations), ExitStack() as stack:
+            policy, writers = self._start(decide, seeds, observations), []
+            if videos:
+                paths = [videos / f"{arm.task}_{arm.planner}_{seed}.mp4" for seed in seeds]
+                writers = [
+                    stack.enter_context(recording(*x)) for x in zip(paths, envs, strict=True)
+                ]
+            while running.any() and len(seconds) != self.settings.max_decisions:
+                actions = policy(observations)
+                tick(int(running.sum()))
+                for row in np.flatnonzero(running):
+                    observations[row], reward, *ended, _ = envs[row].step(actions[row])
+                    returns[row] += reward
+                    lengths[row] += 1
+                    running[row] = not any(ended)
+                    if writers:
+                        writers[row]()
+        return [
+            {
+                "task": arm.task,
+                "planner": arm.planner,
+                "seed": seed,
+                "return": float(returns[row]),
+                "decisions": int(lengths[row]),
+                "model_steps_per_decision": float(np.mean(steps[: lengths[row]], axis=0)[row]),
+                "seconds_per_decision": float(np.mean(seconds[: lengths[row]])),
+                "budget": arm.config.budget,
+                "batch": count,
+                "precision": self.task.precision,
+                "hardware": hardware(self.settings.device),
+            }
+            for row, seed in enumerate(seeds)
+        ]
+
+    def _start(self, decide: Any, seeds: Sequence[int], observations: np.ndarray) -> Policy:
+        if len(seeds) not in self._warm:
+            self.task.start(self.planner, 0)(observations)
+            self._warm.add(len(seeds))
+        # The length comes first, because SeedSequence ignores trailing zeros.
+        for_world, for_planner = np.random.SeedSequence([len(seeds), *seeds]).generate_state(2)
+        self.planner.seed(int(for_planner))
+        self.planner.reset()
+        return self.task.start(decide, int(for_world))

@@ -1,0 +1,63 @@
+"""What a result was measured on, and how a process is set up to measure."""
+
+import contextlib
+import ctypes
+import os
+import platform
+import re
+import sys
+from importlib import metadata
+from pathlib import Path
+
+import psutil
+import torch
+
+import cmcgs_torch
+from planet.world import check_device
+
+_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
+
+
+def choose_device(name: str) -> str:
+    if name == "auto":
+        return "cuda" if torch.cuda.is_available() else "cpu"
+    return str(check_device(name))
+
+
+def cores() -> int:
+    allowed = getattr(psutil.Process(), "cpu_affinity", None)
+    return len(allowed()) if allowed else os.cpu_count() or 1
+
+
+def set_up_process(threads: int, device: str = "cpu") -> None:
+    """For the command's own processes. The library leaves such global settings alone."""
+    torch.set_num_threads(threads)
+    if torch.device(device).index is not None and device.startswith("cuda"):
+        torch.cuda.set_device(device)  # the one that timings wait for
+    os.environ.setdefault("LP_NUM_THREADS", "0")  # Mesa's would disturb other workers' timings
+    if sys.platform == "linux":
+        # glibc hands freed tensors back to the kernel, and every new one then faults its pages in.
+        with contextlib.suppress(AttributeError):  # another libc
+            mallopt = ctypes.CDLL(None).mallopt
+            mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+            mallopt(_M_TRIM_THRESHOLD, 512 << 20)
+            mallopt(_M_TOP_PAD, 32 << 20)
+
+
+def hardware(device: str) -> str:
+    """As in `AMD EPYC (family 23, AVX2)`. A virtual machine's CPU name often says too little."""
+    path = Path("/proc/cpuinfo")
+    lines = path.read_text() if path.exists() else ""
+    info = dict(re.findall(r"^(model name|cpu family)\s*: (.*)$", lines, re.MULTILINE))
+    family = f"family {info['cpu family']}, " if "cpu family" in info else ""
+    name = info.get("model name") or platform.processor() or platform.machine()
+    cpu = f"{name} ({family}{torch.backends.cpu.get_cpu_capability()})"
+    return cpu if device == "cpu" else f"{torch.cuda.get_device_name(device)} with {cpu}"
+
+
+def versions() -> dict[str, str]:
+    found = {"cmcgs-torch": cmcgs_torch.__version__, "python": platform.python_version()}
+    for name in ("torch", "numpy", "gymnasium", "dm_control", "mujoco"):
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            found[name] = metadata.version(name)
+    return found

@@ -1,0 +1,80 @@
+"""What `cmcgs train` needs to know about each task. A new task is one entry in `TASKS`."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cmcgs_torch.envs.poses import Pose, Scatter
+from planet.training import Recipe
+
+
+class Entry(NamedTuple):
+    pose: Pose  # no velocities, and no root x under a tracking camera
+    recipe: Recipe
+    scatter: Scatter | None = None
+
+
+def _circle(angles: Any) -> np.ndarray:
+    """Free hinges as sines and cosines, which do not jump after a full turn."""
+    return np.hstack([np.sin(angles), np.cos(angles)])
+
+
+def _scatter_cartpole(physics: Any, random: np.random.RandomState) -> None:
+    """Start anywhere, near the top, or where the task does."""
+    kind, data = random.rand(), physics.data
+    if kind < 0.45:
+        data.qpos[:], data.qvel[:] = (
+            random.uniform(-1, 1, 2) * [1.6, np.pi],
+            random.randn(2) * [1.5, 4],
+        )
+    elif kind < 0.85:
+        data.qpos[:], data.qvel[:] = random.randn(2, 2) * [[0.4, 0.12], [0.4, 0.4]]
+
+
+def _walker_pose(physics: Any) -> list[np.ndarray]:
+    # The legs look alike. Products of their differences can be read off a frame even where it
+    # does not tell left from right.
+    qpos = physics.data.qpos
+    right, left = qpos[3:6], qpos[6:9]
+    apart = np.cumsum(right - left)
+    products = np.outer(apart, apart)[np.triu_indices(3)] / (0.3 + np.linalg.norm(apart))
+    return [qpos[:1], _circle(qpos[2]), right + left, right - left, products]
+
+
+_CARTPOLE = Entry(
+    lambda p: [p.data.qpos[0], _circle(p.data.qpos[1])],
+    Recipe(episode_length=30, transitions=60_000, frames=4000, encoder_updates=600,
+           dynamics_updates=2000, rounds=3),
+    _scatter_cartpole,
+)  # fmt: skip
+
+TASKS = {
+    "ball_in_cup-catch": Entry(
+        lambda p: [p.data.qpos],
+        Recipe(episode_length=40, transitions=80_000, teacher_updates=16_000, frames=5000,
+               encoder_updates=800, dynamics_updates=2600, rounds=4),
+    ),
+    "cartpole-balance": _CARTPOLE,
+    "cartpole-swingup": _CARTPOLE,
+    "cheetah-run": Entry(
+        lambda p: [p.data.qpos[1:]],
+        Recipe(episode_length=100, transitions=150_000, teacher_updates=36_000, frames=8000,
+               encoder_updates=1200, dynamics_updates=3600, rounds=4, round_episodes=6),
+    ),
+    "finger-spin": Entry(
+        # The spinner looks the same after half a turn.
+        lambda p: [p.data.qpos[:2], _circle(2 * p.data.qpos[2])],
+        Recipe(episode_length=60, transitions=120_000, teacher_updates=30_000, frames=5000,
+               encoder_updates=800, dynamics_updates=4000, rounds=10),
+    ),
+    "reacher-easy": Entry(
+        lambda p: [_circle(np.cumsum(p.data.qpos)), p.named.model.geom_pos["target", :2]],
+        Recipe(episode_length=30, transitions=100_000, frames=5000, encoder_updates=700,
+               dynamics_updates=2000, rounds=3),
+    ),
+    "walker-walk": Entry(
+        _walker_pose,
+        Recipe(episode_length=100, transitions=160_000, teacher_updates=40_000, frames=10_000,
+               encoder_updates=1600, dynamics_updates=5000, rounds=10),
+    ),
+}  # fmt: skip

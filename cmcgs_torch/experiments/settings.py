@@ -1,0 +1,68 @@
+"""What a user asks for, and the arms that it comes to. Importing this does not load torch."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from cmcgs_torch.experiments.planners import PLANNERS, config_fields
+from cmcgs_torch.fields import Config, at_least, one_of
+
+_SEED_LIMIT = 1 << 30  # training draws its episodes from above this
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    tasks: tuple[str, ...]
+    planners: tuple[str, ...] = ("cmcgs", "cem")
+    match: str = "steps"
+    model: str | None = None
+    checkpoint: str | None = None
+    config: dict[str, Any] = field(default_factory=dict)  # overrides, by field name
+    seed: int = 0
+    max_decisions: int | None = None
+    device: str = "auto"
+    precision: str = "auto"
+    batch: int = 1
+    threads: int = 1
+    # These may change between the runs in one folder.
+    episodes: int | None = None
+    workers: int | None = None
+    video: bool = False
+
+    def __post_init__(self) -> None:
+        for name in ("max_decisions", "batch", "threads", "episodes", "workers"):
+            if getattr(self, name) is not None:
+                at_least(1).check(flag(name), getattr(self, name))
+        if at_least(0).check("--seed", self.seed) + (self.episodes or 0) >= _SEED_LIMIT:
+            raise ValueError(f"--seed plus --episodes must stay below {_SEED_LIMIT}")
+        one_of("steps", "time").check("--match", self.match)
+        for planner in self.planners:
+            if planner not in PLANNERS:
+                raise ValueError(f"unknown planner {planner!r}; choose from {', '.join(PLANNERS)}")
+        for names in (self.tasks, self.planners):
+            if len(set(names)) < len(names):
+                raise ValueError(f"{' '.join(names)} has a name twice; give each once")
+        if self.match == "time" and "cmcgs" not in self.planners:
+            raise ValueError("--match time takes its time from cmcgs; add it to --planners")
+        for name in self.config:
+            if not set(owners := config_fields()[name][1]) & set(self.planners):
+                raise ValueError(
+                    f"{flag(name)} is a setting of {' and '.join(owners)}, and would change "
+                    f"nothing in {' or '.join(self.planners)}; drop it"
+                )
+
+    def seeds(self, task: str) -> range:
+        return range(self.seed, self.seed + (self.episodes or (100 if task == "toy" else 5)))
+
+
+@dataclass(frozen=True)
+class Arm:
+    """One planner on one task."""
+
+    task: str
+    planner: str
+    config: Config
+    checkpoint: str | None  # None plans on the task's own dynamics
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")

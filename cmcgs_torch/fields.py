@@ -1,0 +1,76 @@
+"""Config fields that carry their own range and help text, for checks and for flags."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from numbers import Integral, Real
+from typing import Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Rule:
+    kind: type  # what a flag's text is parsed as
+    accepts: Callable[[Any], bool]
+    expected: str
+
+    def check(self, name: str, value: Any) -> Any:
+        """The value as a plain int, float, str or bool."""
+        kinds: dict[type, type] = {int: Integral, float: Real}
+        typed = isinstance(value, kinds.get(self.kind, self.kind))
+        if not typed or isinstance(value, bool) != (self.kind is bool) or not self.accepts(value):
+            raise ValueError(f"{name} is {value!r}; expected {self.expected}")
+        return self.kind(value)
+
+
+def at_least(low: int) -> Rule:
+    return Rule(int, lambda value: value >= low, f"an integer of at least {low}")
+
+
+def above(low: float) -> Rule:
+    return Rule(float, lambda value: low < value < math.inf, f"a finite number above {low}")
+
+
+def one_of(*choices: str) -> Rule:
+    return Rule(str, lambda value: value in choices, f"one of {', '.join(choices)}")
+
+
+FRACTION = Rule(float, lambda value: 0 <= value <= 1, "a number from 0 to 1")
+SHARE = Rule(float, lambda value: 0 < value <= 1, "a number above 0 and at most 1")
+NOT_NEGATIVE = Rule(float, lambda value: 0 <= value < math.inf, "a finite number of at least 0")
+SWITCH = Rule(bool, lambda _: True, "True or False")
+
+
+def setting(default: Any, rule: Rule, help: str, *, none: str | None = None) -> Any:
+    """A dataclass field. `none` says what None means, where that is allowed."""
+    if none:
+        rule = dataclasses.replace(rule, expected=f"{rule.expected}, or None for {none}")
+    metadata = {"rule": rule, "help": help, "none": none}
+    return dataclasses.field(default=default, metadata=metadata)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Config:
+    """What the configs of all planners share."""
+
+    budget: int = setting(120_000, at_least(1), "model steps per decision and root")
+    initial_std: float | None = setting(
+        None, above(0), "deviation of the first actions", none="half the action range"
+    )
+    discount: float = setting(1.0, FRACTION, "discount per step")
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if value is not None or not field.metadata["none"]:
+                checked = field.metadata["rule"].check(field.name, value)
+                object.__setattr__(self, field.name, checked)
+        if self.budget < self.min_budget:
+            raise ValueError(
+                f"budget is {self.budget}; expected at least {self.min_budget} with these "
+                "settings. Raise it, or shorten the trajectories"
+            )
+
+    @property
+    def min_budget(self) -> int:
+        """The smallest budget that pays for a decision."""
+        return 1

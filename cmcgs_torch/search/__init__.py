@@ -1,0 +1,1 @@
+"""The graph search, one phase a file."""

@@ -1,0 +1,56 @@
+"""Backup: write an iteration's samples into the rings of all layers."""
+
+import torch
+from torch import Tensor
+
+from cmcgs_torch.search.graph import Best, Graph, Samples
+from cmcgs_torch.search.select import Visits
+from cmcgs_torch.trajectories import Outcome
+
+
+def store(graph: Graph, visits: Visits, outcome: Outcome, depth: Tensor | None) -> Graph:
+    """Trajectories that were not finite leave no trace."""
+    roots, layers, slots = graph.samples.node.shape
+    device = visits.node.device
+    layer = torch.arange(layers, device=device)[:, None]
+    in_graph = outcome.live[:, :layers]
+    if depth is not None:
+        in_graph = in_graph & (layer < depth[:, None, None])
+    broken = in_graph & ~visits.features.sum(-1).isfinite()
+    returns = outcome.returns.masked_fill(broken.any(1) | ~in_graph[:, 0], -torch.inf)
+    keep = in_graph & returns.isfinite()[:, None]
+
+    # Each slot finds the last new sample that lands on it, counting kept rows from 0.
+    rank = keep.cumsum(-1)
+    added = rank[..., -1:]
+    first = (torch.arange(slots, device=device) - graph.layers.written[..., None]) % slots
+    last = first + (added - 1 - first) // slots * slots
+    row = torch.searchsorted(rank.contiguous(), last + 1).clamp(max=rank.shape[-1] - 1)
+    root, fresh = torch.arange(roots, device=device)[:, None, None], first < added
+    old, at = graph.samples, (root, layer, row)
+    samples = Samples(
+        features=torch.where(fresh[..., None], visits.features[at], old.features),
+        actions=torch.where(fresh[..., None], visits.actions[at], old.actions),
+        returns=torch.where(fresh, returns[root, row], old.returns),
+        unfinished=torch.where(fresh, outcome.unfinished[root, row], old.unfinished),
+        node=torch.where(fresh, visits.node[at], old.node),
+    )
+
+    worst = outcome.last_reward.masked_fill(~outcome.unfinished, torch.inf).amin(1)
+    return graph._replace(
+        samples=samples,
+        layers=graph.layers._replace(written=graph.layers.written + added[..., 0]),
+        best=_better(graph.best, visits.actions[:, 0], returns, outcome.unfinished),
+        worst_step=torch.where(worst.isfinite(), worst, graph.worst_step),
+    )
+
+
+def _better(best: Best, actions: Tensor, returns: Tensor, unfinished: Tensor) -> Best:
+    # The rows of an iteration are exchangeable, so taking the first of equals favours nothing.
+    top, row = returns.max(1)
+    wins, at = top > best.returns, (torch.arange(row.shape[0], device=row.device), row)
+    return Best(
+        action=torch.where(wins[:, None], actions[at], best.action),
+        returns=torch.where(wins, top, best.returns),
+        unfinished=torch.where(wins, unfinished[at], best.unfinished),
+    )

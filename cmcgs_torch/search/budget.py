@@ -1,0 +1,81 @@
+"""How wide, how deep and how long a search goes."""
+
+import math
+from bisect import bisect_left
+from functools import lru_cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cmcgs_torch.search.config import CMCGSConfig
+
+_WIDTH, _MIN_ITERATIONS = 400, 10
+
+
+class Budget:
+    """Counts model steps, and decides on depth expansion.
+
+    Where trajectories never end, all roots go in step, and the counts are ints on the host. Where
+    they can, the counts are tensors [B], and each iteration costs one device read.
+    """
+
+    def __init__(self, config: CMCGSConfig, width: int) -> None:
+        self.config, self.width = config, width
+        self.layers = config.initial_depth  # of the deepest root
+        self.spent = False
+        self.steps: Any = 0
+        self.grew: Any = False
+        self.depth: Tensor | None = None  # [B] where roots can differ; 0 once a root's is spent
+        self._depth: Any = self.layers
+        self._arrivals: Any = 0  # trajectories that have reached the last layer
+
+    def charge(self, live: Tensor | None = None) -> None:
+        """Pay for an iteration. `live` [B, T, N] marks its steps, where trajectories can end."""
+        config, width = self.config, self.width
+        if live is None:
+            self.steps += width * (self.layers + config.rollout_length)
+            self._arrivals += width
+        else:
+            rows = live.sum(2)
+            last = torch.arange(1, rows.shape[1] + 1, device=rows.device)[:, None] == self._depth
+            self.steps = self.steps + rows.sum(1)
+            self._arrivals = self._arrivals + (rows * last.T).sum(1)
+        # The deepest graph whose iteration is paid for even if no trajectory ends early.
+        affordable = (config.budget - self.steps) // width - config.rollout_length
+        self.grew = (self._arrivals > config.expansion_threshold) & (self._depth < affordable)
+        if config.max_depth is not None:
+            self.grew = self.grew & (self._depth < config.max_depth)
+        self._depth = self._depth + self.grew
+        self._arrivals = self._arrivals - self._arrivals * self.grew
+        going = self._depth <= affordable
+        if live is None:
+            self.layers, self.spent = self._depth, not going
+        else:
+            self.depth = self._depth * going
+            self.layers, deepest = torch.stack([self._depth, self.depth]).amax(1).tolist()
+            self.spent = not deepest
+
+
+@lru_cache(maxsize=64)
+def search_width(config: CMCGSConfig) -> int:
+    """Trajectories per root and iteration."""
+    most = config.budget // config.min_budget
+    if config.num_trajectories is not None:
+        return min(config.num_trajectories, most)
+
+    def too_wide(width: int) -> bool:
+        budget = Budget(config, width)
+        for _ in range(_MIN_ITERATIONS - 1):
+            budget.charge()
+            if budget.spent:
+                return True
+        return False
+
+    return max(1, bisect_left(range(1, min(_WIDTH, most) + 1), True, key=too_wide))
+
+
+def depth_bound(config: CMCGSConfig) -> int:
+    """No graph gets deeper: layer d costs more than `expansion_threshold` × d steps."""
+    grown = math.isqrt(2 * config.budget // (config.expansion_threshold + 1))
+    return min(config.initial_depth + grown, config.max_depth or config.budget)

@@ -1,0 +1,92 @@
+"""Continuous Monte Carlo Graph Search: Algorithm 1 of the paper, for B roots at once."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cmcgs_torch import memory
+from cmcgs_torch.actions import ActionSpace
+from cmcgs_torch.clustering.ward import ward_bytes, ward_labels
+from cmcgs_torch.planner import Plan, Planner, Random, count_roots, require_finite, state_bytes
+from cmcgs_torch.search.backup import store
+from cmcgs_torch.search.budget import Budget, depth_bound, search_width
+from cmcgs_torch.search.compiled import Compiled
+from cmcgs_torch.search.config import CMCGSConfig
+from cmcgs_torch.search.fit import refit
+from cmcgs_torch.search.graph import Graph, deepen, empty_graph, node_capacity, top_capacity
+from cmcgs_torch.search.noise import Noise, draw
+from cmcgs_torch.search.result import final_action, view
+from cmcgs_torch.search.rollout import roll_out
+from cmcgs_torch.search.select import Features, checked_features, select
+from cmcgs_torch.search.widen import widen
+from cmcgs_torch.states import State, flatten
+from cmcgs_torch.trajectories import Model, Trajectories
+
+
+class CMCGS(Planner[CMCGSConfig]):
+    """`features(state) -> [N, F]` is what gets clustered: by default, all floating leaves."""
+
+    def __init__(
+        self,
+        model: Model,
+        action_low: Any,
+        action_high: Any,
+        *,
+        config: CMCGSConfig = CMCGSConfig(),
+        features: Features | None = None,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__(model, action_low, action_high, config, seed)
+        self.features = features or flatten
+        self._compiled = Compiled(self._iterate)
+
+    def _plan(self, roots: State, space: ActionSpace, random: Random) -> Plan:
+        config, count = self.config, count_roots(roots)
+        iterate: Callable[..., Any] = self._compiled if config.compile else self._iterate
+        budget = Budget(config, search_width(config))
+        features = checked_features(self.features, roots, count).shape[1]
+        _require_memory(config, roots, space, budget.width, features)
+        graph = empty_graph(config, space, count, budget.layers, features)
+        while True:
+            noise = draw(random, graph, config, budget.width)
+            graph, live = iterate(graph, roots, space, noise, budget.depth)
+            budget.charge(live)
+            if budget.spent:
+                break
+            graph = widen(graph, config, space, ward_labels, noise.slot_ties)
+            graph = deepen(graph, config, space, budget.layers, budget.grew)
+        require_finite(graph.best.returns)
+        action = space.clip(final_action(graph, config, noise.slot_ties))
+        steps = torch.zeros(count, dtype=torch.long, device=action.device) + budget.steps
+        return Plan(action, steps, view(graph, space))
+
+    def _iterate(
+        self, graph: Graph, roots: State, space: ActionSpace, noise: Noise, depth: Tensor | None
+    ) -> tuple[Graph, Tensor | None]:
+        """Select, roll out and back up. Reads nothing back, and no shape depends on data."""
+        config = self.config
+        trajectories = Trajectories(self.model, space, roots, noise.greedy.shape[1])
+        visits = select(graph, config, trajectories, self.features, noise, depth)
+        outcome = roll_out(config, trajectories, noise, depth)
+        graph = refit(store(graph, visits, outcome, depth), config, space, noise.slot_ties)
+        return graph, outcome.live if outcome.terminates else None
+
+
+def _require_memory(
+    config: CMCGSConfig, roots: State, space: ActionSpace, width: int, features: int
+) -> None:
+    """A rough estimate of the search's own tensors, with their temporaries."""
+    layers, nodes, slots = depth_bound(config), node_capacity(config), config.buffer_size
+    actions, steps = len(space.centre), layers + config.rollout_length
+    sample = features + actions + 6
+    values = (
+        layers * slots * (4 * sample + 6 * nodes)
+        + layers * nodes * (2 * top_capacity(config) * actions + 6 * sample)
+        + width * (layers * (2 * sample + nodes) + steps * (2 * actions + 12) + nodes * features)
+    )
+    per_root = values * space.centre.element_size() + 4 * width * state_bytes(roots)
+    ward = ward_bytes(count_roots(roots) * (layers - 1), slots, features) if nodes > 1 else 0
+    way_out = "lower buffer_size, num_trajectories or max_depth, or plan for fewer roots at once"
+    memory.require(count_roots(roots) * per_root + ward, space.centre.device, way_out)

@@ -1,0 +1,92 @@
+"""The settings of CMCGS, and the paper's presets."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from cmcgs_torch.fields import (
+    FRACTION,
+    NOT_NEGATIVE,
+    SHARE,
+    SWITCH,
+    Config,
+    above,
+    at_least,
+    one_of,
+    setting,
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CMCGSConfig(Config):
+    """The defaults are the PlaNet column of the paper's hyperparameter table."""
+
+    num_trajectories: int | None = setting(
+        None, at_least(1), "trajectories per iteration", none="400, or what lasts ten iterations"
+    )
+    buffer_size: int = setting(500, at_least(1), "samples kept per layer")
+    expansion_threshold: int = setting(50, at_least(1), "samples that earn a node or a layer")
+    epsilon: float = setting(1.0, FRACTION, "share of trajectories that sample the node policies")
+    num_top: int = setting(20, at_least(1), "best actions, for greedy and final actions")
+    top_noise: float = setting(0.1, NOT_NEGATIVE, "noise on greedy actions, in action ranges")
+    initial_depth: int = setting(3, at_least(1), "layers at the start")
+    max_depth: int | None = setting(10, at_least(1), "most layers", none="no limit")
+    rollout_length: int = setting(5, at_least(0), "random steps after the last layer")
+    max_nodes: int | None = setting(None, at_least(1), "most nodes per layer", none="no limit")
+    alpha: float = setting(5.0, above(1), "shape of the prior on a policy's variance")
+    beta: float = setting(2.0, above(0), "scale of that prior, in initial variances")
+    elite_ratio: float = setting(0.1, SHARE, "share of the samples that a policy is fitted to")
+    final_action: str = setting("mean_top", one_of("mean_top", "best"), "mean_top or best")
+    compile: bool = setting(False, SWITCH, "compile or capture each iteration, with the model")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.max_depth is not None and self.max_depth < self.initial_depth:
+            raise ValueError(
+                f"max_depth is {self.max_depth}; expected at least initial_depth, which is "
+                f"{self.initial_depth}. Raise the one or lower the other"
+            )
+
+    @property
+    def min_budget(self) -> int:
+        return self.initial_depth + self.rollout_length
+
+    @classmethod
+    def planet(cls, **overrides: Any) -> "CMCGSConfig":
+        """For learned models."""
+        return cls(**overrides)
+
+    @classmethod
+    def control(cls, **overrides: Any) -> "CMCGSConfig":
+        """For exact simulators and small budgets. Buffer and threshold follow the budget."""
+        budget = at_least(1).check("budget", overrides.get("budget", 2500))
+        size = at_least(1).check("buffer_size", overrides.get("buffer_size", max(1, budget // 5)))
+        values = {
+            "budget": budget,
+            "num_trajectories": 1,
+            "buffer_size": size,
+            "expansion_threshold": max(25, size // 10),
+            "epsilon": 0.7,
+            "num_top": 3,
+            "max_depth": None,
+            "final_action": "best",
+        }
+        return cls(**{**values, **overrides})
+
+    @classmethod
+    def toy(cls, **overrides: Any) -> "CMCGSConfig":
+        """For the toy task: 2,400 trajectories of five steps."""
+        values = {
+            "budget": 12_000,
+            "num_trajectories": 800,
+            "buffer_size": 1000,
+            "expansion_threshold": 100,
+            "epsilon": 0.5,
+            "num_top": 50,
+            "initial_depth": 5,
+            "max_depth": 5,
+            "rollout_length": 0,
+            "max_nodes": 2,
+            "final_action": "best",
+            "initial_std": 1.0,
+        }
+        return cls(**{**values, **overrides})

@@ -1,0 +1,108 @@
+"""Refit the state distribution and the policy of every node of every layer at once."""
+
+import torch
+from torch import Tensor
+
+from cmcgs_torch.actions import ActionSpace
+from cmcgs_torch.search.config import CMCGSConfig
+from cmcgs_torch.search.graph import Graph, Nodes, Samples
+
+MIN_ELITES = 5
+MIN_ACTION_STD, MAX_ACTION_STD = 0.01, 1.0  # in half ranges
+MIN_STATE_STD = 0.1  # in RMS deviations of the node's layer
+_ROUNDING = 4  # returns this many roundings apart are equal
+
+
+def refit(graph: Graph, config: CMCGSConfig, space: ActionSpace, slot_ties: Tensor) -> Graph:
+    old, samples = graph.nodes, graph.samples
+    nodes = torch.arange(old.count.shape[-1], device=slot_ties.device)[:, None]
+    with torch.autocast(slot_ties.device.type, enabled=False):  # that is for the model alone
+        returns, actions, node = best_first(samples, slot_ties)
+        member = node[:, :, None] == nodes  # [B, L, K, S]
+        rank = member.cumsum(-1, dtype=torch.int32)
+        count = rank[..., -1:].long()
+        action_mean, action_std = _policies(config, space, returns, actions, member, rank)
+        state_mean, state_std = _states(samples, samples.node[:, :, None] == nodes, count)
+
+    top_actions = old.top_actions
+    if num_top := top_actions.shape[3]:
+        top = _slots(
+            rank, torch.arange(1, num_top + 1, device=rank.device).expand(*count.shape[:3], -1)
+        )
+        top_actions = actions[:, :, None].take_along_dim(top[..., None], dim=3)
+    ready = 2 * count > config.expansion_threshold
+    fitted = Nodes(
+        count=count[..., 0],
+        state_mean=torch.where(count > 0, state_mean, old.state_mean),
+        state_std=torch.where(count > 0, state_std, old.state_std),
+        action_mean=torch.where(ready, action_mean, old.action_mean),
+        action_std=torch.where(ready, action_std, old.action_std),
+        top_actions=top_actions,
+    )
+    return graph._replace(nodes=fitted)
+
+
+def best_first(samples: Samples, slot_ties: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Each layer's returns, actions and nodes by falling return. Empty slots come last."""
+    returns, order = samples.returns[..., slot_ties].sort(dim=-1, descending=True, stable=True)
+    slot = slot_ties[order]
+    actions = samples.actions.gather(2, slot[..., None].expand_as(samples.actions))
+    return returns, actions, samples.node.gather(2, slot)
+
+
+def tied(best: Tensor, worst: Tensor) -> Tensor:
+    return best - worst <= _ROUNDING * torch.finfo(best.dtype).eps * best.abs()
+
+
+def _slots(rank: Tensor, places: Tensor) -> Tensor:
+    """Where each node's samples of these places, counted from 1, stand in the sorted layer."""
+    return torch.searchsorted(rank, places.to(rank.dtype).contiguous()).clamp(
+        max=rank.shape[-1] - 1
+    )
+
+
+def _policies(
+    config: CMCGSConfig,
+    space: ActionSpace,
+    returns: Tensor,
+    actions: Tensor,
+    member: Tensor,
+    rank: Tensor,
+) -> tuple[Tensor, Tensor]:
+    count = rank[..., -1:]
+    returns = returns.nan_to_num(neginf=0)[:, :, None]
+    ends = _slots(rank, torch.cat([torch.ones_like(count), count], dim=-1))
+    best, worst = returns.take_along_dim(ends, dim=-1).chunk(2, dim=-1)
+    tie = tied(best, worst)
+
+    # The margin keeps a product such as 0.7 × 90 from rounding down to 62.
+    share = (count.double() * config.elite_ratio + 1e-9).to(count.dtype)
+    num_elites = torch.where(tie, count, share.clamp(min=MIN_ELITES).minimum(count))
+    elite = (member & (rank <= num_elites)).to(actions.dtype)
+    weight = elite * ((returns - worst) * ~tie + tie)
+    mean = (weight / weight.sum(-1, keepdim=True)) @ actions
+
+    # The inverse-gamma posterior's mean, from the elites' squared distances to the new mean.
+    total, squares = (elite @ torch.cat([actions, actions.square()], dim=-1)).chunk(2, dim=-1)
+    spread = (squares - 2 * mean * total + num_elites * mean.square()).clamp(min=0)
+    beta = config.beta * space.initial_std.square() + spread / 2
+    variance = beta / (config.alpha + num_elites / 2 - 1)
+    return mean, variance.sqrt().clamp(MIN_ACTION_STD, MAX_ACTION_STD)
+
+
+def _states(samples: Samples, member: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
+    # Measured from one of the layer's own states: nothing cancels far from the origin, and
+    # identical states give exactly identical nodes.
+    origin = samples.features[:, :, :1]
+    x = samples.features - origin
+    weight = member.to(x.dtype)
+    total, squares = weight @ x, weight @ x.square()
+
+    def moments(total: Tensor, squares: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
+        mean = total / count
+        return mean, squares / count - mean.square()
+
+    mean, variance = moments(total, squares, count)
+    _, of_layer = moments(*(part.sum(2, keepdim=True) for part in (total, squares, count)))
+    floor = MIN_STATE_STD**2 * of_layer.mean(-1, keepdim=True)
+    return origin + mean, variance.maximum(torch.where(floor > 0, floor, 1)).sqrt()

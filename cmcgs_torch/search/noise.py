@@ -1,0 +1,30 @@
+"""All the random numbers of an iteration, drawn before it. A replayed CUDA graph needs that."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from cmcgs_torch.planner import Random
+from cmcgs_torch.search.config import CMCGSConfig
+from cmcgs_torch.search.graph import Graph
+
+
+class Noise(NamedTuple):
+    normal: Tensor  # [L, B, N, A] around a node's mean, or around a top action
+    uniform: Tensor  # [T, B, N, A] in [-1, 1): rollout actions
+    greedy: Tensor  # [B, N]: the trajectories that follow top actions
+    pick: Tensor  # [L, B, N] in [0, 1): which top action
+    node_ties: Tensor  # [L, B, N, K] in [0, 1): the largest wins among equally likely nodes
+    slot_ties: Tensor  # [S], a permutation: the order of equal returns
+
+
+def draw(random: Random, graph: Graph, config: CMCGSConfig, width: int) -> Noise:
+    roots, layers, nodes, actions = graph.nodes.action_mean.shape
+    return Noise(
+        normal=random.normal(layers, roots, width, actions),
+        uniform=random.uniform(layers + config.rollout_length, roots, width, actions) * 2 - 1,
+        greedy=random.uniform(roots, width) >= config.epsilon,
+        pick=random.uniform(layers, roots, width),
+        node_ties=random.uniform(layers, roots, width, nodes),
+        slot_ties=random.permutation(config.buffer_size),
+    )

@@ -1,0 +1,16 @@
+"""Simulation: go on from the state after the last graph step, with uniform actions."""
+
+from torch import Tensor
+
+from cmcgs_torch.search.config import CMCGSConfig
+from cmcgs_torch.search.noise import Noise
+from cmcgs_torch.trajectories import Outcome, Trajectories
+
+
+def roll_out(
+    config: CMCGSConfig, trajectories: Trajectories, noise: Noise, depth: Tensor | None
+) -> Outcome:
+    for step in range(noise.normal.shape[0], noise.uniform.shape[0]):
+        trajectories.step(noise.uniform[step])
+    horizon = None if depth is None else (depth + config.rollout_length) * (depth > 0)
+    return trajectories.outcome(config.discount, horizon)

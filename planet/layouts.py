@@ -1,0 +1,134 @@
+"""The weight layouts in use. Each is turned into `Networks`' names, with its conventions."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from planet.networks import Networks
+from planet.spec import CheckpointError, Spec
+
+Weights = dict[str, Tensor]
+Conventions = dict[str, Any]
+
+KAIXHIN_PARTS = ("transition_model", "reward_model", "encoder")
+FOLDER_PARTS = ("rssm", "reward_model", "encoder")
+
+# Our layer, and their layers whose outputs it stacks.
+_FOLDER = {
+    "transition_model.fc_embed_state_action": ["rssm.fc_state_action"],
+    "transition_model.rnn": ["rssm.rnn"],
+    "transition_model.fc_embed_belief_prior": ["rssm.fc_rnn_hidden"],
+    "transition_model.fc_state_prior": ["rssm.fc_state_mean_prior", "rssm.fc_state_stddev_prior"],
+    "transition_model.fc_embed_belief_posterior": ["rssm.fc_rnn_hidden_embedded_obs"],
+    "transition_model.fc_state_posterior": [
+        "rssm.fc_state_mean_posterior",
+        "rssm.fc_state_stddev_posterior",
+    ],
+    **{f"reward_model.fc{i}": [f"reward_model.fc{i}"] for i in (1, 2, 3, 4)},
+    **{f"encoder.conv{i}": [f"encoder.cv{i}"] for i in (1, 2, 3, 4)},
+}
+_MBRL = {
+    "transition_model.fc_embed_state_action": ["belief_model.embedding_layer.0"],
+    "transition_model.rnn": ["belief_model.rnn"],
+    "transition_model.fc_embed_belief_prior": ["prior_transition_model.0"],
+    "transition_model.fc_state_prior": ["prior_transition_model.2"],
+    "transition_model.fc_embed_belief_posterior": ["posterior_transition_model.0"],
+    "transition_model.fc_state_posterior": ["posterior_transition_model.2"],
+    **{f"reward_model.fc{i + 1}": [f"reward_model.{2 * i}"] for i in range(3)},
+    **{f"encoder.conv{i + 1}": [f"encoder.convs.{i}.0"] for i in range(4)},
+    "encoder.fc": ["encoder.fc"],
+}
+
+
+def recognise(content: Any) -> tuple[Weights, Conventions]:
+    """The weights and conventions of what was unpickled, by its keys."""
+    keys = list(content) if isinstance(content, Mapping) else []
+    if "transition_model" in keys:
+        dreamer = "actor_model" in keys and "value_model" in keys
+        return _flatten(content, KAIXHIN_PARTS), {"activation": "elu" if dreamer else "relu"}
+    if "rssm" in keys:
+        conventions = {"reward_input": "state-belief", "render": "64x64", "first_step": "posterior"}
+        return _rename(_flatten(content, FOLDER_PARTS), _FOLDER), conventions
+    if "belief_model.rnn.weight_ih" in keys:
+        return _rename(content, _MBRL), {"render": "64x64"}
+    found = f"keys {', '.join(map(str, keys[:4]))}" if keys else f"a {type(content).__name__}"
+    raise CheckpointError(
+        f"unknown layout with {found}; expected weights from Kaixhin/PlaNet, dreamer-pytorch, "
+        "mbrl-lib, or the folder of a PlaNet_PyTorch run"
+    )
+
+
+def assemble(weights: Weights, conventions: Conventions) -> Networks:
+    """Networks with the sizes that the shapes imply."""
+    try:
+        spec = Spec(**{**conventions, **_sizes(weights)})
+        networks = Networks.holding(spec, weights)
+    except KeyError as error:
+        raise CheckpointError(f"the layer {error} is missing; save the whole model") from None
+    except (RuntimeError, IndexError) as error:
+        cause = " ".join(str(error).split())[:300]
+        raise CheckpointError(f"the layers do not form a PlaNet: {cause}") from None
+    for key, value in weights.items():
+        if not value.isfinite().all():
+            raise CheckpointError(f"{key} holds NaN or infinity; use an earlier checkpoint")
+    return networks
+
+
+def to_kaixhin(networks: Networks) -> dict[str, Weights]:
+    """The content of a Kaixhin/PlaNet `.pth`, which has no place for other conventions."""
+    spec = networks.spec
+    his = Spec(action_size=spec.action_size, reward_size=spec.hidden_size)
+    for name in (
+        *("reward_depth", "reward_size", "transition_input_size"),
+        *("activation", "preprocessing", "render", "first_step"),
+    ):
+        if getattr(spec, name) != getattr(his, name):
+            raise CheckpointError(
+                f"Kaixhin's layout needs {name}={getattr(his, name)!r}, and these weights have "
+                f"{getattr(spec, name)!r}; convert to .safetensors instead"
+            )
+    content = {part: dict(getattr(networks, part).state_dict()) for part in KAIXHIN_PARTS}
+    columns = networks.reward_model.first_weights(spec.belief_size)
+    content["reward_model"]["fc1.weight"] = torch.cat(columns, dim=1)
+    return content
+
+
+def _flatten(content: Mapping[str, Any], parts: tuple[str, ...]) -> Weights:
+    for part in parts:
+        layers = content.get(part)
+        if not isinstance(layers, Mapping) or not all(map(torch.is_tensor, layers.values())):
+            raise CheckpointError(f"{part!r} is missing or no state dict; save the whole model")
+    return {f"{part}.{key}": value for part in parts for key, value in content[part].items()}
+
+
+def _rename(theirs: Weights, table: dict[str, list[str]]) -> Weights:
+    ours = {}
+    for layer, sources in table.items():
+        for kind in ("weight", "bias", "weight_ih", "weight_hh", "bias_ih", "bias_hh"):
+            keys = [f"{source}.{kind}" for source in sources]
+            if all(torch.is_tensor(theirs.get(key)) for key in keys):
+                ours[f"{layer}.{kind}"] = torch.cat([theirs[key] for key in keys])
+    return ours
+
+
+def _sizes(weights: Weights) -> dict[str, int | None]:
+    def shape(layer: str) -> torch.Size:
+        return weights[f"{layer}.weight"].shape
+
+    hidden, belief = shape("transition_model.fc_embed_belief_prior")[:2]
+    state = shape("transition_model.fc_state_prior")[0] // 2
+    embed = shape("transition_model.fc_embed_state_action")
+    pixels = "encoder.fc1.weight" not in weights
+    return {
+        "action_size": embed[1] - state,
+        "belief_size": belief,
+        "state_size": state,
+        "hidden_size": hidden,
+        "embedding_size": shape("transition_model.fc_embed_belief_posterior")[1] - belief,
+        "transition_input_size": None if embed[0] == belief else embed[0],
+        "observation_size": None if pixels else shape("encoder.fc1")[1],
+        "reward_size": shape("reward_model.fc1")[0],
+        "reward_depth": sum(k.startswith("reward_model.") and k.endswith("bias") for k in weights),
+    }

@@ -1,0 +1,57 @@
+"""Everything about a PlaNet that its tensors alone do not say."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+# The conventions on which implementations differ. A wrong one loads and plays badly.
+CONVENTIONS = {
+    "activation": ("relu", "elu"),
+    "reward_input": ("belief-state", "state-belief"),
+    "preprocessing": ("5-bit", "unit"),
+    "render": ("320x240", "64x64"),
+    "first_step": ("transition", "posterior"),
+}
+OVERRIDES = (*CONVENTIONS, "task", "action_repeat")
+
+
+class CheckpointError(ValueError):
+    """Weights that cannot be used."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Spec:
+    """Sizes and conventions. The defaults are those of Kaixhin/PlaNet."""
+
+    action_size: int
+    belief_size: int = 200
+    state_size: int = 30
+    hidden_size: int = 200
+    embedding_size: int = 1024
+    transition_input_size: int | None = None  # the GRU's input; None is belief_size
+    observation_size: int | None = None  # None is pixels
+    reward_size: int = 200
+    reward_depth: int = 3
+    activation: str = "relu"
+    reward_input: str = "belief-state"
+    preprocessing: str = "5-bit"
+    render: str = "320x240"
+    first_step: str = "transition"
+    task: str | None = None
+    action_repeat: int | None = None
+    training: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name, choices in CONVENTIONS.items():
+            if (value := getattr(self, name)) not in choices:
+                raise ValueError(f"{name} is {value!r}; choose from {', '.join(choices)}")
+        repeat = self.action_repeat
+        if repeat is not None and (not isinstance(repeat, int) or repeat < 1):
+            raise ValueError(f"action_repeat is {repeat!r}; expected an integer of at least 1")
+        if self.task is not None and not isinstance(self.task, str):
+            raise ValueError(f"task is {self.task!r}; expected a name such as 'cheetah-run'")
+
+    @property
+    def render_size(self) -> tuple[int, int]:
+        """Height and width at which the training frames were rendered."""
+        width, height = self.render.split("x")
+        return int(height), int(width)

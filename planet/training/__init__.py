@@ -1,0 +1,6 @@
+"""Train a PlaNet on a CPU, with the simulator's state as the teacher."""
+
+from planet.training.pipeline import train
+from planet.training.recipe import Recipe, Simulator
+
+__all__ = ["Recipe", "Simulator", "train"]

@@ -1,0 +1,115 @@
+"""Run a recipe from the first episode to the checkpoint, saving on the way."""
+
+import math
+import pickle
+import time
+from collections.abc import Callable
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from tqdm import tqdm
+
+from planet import files
+from planet.atomic import replacing
+from planet.training.recipe import Recipe, Simulator
+from planet.training.trainer import SIMULATORS, MakePlanner, Trainer
+from planet.world import check_device
+
+STATE_VERSION = 1
+
+Step = tuple[str, int]  # a method of Trainer, and how much it is to do
+
+
+def schedule(recipe: Recipe) -> list[Step]:
+    """The run as steps of some seconds each. Progress can be saved after any of them."""
+
+    def split(name: str, total: int, size: int) -> list[Step]:
+        return [(name, min(size, total - done)) for done in range(0, total, size)]
+
+    batches = max(2, math.ceil(recipe.transitions / (SIMULATORS * recipe.episode_length)))
+    steps = [("collect", math.ceil(recipe.teacher_updates / batches))] * batches
+    steps += [("render", max(2, count)) for _, count in split("render", recipe.frames, 500)]
+    # The rounds share the last quarter of the encoder's updates and half of the dynamics'.
+    rounds = max(recipe.rounds, 1)
+    encoder, dynamics = (
+        recipe.encoder_updates // 4 // rounds,
+        recipe.dynamics_updates // 2 // rounds,
+    )
+    steps += split("fit_encoder", recipe.encoder_updates - recipe.rounds * encoder, 50)
+    steps += split("fit_dynamics", recipe.dynamics_updates - recipe.rounds * dynamics, 50)
+    for _ in range(recipe.rounds):
+        steps += [("play_planner", recipe.round_episodes)]
+        steps += split("fit_encoder", encoder, 50) + split("fit_dynamics", dynamics, 50)
+    return steps
+
+
+def train(
+    task: str,
+    recipe: Recipe,
+    make_simulator: Callable[[], Simulator],
+    make_planner: MakePlanner,
+    target: Path,
+    *,
+    seed: int = 0,
+    device: str | torch.device = "cpu",
+    notes: dict[str, Any] | None = None,
+    save_seconds: float = 30,
+) -> dict[str, Any]:
+    """Train, or resume from the state beside `target`. Returns the checkpoint's training record.
+
+    Each step has its own seed, so a resumed run ends with the weights of an unbroken one.
+    """
+    place = check_device(device)
+    settings = {"task": task, "seed": seed, "recipe": asdict(recipe)}
+    state_path = target.with_name(f"{target.name}.resume")
+    saved = _read_state(state_path, settings, place) if state_path.exists() else None
+    steps = schedule(recipe)
+    with torch.random.fork_rng(devices=[place] if place.type == "cuda" else []):
+        torch.manual_seed(seed)
+        seeds = torch.randint(1 << 31, (len(steps),)).tolist()
+        trainer = Trainer(task, recipe, make_simulator, make_planner, place)
+        done, record = (saved["done"], saved["record"]) if saved else (0, {"seconds": 0.0})
+        if saved:
+            trainer.load_state_dict(saved["trainer"])
+        last_save = -math.inf
+        with tqdm(desc=task, total=len(steps), initial=done, unit="step") as bar:
+            for index in range(done, len(steps)):
+                (name, amount), started = steps[index], time.monotonic()
+                torch.manual_seed(seeds[index])
+                measured = getattr(trainer, name)(amount)
+                record |= measured | {"seconds": record["seconds"] + time.monotonic() - started}
+                if time.monotonic() - last_save > save_seconds:
+                    state = {"version": STATE_VERSION, "settings": settings, "device": place.type}
+                    state |= {"done": index + 1, "record": record, "trainer": trainer.state_dict()}
+                    with replacing(state_path) as file:
+                        torch.save(state, file)
+                    last_save = time.monotonic()
+                bar.set_postfix(measured, refresh=False)
+                bar.update()
+        networks = trainer.networks()
+    record = {
+        "method": "distilled from the simulator's state",
+        **settings,
+        **record,
+        **(notes or {}),
+    }
+    networks.spec = replace(networks.spec, training=record)
+    files.write(networks, target, half=True)
+    state_path.unlink(missing_ok=True)
+    return record
+
+
+def _read_state(path: Path, settings: dict[str, Any], device: torch.device) -> dict[str, Any]:
+    way_out = "delete it to start again, or choose another --out"
+    try:
+        saved = torch.load(path, weights_only=True)
+    except (RuntimeError, EOFError, OSError, pickle.UnpicklingError):
+        raise ValueError(f"{path} cannot be read on this machine; {way_out}") from None
+    wanted = {"version": STATE_VERSION, "device": device.type, **settings}
+    found = {"version": saved["version"], "device": saved["device"], **saved["settings"]}
+    for name, value in wanted.items():
+        if found[name] != value:
+            raise ValueError(f"{path} is a run with {name} {found[name]}, not {value}; {way_out}")
+    return saved

@@ -1,0 +1,49 @@
+"""What a training run is handed: its sizes and its simulator."""
+
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+
+class Simulator(Protocol):
+    """One environment, whose state training may look at."""
+
+    action_size: int
+    action_repeat: int
+
+    def reset(self, seed: int) -> None: ...
+
+    def step(self, action: np.ndarray) -> float:
+        """Apply an action in [-1, 1], and return its reward."""
+
+    def pose(self) -> np.ndarray:
+        """What one frame shows."""
+
+    def velocity(self) -> np.ndarray: ...
+
+    def scene(self) -> np.ndarray:
+        """What `render` needs to draw this moment later."""
+
+    def render(self, scene: np.ndarray) -> np.ndarray:
+        """uint8 [240, 320, 3]."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe:
+    episode_length: int  # decisions in a training episode
+    transitions: int  # collected before any model is trained
+    teacher_updates: int = 0  # 0 collects with random actions
+    frames: int
+    encoder_updates: int
+    dynamics_updates: int
+    rounds: int  # times that the planner plays from pixels, during the second half of the updates
+    round_episodes: int = 8
+
+    def scaled(self, factor: float) -> "Recipe":
+        """The same recipe with `factor` times the data and the updates."""
+        names = ("transitions", "teacher_updates", "frames", "encoder_updates", "dynamics_updates")
+        counts = {name: getattr(self, name) for name in (*names, "rounds")}
+        if factor < 1:
+            counts["round_episodes"] = self.round_episodes
+        return replace(self, **{name: int(np.ceil(n * factor)) for name, n in counts.items()})

@@ -1,0 +1,137 @@
+"""A loaded PlaNet: `observe` filters real frames, and `imagine` is a planner's model."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from planet import files, pixels
+from planet.networks import Networks
+from planet.noise import NormalNoise
+from planet.precision import DTYPES, resolve
+from planet.prior import PackedPrior
+
+
+class Latent(NamedTuple):
+    belief: Tensor  # [B, belief_size], deterministic
+    state: Tensor  # [B, state_size], sampled
+
+
+class World:
+    def __init__(
+        self,
+        networks: Networks,
+        *,
+        device: str | torch.device = "cpu",
+        precision: str = "auto",
+        seed: int | None = None,
+    ) -> None:
+        self.spec = networks.spec
+        self.device = check_device(device)
+        self.precision = resolve(precision, networks, self.device)
+        self._networks = networks.to(self.device)
+        self._prior = PackedPrior(self._networks, DTYPES[self.precision])
+        self._generator = torch.Generator(self.device)
+        self._noise = NormalNoise(self.device)
+        self.seed(seed)
+
+    def seed(self, seed: int | None) -> None:
+        """Restart the samples of `observe` and `imagine`. None takes fresh entropy."""
+        if seed is None:
+            self._generator.seed()
+        else:
+            self._generator.manual_seed(seed)
+        self._noise.restart(self._generator)
+
+    def initial(self, batch_size: int = 1) -> Latent:
+        sizes = (self.spec.belief_size, self.spec.state_size)
+        zeros = (torch.zeros(batch_size, n, dtype=torch.float32, device=self.device) for n in sizes)
+        return Latent(*zeros)
+
+    @torch.no_grad()
+    def observe(self, latent: Latent, action: Any, frame: Any) -> Latent:
+        """Apply `action` [B, A], then condition on `frame`, uint8 [B, H, W, 3].
+
+        With `action=None` the belief stays as it is. A model of state observations takes
+        [B, observation_size] in place of a frame.
+        """
+        model, (belief, state) = self._networks.transition_model, latent
+        embedding = self._networks.encoder(self._prepare(frame, len(belief)))
+        if action is not None:
+            belief = model(belief, state, self._action(action, len(belief)))
+        mean, std = model.posterior(belief, embedding)
+        return Latent(belief, mean + std * self._noise.like(mean))
+
+    @torch.no_grad()
+    def imagine(self, latent: Latent, action: Tensor) -> tuple[Latent, Tensor]:
+        """Sample the next latent from the prior, with its reward [N]."""
+        belief, state = latent
+        action = self._action(action, len(belief))
+        belief, state, reward = self._prior(belief, state, action, self._noise.like(state))
+        return Latent(belief, state), reward
+
+    @staticmethod
+    def features(latent: Latent) -> Tensor:
+        """What CMCGS should cluster: the stochastic state, not the belief."""
+        return latent.state
+
+    def _tensor(self, value: Any) -> Tensor:
+        # A copy, because renderers return flipped or read-only views, which torch refuses.
+        tensor = value if isinstance(value, Tensor) else torch.from_numpy(np.array(value))
+        return tensor.to(self.device)
+
+    def _action(self, value: Any, rows: int) -> Tensor:
+        action = self._tensor(value).float()
+        if action.shape != (rows, self.spec.action_size):
+            raise ValueError(
+                f"the action has shape {list(action.shape)}, and these weights expect "
+                f"[{rows}, {self.spec.action_size}]; use the checkpoint of this task"
+            )
+        return action
+
+    def _prepare(self, value: Any, rows: int) -> Tensor:
+        frame, size = self._tensor(value), self.spec.observation_size
+        found = f"{frame.dtype} {list(frame.shape)}"
+        if size is not None:
+            if frame.shape != (rows, size):
+                raise ValueError(f"the observation is {found}; expected float [{rows}, {size}]")
+            return frame.float()
+        if frame.dtype != torch.uint8 or frame.ndim != 4 or frame.shape[::3] != (rows, 3):
+            raise ValueError(f"the frame is {found}; expected uint8 [{rows}, H, W, 3] as rendered")
+        frame = pixels.shrink(frame)
+        noise = frame.new_empty(frame.shape, dtype=torch.float32)
+        noise.uniform_(generator=self._generator)
+        return pixels.preprocess(frame, self.spec.preprocessing, noise)
+
+
+def check_device(name: str | torch.device) -> torch.device:
+    """The device of that name, if this machine has it."""
+    try:
+        device = torch.device(name)
+    except RuntimeError:
+        device = None
+    if device is None or device.type not in ("cpu", "cuda"):
+        raise ValueError(f"device is {str(name)!r}; choose cpu, cuda or cuda:N")
+    if device.type == "cuda" and (device.index or 0) >= (count := torch.cuda.device_count()):
+        raise ValueError(
+            f"device is {str(name)!r}, but torch {torch.__version__} sees {count} CUDA devices; "
+            "install a CUDA build of torch and an NVIDIA driver, or pass --device cpu"
+        )
+    return device
+
+
+def load(
+    source: files.Source,
+    device: str | torch.device = "cpu",
+    precision: str = "auto",
+    *,
+    seed: int | None = None,
+    **overrides: Any,
+) -> World:
+    """Load a shipped task by name, or a checkpoint of any known layout by path.
+
+    `overrides` replace what the layout implies: `activation`, `reward_input`, `preprocessing`,
+    `render`, `first_step`, `task` and `action_repeat`.
+    """
+    return World(files.read(source, **overrides), device=device, precision=precision, seed=seed)
