@@ -91,7 +91,7 @@ class _State:
         else:
             found = torch.cat(list(map(two_best, *(part.split(step) for part in parts))))
         best, second = found.view(torch.float32).unbind(2)
-        ceiling = best.clamp(min=0).mul_(1 + 4 * self.error + (low + 1) * 2.0**-22)
+        ceiling = best.clamp(min=1 / FAR).mul_(1 + 4 * self.error + (low + 1) * 2.0**-22)
         ceiling.addcdiv_(queries[..., -1], own, value=6 * self.error)
         self.partner.put_(rows, columns.gather(1, (found[..., 0] & low).long()))
         self.doubtful.put_(rows, second <= ceiling)

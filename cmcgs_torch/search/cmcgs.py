@@ -8,7 +8,7 @@ from torch import Tensor
 
 from cmcgs_torch import memory
 from cmcgs_torch.actions import ActionSpace
-from cmcgs_torch.clustering.ward import ward_bytes, ward_labels
+from cmcgs_torch.clustering.ward import ward_bytes
 from cmcgs_torch.planner import Plan, Planner, Random, count_roots, require_finite, state_bytes
 from cmcgs_torch.search.backup import store
 from cmcgs_torch.search.budget import Budget, depth_bound, search_width
@@ -55,7 +55,7 @@ class CMCGS(Planner[CMCGSConfig]):
             budget.charge(live)
             if budget.spent:
                 break
-            graph = widen(graph, config, space, ward_labels, noise.slot_ties)
+            graph = widen(graph, config, space, noise.slot_ties, budget.depth)
             graph = deepen(graph, config, space, budget.layers, budget.grew)
         require_finite(graph.best.returns)
         action = space.clip(final_action(graph, config, noise.slot_ties))

@@ -1,20 +1,17 @@
 """Width expansion: try one more node in every layer that has earned it."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
 from cmcgs_torch.actions import ActionSpace
+from cmcgs_torch.clustering.ward import ward_labels
 from cmcgs_torch.search.config import CMCGSConfig
 from cmcgs_torch.search.fit import refit
 from cmcgs_torch.search.graph import Graph
 
-Cluster = Callable[[Tensor, Tensor, Tensor], Tensor]  # as `ward_cluster`
-
 
 def widen(
-    graph: Graph, config: CMCGSConfig, space: ActionSpace, cluster: Cluster, slot_ties: Tensor
+    graph: Graph, config: CMCGSConfig, space: ActionSpace, slot_ties: Tensor, depth: Tensor | None
 ) -> Graph:
     capacity, threshold = graph.nodes.count.shape[-1], config.expansion_threshold
     if capacity == 1:
@@ -24,12 +21,14 @@ def widen(
     due = layers.num_nodes < (stored // threshold).clamp(max=capacity)
     due &= layers.written >= layers.retry_at
     due[:, 0] = False  # all its states are the root
+    if depth is not None:
+        due &= depth[:, None] > 0
     at = due.nonzero(as_tuple=True)
     if not len(at[0]):
         return graph
 
     wanted, old = layers.num_nodes[at] + 1, samples.node[at]
-    labels = cluster(samples.features[at], wanted, old >= 0)
+    labels = ward_labels(samples.features[at], wanted, old >= 0)
     nodes = torch.arange(capacity, device=labels.device)
     sizes = (labels[:, None] == nodes[:, None]).sum(-1)
     large = ((2 * sizes >= threshold) | (nodes >= wanted[:, None])).all(-1)

@@ -18,6 +18,7 @@ from planet.training.trainer import SIMULATORS, MakePlanner, Trainer
 from planet.world import check_device
 
 STATE_VERSION = 1
+_SAVE_SECONDS = 30
 
 Step = tuple[str, int]  # a method of Trainer, and how much it is to do
 
@@ -55,7 +56,6 @@ def train(
     seed: int = 0,
     device: str | torch.device = "cpu",
     notes: dict[str, Any] | None = None,
-    save_seconds: float = 30,
 ) -> dict[str, Any]:
     """Train, or resume from the state beside `target`. Returns the checkpoint's training record.
 
@@ -80,7 +80,7 @@ def train(
                 torch.manual_seed(seeds[index])
                 measured = getattr(trainer, name)(amount)
                 record |= measured | {"seconds": record["seconds"] + time.monotonic() - started}
-                if time.monotonic() - last_save > save_seconds:
+                if time.monotonic() - last_save >= _SAVE_SECONDS:
                     state = {"version": STATE_VERSION, "settings": settings, "device": place.type}
                     state |= {"done": index + 1, "record": record, "trainer": trainer.state_dict()}
                     with replacing(state_path) as file:
