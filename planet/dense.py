@@ -4,8 +4,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-_IN_PLACE = {"none": lambda x: x, "relu": torch.relu_, "elu": F.elu_, "sigmoid": torch.sigmoid_}
-_TYPICAL_ROWS = 400
+_IN_PLACE = {"none": lambda x: x, "relu": torch.relu_, "elu": F.elu_}
+TYPICAL_ROWS = 400
 
 
 def activate_(x: Tensor, activation: str) -> Tensor:
@@ -35,6 +35,6 @@ def _pack(weight: Tensor) -> Tensor | None:
     if weight.device.type != "cpu" or len(weight) == 1:
         return None
     try:
-        return torch.ops.mkldnn._reorder_linear_weight(weight, _TYPICAL_ROWS)
+        return torch.ops.mkldnn._reorder_linear_weight(weight, TYPICAL_ROWS)
     except (AttributeError, RuntimeError):  # a build or a CPU without oneDNN for this dtype
         return None

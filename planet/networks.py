@@ -1,5 +1,6 @@
 """PlaNet's networks, written plainly. Layers are named as in Kaixhin/PlaNet's checkpoints."""
 
+from collections.abc import Callable
 from itertools import pairwise
 
 import torch
@@ -11,7 +12,7 @@ from planet.spec import Spec
 MIN_STD = 0.1
 CHANNELS = (3, 32, 64, 128, 256)
 CONV_FEATURES = 1024
-ACTIVATIONS = {"relu": F.relu, "elu": F.elu}
+ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {"relu": F.relu, "elu": F.elu}
 
 
 def gaussian(head: Tensor) -> tuple[Tensor, Tensor]:

@@ -2,37 +2,34 @@
 
 import torch
 
+from planet import int8
 from planet.networks import Networks
 from planet.prior import PackedPrior
 
-DTYPES = {"fp32": torch.float32, "bf16": torch.bfloat16, "fp16": torch.float16}
+DTYPES = {"fp32": torch.float32, "bf16": torch.bfloat16, "fp16": torch.float16, "int8": torch.int8}
 PRECISIONS = ("auto", *DTYPES)
 TOLERANCE = 0.05  # of a standard deviation
 
 
-def has_fast_bf16(device: torch.device) -> bool:
-    """Whether bfloat16 products beat float32's. Emulated, they are ten times slower.
-
-    On a GPU a step is bound by kernel launches, and casts only add to those. The answer comes
-    from the hardware's flags and not from a timing, so that a seed always gives one result.
-    """
-    probes = ("_is_avx512_bf16_supported", "_is_amx_tile_supported")
-    return device.type == "cpu" and any(getattr(torch.cpu, name, bool)() for name in probes)
-
-
 def resolve(precision: str, networks: Networks, device: torch.device) -> str:
+    """`auto` goes by the hardware's flags and not by a timing, so that a seed gives one result.
+
+    On a GPU it is float32: a step is bound by kernel launches, and casts only add to those.
+    """
     if precision not in PRECISIONS:
         raise ValueError(f"precision is {precision!r}; choose from {', '.join(PRECISIONS)}")
+    if precision == "int8" and not int8.available(device):
+        raise ValueError("precision int8 runs only on an x86 CPU with AVX2; choose auto or fp32")
     if precision != "auto":
         return precision
     # Half the tolerance, because the probe cannot visit every state that an episode does.
-    fits = has_fast_bf16(device) and step_error(networks, torch.bfloat16) < TOLERANCE / 2
-    return "bf16" if fits else "fp32"
+    fits = int8.available(device) and step_error(networks, torch.int8) < TOLERANCE / 2
+    return "int8" if fits else "fp32"
 
 
 def step_error(networks: Networks, dtype: torch.dtype) -> float:
     """RMS error of a step's belief or reward, in standard deviations, along random rollouts."""
-    spec, rows, steps = networks.spec, 128, 15
+    spec, rows, steps = networks.spec, int8.MIN_ROWS, 15
     exact, rough = PackedPrior(networks, torch.float32), PackedPrior(networks, dtype)
     generator = torch.Generator().manual_seed(0)
     actions = torch.rand(steps, rows, spec.action_size, generator=generator, device="cpu") * 2 - 1

@@ -1,9 +1,12 @@
 """One step of the prior and the reward, arranged for speed. `networks.py` is its reference."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from planet.dense import Dense, activate_
+from planet.int8 import Int8Dense
 from planet.networks import Networks, gaussian
 
 
@@ -12,39 +15,47 @@ class PackedPrior:
 
     def __init__(self, networks: Networks, dtype: torch.dtype) -> None:
         spec, model, reward = networks.spec, networks.transition_model, networks.reward_model
-        self.dtype, self.activation, self.hidden_size = dtype, spec.activation, spec.hidden_size
+        self.dtype = dtype if dtype.is_floating_point else torch.float32
+        self.activation, self.hidden_size = spec.activation, spec.hidden_size
+        self.gates = 2 * spec.belief_size
 
-        def dense(layer: torch.nn.Linear, activation: str = "none") -> Dense:
-            return Dense(layer.weight, layer.bias, dtype, activation)
+        def large(
+            weight: Tensor, bias: Tensor, activation: str = "none", *, signed: bool = True
+        ) -> Callable[[Tensor], Tensor]:
+            if dtype == torch.int8:  # it pays only where the product outweighs the rounding
+                return Int8Dense(weight, bias, activation, signed=signed)
+            return Dense(weight, bias, dtype, activation)
 
-        self.embed = dense(model.fc_embed_state_action, spec.activation)
+        embed, head, last = model.fc_embed_state_action, model.fc_state_prior, reward.layers[-1]
+        self.embed = Dense(embed.weight, embed.bias, self.dtype, spec.activation)
+        self.head = Dense(head.weight, head.bias, self.dtype)
+        self.reward_head = Dense(last.weight, last.bias, torch.float32)
 
-        # Both gates come from one product on [input, belief], with the sigmoid fused in.
-        gru, gates = model.rnn, 2 * spec.belief_size
-        weight = torch.cat([gru.weight_ih[:gates], gru.weight_hh[:gates]], dim=1)
-        self.gates = Dense(weight, (gru.bias_ih + gru.bias_hh)[:gates], dtype, "sigmoid")
-        # Doubled, for tanh(x) = 2 sigmoid(2x) - 1: torch's sigmoid is the faster kernel.
-        self.new_input = Dense(2 * gru.weight_ih[gates:], 2 * gru.bias_ih[gates:], dtype)
-        self.new_belief = Dense(2 * gru.weight_hh[gates:], 2 * gru.bias_hh[gates:], dtype)
+        # The candidate's rows are doubled, for tanh(x) = 2 sigmoid(2x) - 1: a faster kernel.
+        gru, signed = model.rnn, spec.activation != "relu"
+        twice = 1 + (torch.arange(len(gru.bias_ih), device=embed.bias.device) >= self.gates)
+        self.gru_input = large(twice[:, None] * gru.weight_ih, twice * gru.bias_ih, signed=signed)
+        self.gru_belief = large(twice[:, None] * gru.weight_hh, twice * gru.bias_hh)
 
         # The prior and the reward both start with a product on the new belief.
         from_belief, from_state = reward.first_weights(spec.belief_size)
         prior = model.fc_embed_belief_prior
         bias = torch.cat([prior.bias, reward.layers[0].bias])
-        self.from_belief = Dense(torch.cat([prior.weight, from_belief]), bias, dtype)
-        self.from_state = from_state.to(dtype).T.contiguous()
-        self.head = dense(model.fc_state_prior)
-        self.reward = [dense(layer, spec.activation) for layer in reward.layers[1:-1]]
-        self.reward_head = Dense(reward.layers[-1].weight, reward.layers[-1].bias, torch.float32)
+        self.from_belief = large(torch.cat([prior.weight, from_belief]), bias)
+        self.from_state = from_state.to(self.dtype).T.contiguous()
+        self.reward = [
+            large(layer.weight, layer.bias, spec.activation, signed=signed)
+            for layer in reward.layers[1:-1]
+        ]
 
     def __call__(
         self, belief: Tensor, state: Tensor, action: Tensor, noise: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The next belief, the next state and its reward. `noise` is standard normal."""
-        x = self.embed(torch.cat([state, action], dim=1).to(self.dtype))
-        old = belief.to(self.dtype)
-        reset, keep = self.gates(torch.cat([x, old], dim=1)).chunk(2, dim=1)
-        new = self.new_input(x).addcmul_(reset, self.new_belief(old)).float()
+        x = self.gru_input(self.embed(torch.cat([state, action], dim=1).to(self.dtype)))
+        old, gates = self.gru_belief(belief.to(self.dtype)), self.gates
+        reset, keep = torch.add(x[:, :gates], old[:, :gates]).sigmoid_().chunk(2, dim=1)
+        new = torch.addcmul(x[:, gates:], reset, old[:, gates:]).float()
         belief = new.sigmoid_().mul_(2).sub_(1).lerp_(belief, keep.float())
 
         both = self.from_belief(belief.to(self.dtype))

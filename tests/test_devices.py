@@ -4,13 +4,15 @@ import warnings
 
 import pytest
 import torch
+import torch._inductor.config
 from fakes import drift, drift_until_far
 from torch._dynamo.utils import counters
 from torch._subclasses import FakeTensorMode
+from torch.fx.experimental.proxy_tensor import make_fx
 
 import planet
 from cmcgs_torch import CMCGS, CMCGSConfig
-from cmcgs_torch.experiments.counting import Counter
+from cmcgs_torch.experiments.bench.counting import Counter
 from cmcgs_torch.search import cmcgs
 from cmcgs_torch.states import leaves, map_state
 
@@ -57,10 +59,24 @@ def test_an_iteration_reads_nothing_back(model):
 def test_an_iteration_traces_on_fake_cuda_tensors(model):
     planner = make(model, **SHORT)
     arguments = last_iteration(planner, torch.zeros(2, 2))
+    # A CPU build of torch cannot index a fake CUDA tensor from Python. So record the operators
+    # on meta tensors, and replay them with "cuda" wherever they followed their input's device.
+    inputs = []
+    map_state(lambda x: inputs.append(x.to("meta")), arguments)
+
+    def iterate(*flat):
+        rest = iter(flat)
+        return leaves(planner._iterate(*map_state(lambda _: next(rest), arguments)))
+
+    traced = make_fx(iterate)(*inputs)
+    for node in traced.graph.nodes:
+        if node.kwargs.get("device") == torch.device("meta"):
+            node.update_kwarg("device", torch.device("cuda:0"))
+    traced.recompile()
     with FakeTensorMode():
-        fakes = map_state(lambda x: torch.empty(x.shape, dtype=x.dtype, device="cuda"), arguments)
-        graph, _ = planner._iterate(*fakes)
-    assert all(leaf.is_cuda for leaf in leaves(graph))
+        outputs = traced(*(torch.empty(x.shape, dtype=x.dtype, device="cuda:0") for x in inputs))
+    assert len(outputs) > 10
+    assert all(output.is_cuda for output in outputs)
 
 
 @pytest.mark.parametrize(("model", "per_iteration"), [(drift, 0), (drift_until_far, 1)])
@@ -111,17 +127,16 @@ def test_every_depth_and_a_terminating_model_trace_without_a_break(monkeypatch):
         return graph
 
     monkeypatch.setattr(torch, "compile", lambda f, **kw: compile(f, backend=backend, **kw))
-    monkeypatch.setattr(torch._dynamo.config, "recompile_limit", 1)
     config, state = {**SHORT, "max_depth": 3}, torch.zeros(2, 2)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), torch._dynamo.config.patch(recompile_limit=1):
         warnings.filterwarnings("error", "could not compile")
         action = make(drift_until_far, **config, compile=True)(state)
     assert torch.equal(action, make(drift_until_far, **config)(state))
     assert len(traced) == 2
 
 
-def test_without_a_compiler_it_says_so_once_and_runs(monkeypatch, tmp_path):
-    monkeypatch.setattr(torch._inductor.config.cpp, "cxx", (str(tmp_path / "no-compiler"),))
+@torch._inductor.config.patch({"cpp.cxx": ("no-such-compiler",), "force_disable_caches": True})
+def test_without_a_compiler_it_says_so_once_and_runs():
     config, state = {**SHORT, "initial_depth": 1, "max_depth": 1}, torch.zeros(1, 2)
     planner, eager = make(drift, **config, compile=True), make(drift, **config)
     with pytest.warns(RuntimeWarning, match=r"runs uncompiled.*C\+\+ compiler") as said:

@@ -8,7 +8,7 @@ from fakes import kaixhin_checkpoint
 from scipy import ndimage, stats
 
 import planet
-from planet import files, pixels, precision
+from planet import int8, pixels, precision
 from planet.noise import NormalNoise
 
 
@@ -124,10 +124,13 @@ def test_a_seed_repeats_and_the_global_rng_is_left_alone(weights):
 
 @pytest.mark.parametrize("name", precision.PRECISIONS)
 def test_every_precision_gives_float32_close_to_float32s(weights, name, device):
+    if name == "int8" and not int8.available(torch.device(device)):
+        pytest.skip("no int8 kernel")
+
     def step(name):
         world = planet.load(weights, device, name, seed=0)
-        latent = planet.Latent(*(x + 0.3 for x in world.initial(64)))
-        latent, reward = world.imagine(latent, torch.linspace(-1, 1, 64)[:, None])
+        latent = planet.Latent(*(x + 0.3 for x in world.initial(200)))
+        latent, reward = world.imagine(latent, torch.linspace(-1, 1, 200)[:, None])
         assert latent.belief.dtype == latent.state.dtype == reward.dtype == torch.float32
         return latent.belief, reward
 
@@ -135,19 +138,35 @@ def test_every_precision_gives_float32_close_to_float32s(weights, name, device):
         assert (found - exact).square().mean().sqrt() < 0.05 * exact.std()
 
 
-def test_auto_takes_bf16_only_where_it_is_fast_and_accurate(weights, monkeypatch):
-    monkeypatch.setattr(precision, "has_fast_bf16", lambda device: False)
-    assert planet.load(weights).precision == "fp32"
-    monkeypatch.setattr(precision, "has_fast_bf16", lambda device: True)
-    assert planet.load(weights).precision == "bf16"
+needs_int8 = pytest.mark.skipif(not int8.available(torch.device("cpu")), reason="no int8 kernel")
+
+
+@needs_int8
+def test_auto_takes_int8_only_where_it_is_fast_and_accurate(weights, monkeypatch):
+    assert planet.load(weights).precision == "int8"
     content = torch.load(weights, weights_only=True)
-    content["reward_model"]["fc2.bias"] += 100  # bfloat16 then has no digits left for the signal
-    torch.save(content, weights)
+    content["reward_model"]["fc1.bias"][0] += 1000  # 8 bits then leave nothing for the signal
+    content["reward_model"]["fc2.weight"][:, 0] = 0
+    torch.save(content, weights.with_name("rough.pth"))
+    assert planet.load(weights.with_name("rough.pth")).precision == "fp32"
+    monkeypatch.setattr(int8, "available", lambda device: False)
     assert planet.load(weights).precision == "fp32"
+    with pytest.raises(ValueError, match="AVX2"):
+        planet.load(weights, precision="int8")
 
 
-def test_auto_would_take_bf16_for_real_weights(shared):
-    assert precision.step_error(files.read(shared / "weights/cheetah-run"), torch.bfloat16) < 0.025
+@needs_int8
+@pytest.mark.parametrize("signed", [False, True])
+def test_int8_rows_keep_their_own_scale_and_their_own_nans(signed):
+    torch.manual_seed(0)
+    weight, x = torch.randn(40, 200), torch.randn(256, 200) * torch.logspace(-6, 6, 256)[:, None]
+    x = x if signed else x.relu()
+    x[3, 5], x[4] = torch.nan, 0
+    found = int8.Int8Dense(weight, torch.zeros(40), "none", signed=signed)(x)
+    error = (found - x @ weight.T).norm(dim=1) / (x @ weight.T).norm(dim=1)
+    assert found[3].isnan().all()
+    assert found[4].abs().max() < 1e-20
+    assert 1e-3 < error[5:].min() < error[5:].max() < 0.03
 
 
 @pytest.mark.parametrize("first_step", ["transition", "posterior"])

@@ -75,15 +75,23 @@ def test_folding_changes_nothing():
     torch.testing.assert_close(networks.reward_model(belief, state), reward)
 
 
-def test_soap_solves_an_ill_conditioned_least_squares_problem():
+def test_soap_beats_adam_on_an_ill_conditioned_least_squares_problem():
     torch.manual_seed(0)
     rotation = torch.linalg.qr(torch.randn(12, 12))[0]
     x, solution = torch.randn(200, 12) * torch.logspace(0, -2.5, 12) @ rotation, torch.randn(12, 5)
-    weight = torch.zeros(12, 5, requires_grad=True)
-    optimiser = Soap([weight])
+    ours, theirs = (torch.zeros(12, 5, requires_grad=True) for _ in range(2))
+    soap, adam = Soap([ours]), torch.optim.Adam([theirs])
+
+    def loss(weight):
+        return (x @ (weight - solution)).square().mean()
+
     for step in range(600):
-        optimiser.step((x @ (weight - solution)).square().mean(), learning_rate(0.1, step, 600))
-    torch.testing.assert_close(weight, solution, atol=0.05, rtol=0)
+        rate = adam.param_groups[0]["lr"] = learning_rate(0.3, step, 600)
+        soap.step(loss(ours), rate)
+        adam.zero_grad()
+        loss(theirs).backward()
+        adam.step()
+    assert loss(ours) < loss(theirs) / 3 < 1e-4
 
 
 @pytest.mark.parametrize("task", recipes.TASKS)

@@ -5,6 +5,7 @@ import shlex
 from argparse import Namespace
 from pathlib import Path
 
+from cmcgs_torch.experiments.bench.setup import Setup
 from cmcgs_torch.experiments.planners import config_fields
 from cmcgs_torch.experiments.settings import Settings
 from cmcgs_torch.fields import at_least
@@ -27,6 +28,17 @@ def compare(arguments: Namespace) -> int:
     plot.save_returns(summary.summarise(records), folder / "returns.png")
     videos = ", videos/" if (folder / "videos").exists() else ""
     print(f"Saved in {folder}: episodes.jsonl, summary.txt, returns.png{videos}")
+    return 0
+
+
+def bench(arguments: Namespace) -> int:
+    given = {**vars(arguments), "parts": tuple(arguments.only)}
+    setup = Setup(**{field.name: given[field.name] for field in dataclasses.fields(Setup)})
+
+    from cmcgs_torch.experiments.bench.run import run
+
+    for text in run(setup, arguments.json):
+        print(text, flush=True)
     return 0
 
 
@@ -71,6 +83,7 @@ def doctor(arguments: Namespace) -> int:
 COMMANDS = {
     "eval": compare,
     "compare": compare,
+    "bench": bench,
     "train": train,
     "convert": convert,
     "doctor": doctor,

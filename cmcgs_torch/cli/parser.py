@@ -6,12 +6,13 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from cmcgs_torch import __version__
+from cmcgs_torch.experiments.bench.setup import PARTS, Setup
 from cmcgs_torch.experiments.planners import PLANNERS, config_fields
 from cmcgs_torch.experiments.settings import flag
 
 _TASK = "toy, or a DeepMind Control task such as cheetah-run"
 _DEVICE = "cpu, cuda or cuda:N (default: cuda where there is one)"
-_PRECISIONS = ("auto", "fp32", "bf16", "fp16")
+_PRECISIONS = ("auto", "fp32", "bf16", "fp16", "int8")
 _CONVENTIONS = {
     "activation": "relu or elu",
     "reward_input": "belief-state or state-belief",
@@ -59,6 +60,18 @@ def build() -> argparse.ArgumentParser:
     about = "give all one budget, or the time that cmcgs takes (default: steps)"
     sub.add_argument("--match", choices=("steps", "time"), default="steps", help=about)
     _add_run_flags(sub)
+
+    sub = command("bench", "measure speed, as ratios in one run", "--only decision ward")
+    about = f"weights, or a shipped task (default: {Setup.checkpoint})"
+    sub.add_argument("--checkpoint", default=Setup.checkpoint, metavar="PATH", help=about)
+    about = f"model steps per decision (default: {Setup.budget})"
+    sub.add_argument("--budget", type=int, default=Setup.budget, metavar="N", help=about)
+    about = f"timed turns of each contender (default: {Setup.rounds})"
+    sub.add_argument("--rounds", type=int, default=Setup.rounds, metavar="R", help=about)
+    about = f"{', '.join(PARTS)} (default: all; scaling takes minutes)"
+    sub.add_argument("--only", nargs="+", choices=PARTS, default=PARTS, metavar="PART", help=about)
+    sub.add_argument("--json", type=Path, metavar="FILE", help="store the results")
+    _add_machine_flags(sub)
 
     sub = command("train", "train a PlaNet from scratch", "cartpole-swingup --out my.safetensors")
     sub.add_argument("task", metavar="TASK", help="a DeepMind Control task that has a recipe")

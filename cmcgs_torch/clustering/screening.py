@@ -12,8 +12,8 @@ from torch import Tensor
 
 from cmcgs_torch.clustering.rounds import FAR, Clusters, Tree, low_bits, nearest, rounding, tie_keys
 
-_WORTH_IT = 12_000  # costs in a round; below that, fewer calls beat less arithmetic
-_BLOCK = 1 << 17  # costs at a time, to stay in the cache
+_WORTH_IT = 30_000  # costs in a round; below that, fewer calls beat less arithmetic
+_BLOCK = 1 << 19  # costs at a time, to stay in the cache
 
 
 def can_screen(device: torch.device) -> bool:
@@ -31,7 +31,7 @@ def merge_many(clusters: Clusters, tree: Tree) -> tuple[Clusters, int]:
         # Near ties can leave remembered neighbours without a pair. `merge_all` cannot stall.
         if count < 2 or len(columns) * count**2 < _WORTH_IT or count == previous:
             return state.gathered(columns), number
-        state.screen(columns, place)
+        state.screen(columns, place, singletons=not number)
         paired = state.paired()
         if (paired & state.doubtful).any():
             state.settle(columns, place)
@@ -42,12 +42,12 @@ def merge_many(clusters: Clusters, tree: Tree) -> tuple[Clusters, int]:
 
 class _State:
     def __init__(self, clusters: Clusters) -> None:
-        problems, count, features = clusters.centres.shape
+        _, count, features = clusters.centres.shape
         self.centres = F.pad(clusters.centres, (0, 0, 0, 1)).flatten(0, 1)
         self.sizes = F.pad(clusters.sizes, (0, 1)).flatten()
         self.index = torch.arange(len(self.sizes), device="cpu")
         self.stride, self.starts = count + 1, self.index[:: count + 1, None]
-        self.counting = self.index[1 : count + 1].repeat(problems, 1)
+        self.padding = self.starts + count
         self.partner = self.index.clone()
         self.stale, self.doubtful = self.sizes > 0, self.sizes < 0
 
@@ -61,14 +61,16 @@ class _State:
 
     def listed(self, marks: Tensor) -> tuple[Tensor, Tensor]:
         """The marked rows as [P, R], and for every row its place in that list."""
-        rank = marks.view(-1, self.stride).cumsum(1)
-        rows = torch.searchsorted(rank, self.counting[:, : max(1, int(rank.max()))].contiguous())
-        return rows.clamp_(max=self.stride - 1).add_(self.starts), rank.sub_(1).clamp_(min=0)
+        marks = marks.view(-1, self.stride)
+        rank = marks.cumsum(1).mul_(marks)  # from 1; all unmarked rows land in column 0
+        rows = self.padding.expand(-1, max(1, int(rank.amax())) + 1).contiguous()
+        rows.scatter_(1, rank, self.index.view(-1, self.stride))
+        return rows[:, 1:].contiguous(), rank.sub_(1).clamp_(min=0)
 
     def gathered(self, rows: Tensor) -> Clusters:
         return Clusters(_rows(self.centres, rows), self.sizes.take(rows), rows - self.starts)
 
-    def screen(self, columns: Tensor, place: Tensor) -> None:
+    def screen(self, columns: Tensor, place: Tensor, *, singletons: bool) -> None:
         """Find the stale rows' neighbours, and note where the runner-up is too close to tell."""
         rows = self.listed(self.stale)[0]
         inverse = self.sizes.float().clamp_(min=1).reciprocal_()
@@ -79,7 +81,8 @@ class _State:
         low, never = low_bits(width), torch.iinfo(torch.int32).max
 
         def two_best(q: Tensor, a: Tensor, me: Tensor, t: Tensor, b: Tensor) -> Tensor:
-            packed = torch.bmm(q, t).div_(a + b).view(torch.int32).bitwise_and_(~low)
+            costs = torch.bmm(q, t) if singletons else torch.bmm(q, t).div_(a + b)
+            packed = costs.view(torch.int32).bitwise_and_(~low)
             best = packed.bitwise_or_(keys).scatter_(2, me, never).amin(2, keepdim=True)
             second = packed.scatter_(2, (best & low).long(), never).amin(2, keepdim=True)
             return torch.cat([best, second], dim=2)
@@ -91,6 +94,8 @@ class _State:
         else:
             found = torch.cat(list(map(two_best, *(part.split(step) for part in parts))))
         best, second = found.view(torch.float32).unbind(2)
+        if singletons:  # every divisor was 2
+            best, second = best / 2, second / 2
         ceiling = best.clamp(min=1 / FAR).mul_(1 + 4 * self.error + (low + 1) * 2.0**-22)
         ceiling.addcdiv_(queries[..., -1], own, value=6 * self.error)
         self.partner.put_(rows, columns.gather(1, (found[..., 0] & low).long()))

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from cmcgs_torch import memory
+from cmcgs_torch.autocast import full_precision
 from cmcgs_torch.clustering.rounds import Clusters, Tree, merge_all
 from cmcgs_torch.clustering.screening import can_screen, merge_many
 from cmcgs_torch.states import describe
@@ -58,8 +59,10 @@ def ward_labels(points: Tensor, num_clusters: Tensor, mask: Tensor) -> Tensor:
     if points.shape[1] < 2 or not len(points):
         return mask.long() - 1
     groups = (part.split(_group_size(points.shape[1])) for part in (points, num_clusters, mask))
-    with torch.autocast(points.device.type, enabled=False):
-        return torch.cat([_cut(_build(x, m), k, m) for x, k, m in zip(*groups, strict=True)])
+    # Inference mode makes each of the many small calls cheaper. `cat` gives a normal tensor again.
+    with full_precision(points.device), torch.inference_mode():
+        labels = [_cut(_build(x, m), k, m) for x, k, m in zip(*groups, strict=True)]
+    return torch.cat(labels)
 
 
 def _group_size(count: int) -> int:

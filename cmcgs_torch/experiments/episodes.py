@@ -1,6 +1,5 @@
 """Play episodes of one arm, and measure them."""
 
-import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from cmcgs_torch.experiments.machine import hardware
+from cmcgs_torch.experiments.machine import hardware, now
 from cmcgs_torch.experiments.planners import make_planner
 from cmcgs_torch.experiments.settings import Arm, Settings
 from cmcgs_torch.experiments.tasks import Policy, open_task
@@ -18,13 +17,7 @@ from cmcgs_torch.planner import Plan, Planner
 
 
 def timed(planner: Planner[Any], state: Any) -> tuple[Plan, float]:
-    """A decision and its seconds, with a GPU's queue empty before and after."""
-
-    def now() -> float:
-        if torch.cuda.is_initialized():
-            torch.cuda.synchronize()
-        return time.perf_counter()
-
+    """A decision and its seconds."""
     start = now()
     plan = planner.plan(state)
     return plan, now() - start

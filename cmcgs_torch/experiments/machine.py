@@ -6,6 +6,7 @@ import os
 import platform
 import re
 import sys
+import time
 from importlib import metadata
 from pathlib import Path
 
@@ -42,6 +43,13 @@ def set_up_process(threads: int, device: str = "cpu") -> None:
             mallopt(_M_MMAP_THRESHOLD, 32 << 20)
             mallopt(_M_TRIM_THRESHOLD, 512 << 20)
             mallopt(_M_TOP_PAD, 32 << 20)
+
+
+def now() -> float:
+    """The clock, read once a GPU's queue is empty."""
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
+    return time.perf_counter()
 
 
 def hardware(device: str) -> str:

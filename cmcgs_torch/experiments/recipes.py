@@ -43,38 +43,38 @@ def _walker_pose(physics: Any) -> list[np.ndarray]:
 
 _CARTPOLE = Entry(
     lambda p: [p.data.qpos[0], _circle(p.data.qpos[1])],
-    Recipe(episode_length=30, transitions=60_000, frames=4000, encoder_updates=600,
-           dynamics_updates=2000, rounds=3),
+    Recipe(episode_length=30, transitions=100_000, frames=5000, encoder_updates=800,
+           dynamics_updates=2000, rounds=4, round_episodes=12),
     _scatter_cartpole,
 )  # fmt: skip
 
 TASKS = {
     "ball_in_cup-catch": Entry(
         lambda p: [p.data.qpos],
-        Recipe(episode_length=40, transitions=80_000, teacher_updates=16_000, frames=5000,
-               encoder_updates=800, dynamics_updates=2600, rounds=4),
+        Recipe(episode_length=30, transitions=160_000, teacher_updates=14_000, frames=9000,
+               encoder_updates=1400, dynamics_updates=2800, rounds=6, round_episodes=24),
     ),
     "cartpole-balance": _CARTPOLE,
     "cartpole-swingup": _CARTPOLE,
     "cheetah-run": Entry(
         lambda p: [p.data.qpos[1:]],
-        Recipe(episode_length=100, transitions=150_000, teacher_updates=36_000, frames=8000,
-               encoder_updates=1200, dynamics_updates=3600, rounds=4, round_episodes=6),
+        Recipe(episode_length=100, transitions=250_000, teacher_updates=36_000, frames=8000,
+               encoder_updates=1500, dynamics_updates=4000, rounds=8, round_episodes=10),
     ),
     "finger-spin": Entry(
         # The spinner looks the same after half a turn.
         lambda p: [p.data.qpos[:2], _circle(2 * p.data.qpos[2])],
-        Recipe(episode_length=60, transitions=120_000, teacher_updates=30_000, frames=5000,
-               encoder_updates=800, dynamics_updates=4000, rounds=10),
+        Recipe(episode_length=60, transitions=250_000, teacher_updates=30_000, frames=5000,
+               encoder_updates=1100, dynamics_updates=4800, rounds=16, round_episodes=16),
     ),
     "reacher-easy": Entry(
         lambda p: [_circle(np.cumsum(p.data.qpos)), p.named.model.geom_pos["target", :2]],
-        Recipe(episode_length=30, transitions=100_000, frames=5000, encoder_updates=700,
-               dynamics_updates=2000, rounds=3),
+        Recipe(episode_length=30, transitions=200_000, frames=8000, encoder_updates=1100,
+               dynamics_updates=2000, rounds=4, round_episodes=24),
     ),
     "walker-walk": Entry(
         _walker_pose,
-        Recipe(episode_length=100, transitions=160_000, teacher_updates=40_000, frames=10_000,
-               encoder_updates=1600, dynamics_updates=5000, rounds=10),
+        Recipe(episode_length=100, transitions=400_000, teacher_updates=44_000, frames=12_000,
+               encoder_updates=3200, dynamics_updates=8000, rounds=16, round_episodes=16),
     ),
 }  # fmt: skip

@@ -15,7 +15,7 @@ FORMAT_VERSION = 1
 
 Record = dict[str, Any]
 
-_REQUIRED = {
+_REQUIRED: dict[str, Any] = {
     "task": str,
     "planner": str,
     "seed": int,

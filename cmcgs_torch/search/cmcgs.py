@@ -21,7 +21,7 @@ from cmcgs_torch.search.result import final_action, view
 from cmcgs_torch.search.rollout import roll_out
 from cmcgs_torch.search.select import Features, checked_features, select
 from cmcgs_torch.search.widen import widen
-from cmcgs_torch.states import State, flatten
+from cmcgs_torch.states import State, flatten, map_state
 from cmcgs_torch.trajectories import Model, Trajectories
 
 
@@ -46,7 +46,7 @@ class CMCGS(Planner[CMCGSConfig]):
         config, count = self.config, count_roots(roots)
         iterate: Callable[..., Any] = self._compiled if config.compile else self._iterate
         budget = Budget(config, search_width(config))
-        features = checked_features(self.features, roots, count).shape[1]
+        features = checked_features(self.features, map_state(lambda x: x[:1], roots), 1).shape[1]
         _require_memory(config, roots, space, budget.width, features)
         graph = empty_graph(config, space, count, budget.layers, features)
         while True:

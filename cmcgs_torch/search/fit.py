@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from cmcgs_torch.actions import ActionSpace
+from cmcgs_torch.autocast import full_precision
 from cmcgs_torch.search.config import CMCGSConfig
 from cmcgs_torch.search.graph import Graph, Nodes, Samples
 
@@ -15,8 +16,8 @@ _ROUNDING = 4  # returns this many roundings apart are equal
 
 def refit(graph: Graph, config: CMCGSConfig, space: ActionSpace, slot_ties: Tensor) -> Graph:
     old, samples = graph.nodes, graph.samples
-    nodes = torch.arange(old.count.shape[-1], device=slot_ties.device)[:, None]
-    with torch.autocast(slot_ties.device.type, enabled=False):  # that is for the model alone
+    nodes = torch.arange(old.counts.shape[-1], device=slot_ties.device)[:, None]
+    with full_precision(slot_ties.device):
         returns, actions, node = best_first(samples, slot_ties)
         member = node[:, :, None] == nodes  # [B, L, K, S]
         rank = member.cumsum(-1, dtype=torch.int32)
@@ -32,7 +33,7 @@ def refit(graph: Graph, config: CMCGSConfig, space: ActionSpace, slot_ties: Tens
         top_actions = actions[:, :, None].take_along_dim(top[..., None], dim=3)
     ready = 2 * count > config.expansion_threshold
     fitted = Nodes(
-        count=count[..., 0],
+        counts=count[..., 0],
         state_mean=torch.where(count > 0, state_mean, old.state_mean),
         state_std=torch.where(count > 0, state_std, old.state_std),
         action_mean=torch.where(ready, action_mean, old.action_mean),

@@ -31,7 +31,7 @@ class Samples(NamedTuple):
 
 
 class Nodes(NamedTuple):
-    count: Tensor  # [B, L, K] samples
+    counts: Tensor  # [B, L, K] samples
     state_mean: Tensor  # [B, L, K, F]
     state_std: Tensor  # [B, L, K, F]
     action_mean: Tensor  # [B, L, K, A]
@@ -86,7 +86,7 @@ def empty_graph(
             node=zeros(slots, dtype=torch.long) - 1,
         ),
         Nodes(
-            count=zeros(nodes, dtype=torch.long),
+            counts=zeros(nodes, dtype=torch.long),
             state_mean=zeros(*nodes, features),
             state_std=zeros(*nodes, features) + 1,
             action_mean=zeros(*nodes, actions),

@@ -42,7 +42,7 @@ def view(graph: Graph, space: ActionSpace) -> GraphView:
     nodes, samples = graph.nodes, graph.samples
     return GraphView(
         num_nodes=graph.layers.num_nodes * (graph.layers.written > 0),
-        counts=nodes.count,
+        counts=nodes.counts,
         state_mean=nodes.state_mean,
         state_std=nodes.state_std,
         action_mean=space.unscale(nodes.action_mean),

@@ -31,8 +31,8 @@ def select(
 ) -> Visits:
     """Roots whose `depth` [B] is less than L begin their rollout here."""
     nodes = graph.nodes
-    roots, layers, capacity = nodes.count.shape
-    root = torch.arange(roots, device=nodes.count.device)[:, None]
+    roots, layers, capacity = nodes.counts.shape
+    root = torch.arange(roots, device=nodes.counts.device)[:, None]
     unused = torch.arange(capacity, device=root.device) >= graph.layers.num_nodes[..., None]
     # Minus twice the log-likelihood is the squared z-score plus this.
     offset = (2 * nodes.state_std.log().sum(-1)).masked_fill(unused, torch.inf)
@@ -52,7 +52,7 @@ def select(
         at = (root, layer, node)
         action = nodes.action_mean[at] + nodes.action_std[at] * noise.normal[layer]
         if config.epsilon < 1:
-            count = nodes.count[at]
+            count = nodes.counts[at]
             rank = (noise.pick[layer] * count.clamp(max=config.num_top)).long()
             top = nodes.top_actions[(*at, rank)] + 2 * config.top_noise * noise.normal[layer]
             greedy = noise.greedy & (2 * count > config.expansion_threshold)

@@ -13,7 +13,7 @@ from cmcgs_torch.search.graph import Graph
 def widen(
     graph: Graph, config: CMCGSConfig, space: ActionSpace, slot_ties: Tensor, depth: Tensor | None
 ) -> Graph:
-    capacity, threshold = graph.nodes.count.shape[-1], config.expansion_threshold
+    capacity, threshold = graph.nodes.counts.shape[-1], config.expansion_threshold
     if capacity == 1:
         return graph
     layers, samples = graph.layers, graph.samples

@@ -17,7 +17,7 @@ from planet.training.encoder import PoseEncoder
 
 FILTERED, IMAGINED = 5, 13
 WINDOW = FILTERED + IMAGINED
-BATCH = 64
+BATCH = 112
 
 
 class Dynamics(nn.Module):

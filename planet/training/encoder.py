@@ -44,7 +44,7 @@ class PoseEncoder(nn.Module):
 
     def folded(self) -> tuple[dict[str, Tensor], Tensor, Tensor]:
         """The weights of a plain `PixelEncoder`, and the linear map from its output to the pose."""
-        weights = {}
+        weights: dict[str, Tensor] = {}
         for number, (conv, norm) in enumerate(zip(self.convs, self.norms, strict=True), 1):
             c, n = conv.state_dict(), norm.state_dict()
             weights[f"conv{number}.weight"], weights[f"conv{number}.bias"] = fuse_conv_bn_weights(

@@ -18,7 +18,7 @@ from planet.training.trainer import SIMULATORS, MakePlanner, Trainer
 from planet.world import check_device
 
 STATE_VERSION = 1
-_SAVE_SECONDS = 30
+_SAVE_SECONDS = 60
 
 Step = tuple[str, int]  # a method of Trainer, and how much it is to do
 
@@ -32,10 +32,10 @@ def schedule(recipe: Recipe) -> list[Step]:
     batches = max(2, math.ceil(recipe.transitions / (SIMULATORS * recipe.episode_length)))
     steps = [("collect", math.ceil(recipe.teacher_updates / batches))] * batches
     steps += [("render", max(2, count)) for _, count in split("render", recipe.frames, 500)]
-    # The rounds share the last quarter of the encoder's updates and half of the dynamics'.
+    # The rounds share the second half of the updates.
     rounds = max(recipe.rounds, 1)
     encoder, dynamics = (
-        recipe.encoder_updates // 4 // rounds,
+        recipe.encoder_updates // 2 // rounds,
         recipe.dynamics_updates // 2 // rounds,
     )
     steps += split("fit_encoder", recipe.encoder_updates - recipe.rounds * encoder, 50)

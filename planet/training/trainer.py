@@ -50,9 +50,8 @@ class Trainer:
         self.scales: dict[str, Tensor] = {}  # mean and deviation of poses, velocities and rewards
         # The encoder's estimates [E, T, P] in the planner's episodes, from before it trained there.
         self.played: dict[str, Tensor] = {}
-        self.starts: dict[
-            str, Tensor
-        ] = {}  # "latent" [E, T, ·]: the last one filtered before a row
+        self.errors = torch.empty(0, poses)  # the encoder's, on held-out frames
+        self.starts: dict[str, Tensor] = {}  # "latent" [E, T, ·]: the last filtered before a row
 
     def collect(self, teacher_updates: int) -> dict[str, float]:
         size = self.spec.action_size
@@ -87,7 +86,7 @@ class Trainer:
             optimiser.step(loss, learning_rate(2e-3, optimiser.steps, total))
         rows = held_out(self.frames["episode"])
         error = self.encoder.estimate(self.frames["pixels"][rows]) - self.frames["pose"][rows]
-        self.scales["noise"] = error.square().mean(0).sqrt()
+        self.errors = error
         return {"encoder_error": float(error.square().mean().sqrt())}
 
     def fit_dynamics(self, updates: int) -> dict[str, float]:
@@ -149,7 +148,8 @@ class Trainer:
         return {n: getattr(self, n) for n in names} | {"teacher_optimiser": self.teacher.optimiser}
 
     def _data(self) -> dict[str, Any]:
-        return {n: getattr(self, n) for n in ("episodes", "frames", "scales", "played", "starts")}
+        names = ("episodes", "frames", "scales", "played", "errors", "starts")
+        return {name: getattr(self, name) for name in names}
 
     def _start_cache(self) -> Tensor:
         count, rows = self.episodes["reward"].shape
@@ -159,12 +159,16 @@ class Trainer:
         return self.starts["latent"]
 
     def _window(self, e: Tensor, start: Tensor, length: int) -> dict[str, Tensor]:
-        """Normalised rows [length, len(e), ·]. Poses without a frame get the encoder's noise."""
+        """Normalised rows [length, len(e), ·]. Poses without a frame get the encoder's errors.
+
+        Those are drawn from real ones, which are small but for a few. Gaussian noise of their
+        deviation would teach the filter to distrust every frame.
+        """
         t = start + torch.arange(length)[:, None]
         window = {name: self._normalised(name, e, t) for name in ("pose", "velocity", "reward")}
         window["action"] = self.episodes["action"][e, t]
-        noise = self.scales["noise"] * (0.5 + torch.rand(len(e), 1))
-        window["seen"] = window["pose"] + noise * torch.randn_like(window["pose"])
+        errors = self.errors[torch.randint(len(self.errors), t.shape)]
+        window["seen"] = window["pose"] + errors * torch.randn(*t.shape, 1).sign()
         if self.played:
             index = e - (len(self.episodes["reward"]) - len(self.played["seen"]))
             real = self.played["seen"][index.clamp(min=0), t]

@@ -1,0 +1,1 @@
+"""`cmcgs bench`: speed, as ratios measured in one run."""

@@ -1,0 +1,32 @@
+"""Ward beside SciPy and fastcluster, on the latents that a real decision leaves in its layers."""
+
+from contextlib import suppress
+from typing import Any
+
+from cmcgs_torch import ward_cluster
+from cmcgs_torch.experiments.bench.contenders import Arena
+from cmcgs_torch.experiments.bench.setup import Setup
+from cmcgs_torch.experiments.bench.timing import Contender, Row, interleave, ratio
+
+_CLUSTERS = 4
+_MORE_ROUNDS = 5  # these are short
+
+
+def compare(setup: Setup) -> list[Row]:
+    graph = Arena(setup).cmcgs(compile=False)().graph
+    points, mask = graph.sample_features[0, 1:], graph.sample_node[0, 1:] >= 0
+    arrays = [x[rows].double().cpu().numpy() for x, rows in zip(points, mask, strict=True)]
+    ours = "ward_cluster, {} × {} × {}".format(*points.shape)
+    contenders: dict[str, Contender] = {ours: lambda: ward_cluster(points, _CLUSTERS, mask)}
+    with suppress(ImportError):
+        from scipy.cluster.hierarchy import fcluster, linkage
+
+        def using(link: Any) -> Contender:
+            return lambda: [fcluster(link(x, "ward"), _CLUSTERS, "maxclust") for x in arrays]
+
+        contenders["SciPy"] = using(linkage)
+        import fastcluster
+
+        contenders["fastcluster"] = using(fastcluster.linkage)
+    times = interleave(contenders, _MORE_ROUNDS * setup.rounds)
+    return [ratio(times, name, "SciPy" if "SciPy" in times else ours) for name in times]

@@ -1,0 +1,77 @@
+"""Run the parts of the benchmark, and put their results into tables."""
+
+import json
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import planet
+from cmcgs_torch.experiments import machine
+from cmcgs_torch.experiments.bench import clustering, decision, scaling
+from cmcgs_torch.experiments.bench.setup import Setup
+from cmcgs_torch.experiments.bench.timing import Row
+from cmcgs_torch.experiments.summary import aligned
+from planet.atomic import replacing
+from planet.files import fingerprint
+
+FORMAT_VERSION = 1
+
+_PARTS: dict[str, tuple[str, Callable[[Setup], list[Row]]]] = {
+    "decision": ("One decision", decision.compare),
+    "phases": ("Its phases", decision.phases),
+    "ward": ("Ward", clustering.compare),
+    "counts": ("What a GPU is asked for, per decision", decision.counts),
+    "threads": ("A second thread", decision.threads),
+    "scaling": ("Larger decisions, once each", scaling.measure),
+}
+_COLUMNS: dict[str, tuple[str, Callable[[Any], str]]] = {
+    "seconds": ("ms", lambda x: f"{1000 * x:,.1f}"),
+    "share": ("share", "{:.0%}".format),
+    "ratio": ("ratio", "{:.2f}".format),
+    "range": ("range", lambda x: "{:.2f} to {:.2f}".format(*x)),
+    "over": ("over", str),
+    "peak_bytes": ("peak MB", lambda x: "unknown" if x is None else f"{x / 1e6:,.0f}"),
+    "calls": ("operator calls", "{:,}".format),
+    "reads": ("device reads", "{:,}".format),
+}
+
+
+def run(setup: Setup, path: Path | None) -> Iterator[str]:
+    """The text to print, part by part. `path` is rewritten after each."""
+    setup = replace(setup, device=machine.choose_device(setup.device))
+    machine.set_up_process(setup.threads, setup.device)
+    planet.load(setup.checkpoint, precision="fp32")  # refuses bad weights before any work
+    if path and path.exists() and not _is_ours(path):
+        raise ValueError(f"{path} exists and is no benchmark result; choose another --json")
+    results = {
+        "format_version": FORMAT_VERSION,
+        "benchmark": asdict(setup),
+        "checkpoint_sha256": fingerprint(setup.checkpoint),
+        "hardware": machine.hardware(setup.device),
+        "versions": machine.versions(),
+    }
+    yield (
+        f"{setup.budget:,} steps on {setup.checkpoint}, with {setup.threads} thread(s) of "
+        f"{results['hardware']}.\nMedians of {setup.rounds} interleaved round(s), after warm-up."
+    )
+    for part in dict.fromkeys(setup.parts):
+        title, measure = _PARTS[part]
+        results[part] = rows = measure(setup)
+        yield "\n" + (_table(title, rows) if rows else f"{title}: does not apply here")
+        if path:
+            with replacing(path) as file:
+                file.write(json.dumps(results, indent=2).encode() + b"\n")
+
+
+def _is_ours(path: Path) -> bool:
+    try:
+        return "benchmark" in json.loads(path.read_bytes())
+    except (ValueError, TypeError):
+        return not path.stat().st_size
+
+
+def _table(title: str, rows: list[Row]) -> str:
+    columns = {key: column for key, column in _COLUMNS.items() if key in rows[0]}
+    lines = [[row["name"], *(show(row[key]) for key, (_, show) in columns.items())] for row in rows]
+    return aligned([[title, *(heading for heading, _ in columns.values())], *lines], left=1)

@@ -1,0 +1,62 @@
+"""Time and peak memory as a decision grows. Each case has a process, and so a peak, of its own."""
+
+import multiprocessing
+import re
+from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from pathlib import Path
+from typing import Any
+
+import torch
+from tqdm import tqdm
+
+from cmcgs_torch.experiments.bench.contenders import Arena
+from cmcgs_torch.experiments.bench.setup import Setup
+from cmcgs_torch.experiments.bench.timing import Row, seconds
+from cmcgs_torch.experiments.machine import set_up_process
+from cmcgs_torch.search.budget import search_width
+from cmcgs_torch.search.config import CMCGSConfig
+
+
+def cases(budget: int) -> dict[str, dict[str, int]]:
+    config = CMCGSConfig(budget=budget)
+    return {
+        "default": {},
+        "8 roots": {"roots": 8},
+        "64 roots": {"roots": 64},
+        "10 × budget": {"budget": 10 * budget},
+        "10 × trajectories": {"num_trajectories": 10 * search_width(config)},
+        "10 × buffer size": {"buffer_size": 10 * config.buffer_size},
+    }
+
+
+def measure(setup: Setup) -> list[Row]:
+    rows = []
+    for name, case in tqdm(cases(setup.budget).items(), unit="case", leave=False, disable=None):
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            try:
+                rows.append({"name": name, **pool.submit(_measure, setup, **case).result()})
+            except BrokenProcessPool:
+                raise ChildProcessError(f"{name} died, perhaps for lack of memory") from None
+    return rows
+
+
+def _measure(setup: Setup, roots: int = 1, **overrides: Any) -> Row:
+    """The case once, with a default decision before and after it."""
+    set_up_process(setup.threads, setup.device)
+    default, case = Arena(setup).cmcgs(), Arena(setup, roots=roots).cmcgs(**overrides)
+    default()
+    if setup.device != "cpu":
+        case()  # captures its graphs
+    before, own, after = map(seconds, (default, case, default))
+    row = {"seconds": own, "over": "default", "ratio": 2 * own / (before + after)}
+    return row | {"peak_bytes": _peak_bytes(setup.device)}
+
+
+def _peak_bytes(device: str) -> int | None:
+    """The tensors on a GPU, or the whole process on Linux."""
+    if device != "cpu":
+        return torch.cuda.max_memory_allocated(device)
+    path = Path("/proc/self/status")
+    found = re.search(r"VmHWM:\s*(\d+) kB", path.read_text()) if path.exists() else None
+    return 1024 * int(found[1]) if found else None

@@ -1,0 +1,65 @@
+"""That the benchmark measures what it says. No test here looks at how long anything takes."""
+
+import json
+from pathlib import Path
+
+import pytest
+import torch
+
+import planet
+from cmcgs_torch.experiments.bench import scaling, timing
+from cmcgs_torch.experiments.bench.contenders import Arena
+from cmcgs_torch.experiments.bench.setup import Setup
+from planet.networks import Reward
+
+
+def test_contenders_take_turns_and_the_warm_up_is_dropped(monkeypatch):
+    order, clock = [], iter([90, 80, 2, 1, 1, 6, 12, 3])
+    monkeypatch.setattr(timing, "seconds", lambda contender: contender() or next(clock))
+    times = timing.interleave({name: lambda name=name: order.append(name) for name in "ab"}, 3)
+    assert "".join(order) == "baabbaab"
+    row = timing.ratio(times, "a", "b")
+    assert (row["seconds"], row["ratio"], row["range"]) == (6, 4, [2, 6])
+
+
+@pytest.mark.parametrize("name", ["cmcgs", "cem", "bare_model", "plain_cem", "mppi"])
+def test_every_contender_spends_the_budget(name, weights, monkeypatch):
+    rows = []
+
+    def count(owner, method):
+        real = getattr(owner, method)
+        monkeypatch.setattr(owner, method, lambda s, a, b: rows.append(len(b)) or real(s, a, b))
+
+    count(planet.World, "imagine")
+    count(Reward, "forward")
+    contender = getattr(Arena(Setup(checkpoint=weights, device="cpu", budget=2400)), name)()
+    if contender is None:
+        pytest.skip("pytorch_mppi is not installed")
+    rows.clear()
+    contender()
+    assert 2280 <= sum(rows) <= 2400
+
+
+def test_the_command_prints_and_stores_every_part(cli, weights, device, monkeypatch):
+    cases = scaling.cases
+    monkeypatch.setattr(scaling, "cases", lambda budget: {"8 roots": cases(budget)["8 roots"]})
+    line = f"bench --budget 2400 --rounds 1 --device {device} --json out.json --checkpoint"
+    status, out, _ = cli(line, weights)
+    results = json.loads(Path("out.json").read_text())
+    assert status == 0
+    assert results["hardware"] in out
+    for part in ("decision", "phases", "ward", "counts", "scaling"):
+        assert results[part]
+        assert all(row["name"] in out for row in results[part])
+    assert all(0 < row["share"] < 1 for row in results["phases"])
+    inside, outside = results["counts"]
+    assert inside["reads"] == 0 < outside["reads"]
+    assert torch.get_num_threads() == 1
+
+
+def test_bad_requests_are_refused(refused, weights):
+    Path("notes.json").write_text("{}")
+    assert "another --json" in refused("bench --json notes.json --checkpoint", weights)
+    assert Path("notes.json").read_text() == "{}"
+    assert "--budget is 10" in refused("bench --budget 10")
+    assert "no such file" in refused("bench --checkpoint nothing")
