@@ -147,8 +147,9 @@ def _read_args(path: Path) -> Conventions:
         found = {"action_repeat": args.get("action_repeat")}
     except (ValueError, AttributeError) as error:
         raise CheckpointError(f"{path} is no JSON object ({error}); mend or remove it") from None
-    if "domain_name" in args and "task_name" in args:
-        found["task"] = f"{args['domain_name']}-{args['task_name']}"
+    names = [str(args.get(key) or "").strip() for key in ("domain_name", "task_name")]
+    if all(names):
+        found["task"] = "-".join(names)
     return found
 
 

@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from cmcgs_torch.cli import parser
@@ -17,7 +17,12 @@ _RESUME = {
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser.build().parse_args(argv)
-    resume = _RESUME.get(arguments.command, "")
+    name = arguments.command
+    return reporting(lambda: COMMANDS[name](arguments), _RESUME.get(name, ""))
+
+
+def reporting(command: Callable[[], int], resume: str) -> int:
+    """The command's exit status. `resume` is said where running it again can help."""
     said = set()
 
     def say_once(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -28,7 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = say_once
-            return COMMANDS[arguments.command](arguments)
+            return command()
     except KeyboardInterrupt:
         _say("interrupted", resume)
         return 130

@@ -38,11 +38,20 @@ def run(settings: Settings, out: Path | None = None) -> Results:
     sources = {arm.task: arm.checkpoint for arm in arms}
     decisions = {task: open_task(task, s, settings).decisions for task, s in sources.items()}
     header = _header(settings, arms)
-    digest = hashlib.sha256(json.dumps(_identity(header), sort_keys=True).encode()).hexdigest()
+    # Budgets that are matched in time hold on one kind of machine only.
+    clock = header["hardware"] if settings.match == "time" else None
+    name = json.dumps([_identity(header), clock], sort_keys=True)
+    digest = hashlib.sha256(name.encode()).hexdigest()
+    keys = [(arm.task, arm.planner, seed) for arm in arms for seed in settings.seeds(arm.task)]
     store = Store(out or Path("runs", f"{settings.tasks[0]}-{digest[:8]}"))
     with store.locked():
         header = _resume(store, header)
         records = {_key(record): record for record in store.recover()}
+        if clock not in (None, header.get("hardware")) and not records.keys() >= set(keys):
+            raise ValueError(
+                f"{store.folder} matched time on {header.get('hardware')}, and this is {clock}; "
+                "finish it there, or choose another --out"
+            )
         store.write_header(header)
         if settings.match == "time":
             arms = _match(arms, settings, store, header)
@@ -57,7 +66,6 @@ def run(settings: Settings, out: Path | None = None) -> Results:
             new = [record for record in played if _key(record) not in records]
             store.append(new)
             records |= {_key(record): record for record in new}
-    keys = [(arm.task, arm.planner, seed) for arm in arms for seed in settings.seeds(arm.task)]
     return Results(store.folder, [records[key] for key in keys])
 
 
@@ -95,8 +103,6 @@ def _identity(header: Record) -> dict[str, Any]:
         identity |= {f"{name} for {arm}": value for name, value in config.items()}
     for task, digest in header["checkpoint_sha256"].items():
         identity[f"checkpoint hash for {task}"] = digest
-    if identity["match"] == "time":
-        identity["hardware"] = header["hardware"]
     return identity
 
 

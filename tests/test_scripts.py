@@ -1,0 +1,37 @@
+import json
+import runpy
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+
+from cmcgs_torch.experiments import machine
+
+SCRIPTS = Path(__file__).parents[1] / "scripts"
+
+
+def test_the_planet_table_plays_a_folder_of_weights_once(weights, capsys, monkeypatch, tmp_path):
+    def table(*more):
+        line = "--tasks cartpole-swingup --budget 200 --max-decisions 2 --workers 1 --device cpu"
+        paths = ["--checkpoint", str(tmp_path), "--out", str(tmp_path / "out")]
+        monkeypatch.setattr(sys, "argv", ["", *line.split(), "--time-horizon", "20", *paths, *more])
+        with pytest.raises(SystemExit) as exit:
+            runpy.run_path(str(SCRIPTS / "planet_table.py"), run_name="__main__")
+        return exit.value.code, *capsys.readouterr()
+
+    monkeypatch.setattr("cmcgs_torch.experiments.matching._SECONDS", 0)
+    shutil.move(weights, tmp_path / "cartpole-swingup.pth")
+    status, out, _ = table("--episodes", "2")
+    assert status == 0
+    assert [line.split("|")[4].strip() for line in out.splitlines()[2:5]] == ["2"] * 3
+    for folder, horizon in (("time", 20), ("steps", 12)):
+        header = json.loads((tmp_path / f"out/cartpole-swingup/{folder}/settings.json").read_text())
+        assert header["configs"]["cartpole-swingup/cem"]["horizon"] == horizon
+
+    # Another machine can print the finished table, but not add episodes at "equal" time.
+    monkeypatch.setattr(machine, "hardware", lambda device: "another")
+    assert table("--episodes", "2")[:2] == (0, out)
+    status, _, error = table("--episodes", "3")
+    assert status == 1
+    assert "matched time on" in error

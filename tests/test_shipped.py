@@ -1,0 +1,81 @@
+"""The weights in `checkpoints/`."""
+
+import numpy as np
+import pytest
+import torch
+
+import planet
+from cmcgs_torch import CEM, CEMConfig
+from cmcgs_torch.envs import DMCEnv
+from cmcgs_torch.experiments.episodes import Player
+from cmcgs_torch.experiments.recipes import TASKS
+from cmcgs_torch.experiments.settings import Arm, Settings
+from planet.files import locate, read
+
+
+@pytest.mark.parametrize("task", TASKS)
+def test_each_is_a_small_kaixhin_model_that_converts_to_his_layout(task, tmp_path):
+    networks = read(task)
+    assert locate(task).stat().st_size < 3e6
+    assert networks.spec.task == task
+    planet.convert(task, tmp_path / "model.pth")
+    content = torch.load(tmp_path / "model.pth", weights_only=True)
+    assert content["transition_model"]["fc_embed_belief_posterior.weight"].shape == (200, 1224)
+    assert content["reward_model"]["fc3.weight"].shape == (1, 200)
+    torch.testing.assert_close(read(tmp_path / "model.pth").state_dict(), networks.state_dict())
+
+
+@pytest.mark.parametrize("task", TASKS)
+def test_auto_stays_within_five_percent_of_float32_in_a_real_episode(task):
+    auto, exact = planet.load(task, seed=0), planet.load(task, precision="fp32", seed=0)
+    torch.manual_seed(0)
+    latents = []
+
+    def at_random(latent):
+        latents.append(latent)
+        return torch.rand(1, exact.spec.action_size) * 2 - 1
+
+    agent = planet.Agent(exact, at_random)
+    with DMCEnv(task) as env:
+        for seed in range(4):
+            frame, _ = env.reset(seed=seed)
+            agent.reset()
+            for _ in range(4):
+                frame, *_ = env.step(agent.act(frame))
+    latent = planet.Latent(*(torch.cat(part).repeat(32, 1) for part in zip(*latents, strict=True)))
+    steps = []
+    for _ in range(10):
+        action = torch.rand(len(latent.state), exact.spec.action_size) * 2 - 1
+        auto.seed(len(steps))
+        exact.seed(len(steps))
+        (rough, guess), (latent, reward) = (w.imagine(latent, action) for w in (auto, exact))
+        steps.append((latent.belief, rough.belief, reward, guess))
+    belief, rough, reward, guess = map(torch.cat, zip(*steps, strict=True))
+    assert (rough - belief).square().mean().sqrt() < 0.05 * belief.std()
+    assert (guess - reward).square().mean().sqrt() < 0.05 * reward.std()
+
+
+def test_it_plays_well_from_frames_and_its_own_actions_alone(monkeypatch):
+    """The command's own episode, replayed to an agent that has no environment at all."""
+    task, config, frames, actions = "cartpole-swingup", CEMConfig(budget=2400), [], []
+    act, seed, seeds = planet.Agent.act, planet.World.seed, []
+
+    def watched(agent, frame):
+        frames.append(frame.copy())
+        actions.append(act(agent, frame))
+        return actions[-1]
+
+    player = Player(
+        Arm(task, "cem", config, task), Settings(tasks=(task,), device="cpu", max_decisions=40)
+    )
+    with monkeypatch.context() as patch:
+        patch.setattr(planet.Agent, "act", watched)
+        patch.setattr(planet.World, "seed", lambda world, s: seeds.append(s) or seed(world, s))
+        (record,) = player.play([0], None, lambda _: None)
+    assert record["return"] > 110  # of 320; a pole that is not swung up earns about 40
+
+    world = planet.load(task, seed=seeds[-1])
+    planner = CEM(world.imagine, [-1], [1], config=config, seed=player.planner._seed)
+    agent = planet.Agent(world, planner)
+    assert {(frame.dtype.name, frame.shape) for frame in frames} == {("uint8", (1, 240, 320, 3))}
+    np.testing.assert_array_equal([agent.act(frame) for frame in frames[1:]], actions[1:])
