@@ -10,8 +10,10 @@ from cmcgs_torch.envs.poses import PoseSimulator
 from cmcgs_torch.experiments import recipes
 from planet import pixels
 from planet.training import Recipe, pipeline, trainer
-from planet.training.dynamics import Dynamics
+from planet.training.branches import branch
+from planet.training.dynamics import FILTERED, Dynamics
 from planet.training.encoder import PoseEncoder
+from planet.training.episodes import play, random_policy
 from planet.training.soap import Soap, learning_rate
 
 TINY = Recipe(
@@ -23,6 +25,8 @@ TINY = Recipe(
     dynamics_updates=2,
     rounds=1,
     round_episodes=1,
+    branches=4,
+    ambiguous=True,
 )
 
 
@@ -106,3 +110,21 @@ def test_training_sees_the_rewards_and_frames_of_the_real_environment(task):
     assert simulator.step(action) == pytest.approx(reward)
     assert abs(camera.render(simulator.scene()).astype(int) - frame).mean() < 0.01
     assert camera.pose() == pytest.approx(simulator.pose())
+
+
+@pytest.mark.parametrize("task", ["cheetah-run", "finger-spin", "reacher-easy"])
+def test_a_branch_is_what_the_episode_would_have_been_with_its_actions(task):
+    first, second = (PoseSimulator(task, recipes.TASKS[task].pose) for _ in range(2))
+    torch.manual_seed(0)
+    policy, start = random_policy(1, first.action_size), 2
+    torch.manual_seed(1)
+    episode = play([first], policy, 20)
+    end = branch(second, episode, torch.tensor([0]), torch.tensor([start]))
+
+    fork = start + FILTERED
+    assert not torch.equal(end["action"], episode["action"][:, fork:20])
+    actions = iter(torch.cat([episode["action"][0, 1:fork], end["action"][0]]))
+    torch.manual_seed(1)
+    expected = play([first], lambda _: next(actions)[None], 19)
+    for name in ("pose", "velocity", "reward"):
+        torch.testing.assert_close(end[name], expected[name][:, fork:], atol=0.01, rtol=0)

@@ -47,9 +47,12 @@ class PoseSimulator:
         # Targets are placed by moving a geom of the model.
         return np.concatenate([self._physics.data.qpos, self._physics.model.geom_pos.ravel()])
 
-    def render(self, scene: np.ndarray) -> np.ndarray:
+    def restore(self, scene: np.ndarray, velocity: np.ndarray) -> None:
         physics, joints = self._physics, self._physics.model.nq
-        physics.data.qpos[:] = scene[:joints]
+        physics.data.qpos[:], physics.data.qvel[:] = scene[:joints], velocity
         physics.model.geom_pos[:] = scene[joints:].reshape(-1, 3)
         physics.forward()
-        return physics.render(240, 320, camera_id=0).copy()
+
+    def render(self, scene: np.ndarray) -> np.ndarray:
+        self.restore(scene, self.velocity())
+        return self._physics.render(240, 320, camera_id=0).copy()

@@ -58,14 +58,16 @@ TASKS = {
     "cartpole-swingup": _CARTPOLE,
     "cheetah-run": Entry(
         lambda p: [p.data.qpos[1:]],
-        Recipe(episode_length=100, transitions=250_000, teacher_updates=36_000, frames=8000,
-               encoder_updates=1500, dynamics_updates=4000, rounds=8, round_episodes=10),
+        Recipe(episode_length=100, transitions=200_000, teacher_updates=32_000, frames=8000,
+               encoder_updates=1500, dynamics_updates=4800, rounds=8, round_episodes=12,
+               branches=56_000),
     ),
     "finger-spin": Entry(
         # The spinner looks the same after half a turn.
         lambda p: [p.data.qpos[:2], _circle(2 * p.data.qpos[2])],
-        Recipe(episode_length=60, transitions=250_000, teacher_updates=30_000, frames=5000,
-               encoder_updates=1100, dynamics_updates=4800, rounds=16, round_episodes=16),
+        Recipe(episode_length=60, transitions=200_000, teacher_updates=30_000, frames=5000,
+               encoder_updates=1100, dynamics_updates=4800, rounds=10, round_episodes=16,
+               branches=60_000),
     ),
     "reacher-easy": Entry(
         lambda p: [_circle(np.cumsum(p.data.qpos)), p.named.model.geom_pos["target", :2]],
@@ -74,7 +76,8 @@ TASKS = {
     ),
     "walker-walk": Entry(
         _walker_pose,
-        Recipe(episode_length=100, transitions=400_000, teacher_updates=44_000, frames=12_000,
-               encoder_updates=3200, dynamics_updates=8000, rounds=16, round_episodes=16),
+        Recipe(episode_length=100, transitions=300_000, teacher_updates=44_000, frames=12_000,
+               encoder_updates=3200, dynamics_updates=8000, rounds=12, round_episodes=16,
+               branches=84_000, ambiguous=True),
     ),
 }  # fmt: skip

@@ -32,16 +32,18 @@ def schedule(recipe: Recipe) -> list[Step]:
     batches = max(2, math.ceil(recipe.transitions / (SIMULATORS * recipe.episode_length)))
     steps = [("collect", math.ceil(recipe.teacher_updates / batches))] * batches
     steps += [("render", max(2, count)) for _, count in split("render", recipe.frames, 500)]
-    # The rounds share the second half of the updates.
+    # The rounds share the second half of the updates and branches.
     rounds = max(recipe.rounds, 1)
     encoder, dynamics = (
         recipe.encoder_updates // 2 // rounds,
         recipe.dynamics_updates // 2 // rounds,
     )
+    branches = recipe.branches // 2 // rounds
+    steps += split("add_branches", recipe.branches - recipe.rounds * branches, 2000)
     steps += split("fit_encoder", recipe.encoder_updates - recipe.rounds * encoder, 50)
     steps += split("fit_dynamics", recipe.dynamics_updates - recipe.rounds * dynamics, 50)
     for _ in range(recipe.rounds):
-        steps += [("play_planner", recipe.round_episodes)]
+        steps += [("play_planner", recipe.round_episodes), *split("add_branches", branches, 2000)]
         steps += split("fit_encoder", encoder, 50) + split("fit_dynamics", dynamics, 50)
     return steps
 

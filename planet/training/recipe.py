@@ -25,6 +25,9 @@ class Simulator(Protocol):
     def scene(self) -> np.ndarray:
         """What `render` needs to draw this moment later."""
 
+    def restore(self, scene: np.ndarray, velocity: np.ndarray) -> None:
+        """Go back to a moment, to step on from it."""
+
     def render(self, scene: np.ndarray) -> np.ndarray:
         """uint8 [240, 320, 3]."""
 
@@ -39,11 +42,13 @@ class Recipe:
     dynamics_updates: int
     rounds: int  # times that the planner plays from pixels, during the second half of the updates
     round_episodes: int = 8
+    branches: int = 0  # open-loop sequences: half from the first data, half from the planner's
+    ambiguous: bool = False  # a frame shows only part of the pose, so estimates of it are biased
 
     def scaled(self, factor: float) -> "Recipe":
         """The same recipe with `factor` times the data and the updates."""
         names = ("transitions", "teacher_updates", "frames", "encoder_updates", "dynamics_updates")
-        counts = {name: getattr(self, name) for name in (*names, "rounds")}
+        counts = {name: getattr(self, name) for name in (*names, "rounds", "branches")}
         if factor < 1:
             counts["round_episodes"] = self.round_episodes
         return replace(self, **{name: int(np.ceil(n * factor)) for name, n in counts.items()})

@@ -11,6 +11,7 @@ from planet.agent import Agent
 from planet.networks import Networks
 from planet.spec import Spec
 from planet.training import dynamics, encoder
+from planet.training.branches import branch
 from planet.training.episodes import Episodes, explore, held_out, join, play, random_policy
 from planet.training.recipe import Recipe, Simulator
 from planet.training.soap import Soap, learning_rate
@@ -21,6 +22,8 @@ MakePlanner = Callable[[World, int], Callable[[Latent], Tensor]]  # from a world
 
 SIMULATORS = 16
 _ERROR_STEP = 12
+_WINDOWED = ("action", "pose", "velocity", "reward")
+_BRANCHED = 90  # windows of a batch that end in a branch, where the recipe has any
 
 
 class Trainer:
@@ -46,11 +49,13 @@ class Trainer:
         self.encoder_optimiser = Soap(self.encoder.parameters())
         self.dynamics_optimiser = Soap(self.dynamics.parameters())
         self.episodes: Episodes = {}  # the first data, then the planner's
+        self.branches: Episodes = {}
         self.frames: dict[str, Tensor] = {}  # "pixels", with each one's "pose" and "episode"
         self.scales: dict[str, Tensor] = {}  # mean and deviation of poses, velocities and rewards
         # The encoder's estimates [E, T, P] in the planner's episodes, from before it trained there.
         self.played: dict[str, Tensor] = {}
         self.errors = torch.empty(0, poses)  # the encoder's, on held-out frames
+        self.response = torch.eye(poses + 1, poses)  # from a pose and a 1 to its mean estimate
         self.starts: dict[str, Tensor] = {}  # "latent" [E, T, ·]: the last filtered before a row
 
     def collect(self, teacher_updates: int) -> dict[str, float]:
@@ -76,6 +81,17 @@ class Trainer:
         self._add_frames(self._draw(self.episodes["scene"][e, t]), e, t)
         return {}
 
+    def add_branches(self, count: int) -> dict[str, float]:
+        """Branch off the planner's latest episodes, or off any while it has not played."""
+        episodes, rows = self.episodes["reward"].shape
+        e = torch.arange(episodes - self.recipe.round_episodes if self.played else 0, episodes)
+        e = e[~held_out(e)]
+        if len(e):
+            e = e[torch.randint(len(e), (count,))]
+            new = branch(self.simulators[0], self.episodes, e, _starts(rows, count))
+            self.branches = join(self.branches, new)
+        return {}
+
     def fit_encoder(self, updates: int) -> dict[str, float]:
         usable = (~held_out(self.frames["episode"])).nonzero()[:, 0]
         optimiser, total = self.encoder_optimiser, self.recipe.encoder_updates
@@ -85,9 +101,11 @@ class Trainer:
             loss = self.encoder.loss(frames, poses, settled=optimiser.steps > 0.6 * total)
             optimiser.step(loss, learning_rate(2e-3, optimiser.steps, total))
         rows = held_out(self.frames["episode"])
-        error = self.encoder.estimate(self.frames["pixels"][rows]) - self.frames["pose"][rows]
-        self.errors = error
-        return {"encoder_error": float(error.square().mean().sqrt())}
+        seen, poses = self.encoder.estimate(self.frames["pixels"][rows]), self.frames["pose"][rows]
+        if self.recipe.ambiguous:
+            self.response = torch.linalg.lstsq(_with_one(poses), seen, driver="gelsd").solution
+        self.errors = seen - _with_one(poses) @ self.response
+        return {"encoder_error": float((seen - poses).square().mean().sqrt())}
 
     def fit_dynamics(self, updates: int) -> dict[str, float]:
         count, rows = self.episodes["reward"].shape
@@ -100,9 +118,16 @@ class Trainer:
         after = torch.arange(1, dynamics.FILTERED + 1)[:, None]
         for _ in range(updates):
             e = torch.multinomial(weights, dynamics.BATCH, replacement=True)
-            t = torch.randint(-2, rows - dynamics.WINDOW + 1, e.shape).clamp(min=0)
+            t = _starts(rows, len(e))
+            if self.branches:
+                chosen = torch.randint(len(self.branches["start"]), (_BRANCHED,))
+                e[:_BRANCHED] = self.branches["episode"][chosen]
+                t[:_BRANCHED] = self.branches["start"][chosen]
             start = cache[e, t].float() * (torch.rand(len(e), 1) > 0.03)
             window = self._window(e, t, dynamics.WINDOW)
+            for name in _WINDOWED if self.branches else ():
+                ends = self._normalised(name, self.branches[name][chosen])
+                window[name][dynamics.FILTERED :, :_BRANCHED] = ends.transpose(0, 1)
             loss, latents = self.dynamics.loss(start.to(self.device), window)
             optimiser.step(loss, learning_rate(3e-3, optimiser.steps, total))
             cache[e, t + after] = latents.cpu().half()
@@ -148,7 +173,16 @@ class Trainer:
         return {n: getattr(self, n) for n in names} | {"teacher_optimiser": self.teacher.optimiser}
 
     def _data(self) -> dict[str, Any]:
-        names = ("episodes", "frames", "scales", "played", "errors", "starts")
+        names = (
+            "episodes",
+            "branches",
+            "frames",
+            "scales",
+            "played",
+            "errors",
+            "response",
+            "starts",
+        )
         return {name: getattr(self, name) for name in names}
 
     def _start_cache(self) -> Tensor:
@@ -165,28 +199,37 @@ class Trainer:
         deviation would teach the filter to distrust every frame.
         """
         t = start + torch.arange(length)[:, None]
-        window = {name: self._normalised(name, e, t) for name in ("pose", "velocity", "reward")}
-        window["action"] = self.episodes["action"][e, t]
+        window = {name: self._normalised(name, self.episodes[name][e, t]) for name in _WINDOWED}
         errors = self.errors[torch.randint(len(self.errors), t.shape)]
-        window["seen"] = window["pose"] + errors * torch.randn(*t.shape, 1).sign()
+        errors *= torch.randn(*t.shape, 1).sign()
+        window["seen"] = _with_one(window["pose"]) @ self.response + errors
         if self.played:
             index = e - (len(self.episodes["reward"]) - len(self.played["seen"]))
             real = self.played["seen"][index.clamp(min=0), t]
             window["seen"] = torch.where((index >= 0)[:, None], real, window["seen"])
         return {name: value.to(self.device) for name, value in window.items()}
 
-    def _normalised(self, name: str, e: Tensor, t: Tensor) -> Tensor:
-        mean, std = self.scales[name]
-        return (self.episodes[name][e, t] - mean) / std
+    def _normalised(self, name: str, values: Tensor) -> Tensor:
+        mean, std = self.scales.get(name, (0, 1))
+        return (values - mean) / std
 
     def _draw(self, scenes: Tensor) -> Tensor:
         large = (torch.from_numpy(self.camera.render(scene)) for scene in scenes.numpy())
         return torch.cat([pixels.shrink(frame[None]) for frame in large])
 
     def _add_frames(self, frames: Tensor, e: Tensor, t: Tensor) -> None:
-        new = {"pixels": frames, "pose": self._normalised("pose", e, t), "episode": e}
-        self.frames = join(self.frames, new)
+        poses = self._normalised("pose", self.episodes["pose"][e, t])
+        self.frames = join(self.frames, {"pixels": frames, "pose": poses, "episode": e})
 
     def _return(self, episodes: Episodes) -> float:
         """Mean reward per 1,000 control steps, the length of a DMC episode."""
         return 1000 * float(episodes["reward"][:, 1:].mean()) / self.camera.action_repeat
+
+
+def _starts(rows: int, count: int) -> Tensor:
+    """First rows of windows. Row 0 comes up more often: no other window shows the first frame."""
+    return torch.randint(-2, rows - dynamics.WINDOW + 1, (count,)).clamp(min=0)
+
+
+def _with_one(poses: Tensor) -> Tensor:
+    return torch.nn.functional.pad(poses, (0, 1), value=1)
