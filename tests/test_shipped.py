@@ -7,6 +7,7 @@ import torch
 import planet
 from cmcgs_torch import CEM, CEMConfig
 from cmcgs_torch.envs import DMCEnv
+from cmcgs_torch.envs.poses import PoseSimulator
 from cmcgs_torch.experiments.episodes import Player
 from cmcgs_torch.experiments.recipes import TASKS
 from cmcgs_torch.experiments.settings import Arm, Settings
@@ -53,6 +54,21 @@ def test_auto_stays_within_five_percent_of_float32_in_a_real_episode(task):
     belief, rough, reward, guess = map(torch.cat, zip(*steps, strict=True))
     assert (rough - belief).square().mean().sqrt() < 0.05 * belief.std()
     assert (guess - reward).square().mean().sqrt() < 0.05 * reward.std()
+
+
+def test_the_filter_does_not_drift_while_the_pole_stays_up():
+    task = "cartpole-balance"
+    world, simulator = planet.load(task, seed=0), PoseSimulator(task, TASKS[task].pose)
+    simulator.reset(0)
+    latent, action, errors = world.initial(), np.zeros((1, 1)), []
+    for _ in range(60):
+        latent = world.observe(latent, action, simulator.render(simulator.scene())[None])
+        (x, sine, _), (speed, spin) = simulator.pose(), simulator.velocity()
+        action = np.array([[3 * sine + 0.75 * spin + 0.1 * x + 0.2 * speed]])
+        reward = simulator.step(action[0])
+        errors.append(reward - world.imagine(latent, action)[1].item())
+    assert reward > 7.5  # of 8
+    assert np.abs(errors[-20:]).mean() < 0.2
 
 
 def test_it_plays_well_from_frames_and_its_own_actions_alone(monkeypatch):
