@@ -9,7 +9,7 @@ from cmcgs_torch.envs import DMCEnv
 from cmcgs_torch.envs.poses import PoseSimulator
 from cmcgs_torch.experiments import recipes
 from planet import pixels
-from planet.training import Recipe, pipeline, trainer
+from planet.training import Recipe, pipeline, teacher, trainer
 from planet.training.branches import branch
 from planet.training.dynamics import FILTERED, Dynamics
 from planet.training.encoder import PoseEncoder
@@ -26,6 +26,7 @@ TINY = Recipe(
     rounds=1,
     round_episodes=1,
     branches=4,
+    value_updates=2,
     ambiguous=True,
 )
 
@@ -77,6 +78,16 @@ def test_folding_changes_nothing():
     torch.testing.assert_close(found, expected, atol=1e-4, rtol=0)
     reward = 2 + 3 * dynamics.reward_model(belief, state)
     torch.testing.assert_close(networks.reward_model(belief, state), reward)
+
+
+def test_the_outlook_of_a_constant_reward_is_that_reward_per_control_step(monkeypatch):
+    monkeypatch.setattr(teacher, "_DISCOUNT", 0.5)  # settles in a few updates
+    torch.manual_seed(0)
+    episodes = {name: torch.randn(8, 20, 1) for name in ("pose", "velocity")}
+    episodes |= {"action": 2 * torch.rand(8, 20, 1) - 1, "reward": torch.full((8, 20), 3.0)}
+    learner = teacher.Teacher(2, 1)
+    learner.learn(episodes, 400, action_repeat=4)
+    torch.testing.assert_close(learner.outlook(episodes), episodes["reward"] / 4, atol=0.05, rtol=0)
 
 
 def test_soap_beats_adam_on_an_ill_conditioned_least_squares_problem():

@@ -43,8 +43,10 @@ def _walker_pose(physics: Any) -> list[np.ndarray]:
 
 _CARTPOLE = Entry(
     lambda p: [p.data.qpos[0], _circle(p.data.qpos[1])],
-    Recipe(episode_length=30, transitions=100_000, frames=5000, encoder_updates=800,
-           dynamics_updates=2000, rounds=4, round_episodes=12),
+    # Long episodes: after short ones, the filter drifts while the pole stays up.
+    Recipe(episode_length=100, transitions=110_000, teacher_updates=10_000, frames=5000,
+           encoder_updates=800, dynamics_updates=3000, rounds=3, round_episodes=6,
+           branches=30_000),
     _scatter_cartpole,
 )  # fmt: skip
 
@@ -52,7 +54,8 @@ TASKS = {
     "ball_in_cup-catch": Entry(
         lambda p: [p.data.qpos],
         Recipe(episode_length=30, transitions=160_000, teacher_updates=14_000, frames=9000,
-               encoder_updates=1400, dynamics_updates=2800, rounds=6, round_episodes=24),
+               encoder_updates=1400, dynamics_updates=2800, rounds=6, round_episodes=24,
+               value_updates=600),
     ),
     "cartpole-balance": _CARTPOLE,
     "cartpole-swingup": _CARTPOLE,
@@ -60,14 +63,14 @@ TASKS = {
         lambda p: [p.data.qpos[1:]],
         Recipe(episode_length=100, transitions=200_000, teacher_updates=32_000, frames=8000,
                encoder_updates=1500, dynamics_updates=4800, rounds=8, round_episodes=12,
-               branches=56_000),
+               branches=56_000, value_updates=600),
     ),
     "finger-spin": Entry(
         # The spinner looks the same after half a turn.
         lambda p: [p.data.qpos[:2], _circle(2 * p.data.qpos[2])],
         Recipe(episode_length=60, transitions=200_000, teacher_updates=30_000, frames=5000,
                encoder_updates=1100, dynamics_updates=4800, rounds=10, round_episodes=16,
-               branches=60_000),
+               branches=60_000, value_updates=600),
     ),
     "reacher-easy": Entry(
         lambda p: [_circle(np.cumsum(p.data.qpos)), p.named.model.geom_pos["target", :2]],
@@ -78,6 +81,6 @@ TASKS = {
         _walker_pose,
         Recipe(episode_length=100, transitions=300_000, teacher_updates=44_000, frames=12_000,
                encoder_updates=3200, dynamics_updates=8000, rounds=12, round_episodes=16,
-               branches=84_000, ambiguous=True),
+               branches=84_000, value_updates=600, ambiguous=True),
     ),
 }  # fmt: skip

@@ -45,6 +45,8 @@ def schedule(recipe: Recipe) -> list[Step]:
     for _ in range(recipe.rounds):
         steps += [("play_planner", recipe.round_episodes), *split("add_branches", branches, 2000)]
         steps += split("fit_encoder", encoder, 50) + split("fit_dynamics", dynamics, 50)
+    if recipe.value_updates:
+        steps += [("blend_rewards", 0), *split("fit_dynamics", recipe.value_updates, 50)]
     return steps
 
 

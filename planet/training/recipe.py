@@ -43,12 +43,14 @@ class Recipe:
     rounds: int  # times that the planner plays from pixels, during the second half of the updates
     round_episodes: int = 8
     branches: int = 0  # open-loop sequences: half from the first data, half from the planner's
+    value_updates: int = 0  # last updates, on rewards blended with the teacher's value
     ambiguous: bool = False  # a frame shows only part of the pose, so estimates of it are biased
 
     def scaled(self, factor: float) -> "Recipe":
         """The same recipe with `factor` times the data and the updates."""
-        names = ("transitions", "teacher_updates", "frames", "encoder_updates", "dynamics_updates")
-        counts = {name: getattr(self, name) for name in (*names, "rounds", "branches")}
+        names: tuple[str, ...] = ("transitions", "teacher_updates", "frames", "encoder_updates")
+        names += ("dynamics_updates", "rounds", "branches", "value_updates")
+        counts = {name: getattr(self, name) for name in names}
         if factor < 1:
             counts["round_episodes"] = self.round_episodes
         return replace(self, **{name: int(np.ceil(n * factor)) for name, n in counts.items()})

@@ -1,4 +1,4 @@
-"""A small DDPG on the true state. Its only job is to put good behaviour into the data."""
+"""A small DDPG on the true state. It puts good behaviour into the data, and values states."""
 
 import copy
 
@@ -39,6 +39,15 @@ class Teacher(nn.Module):
     @torch.no_grad()
     def forward(self, row: Episodes) -> Tensor:
         return self.actor(self._state(row))
+
+    @torch.no_grad()
+    def outlook(self, episodes: Episodes) -> Tensor:
+        """The discounted mean reward per control step [E, T] that it expects after each row."""
+        values = [
+            self.target(torch.cat([states, self.actor(states)], dim=-1))[..., 0]
+            for states in self._state(episodes).split(256)
+        ]
+        return (1 - _DISCOUNT) * torch.cat(values)
 
     def learn(self, episodes: Episodes, updates: int, action_repeat: int) -> None:
         states, (count, rows) = self._state(episodes), episodes["reward"].shape

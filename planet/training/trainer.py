@@ -24,6 +24,7 @@ SIMULATORS = 16
 _ERROR_STEP = 12
 _WINDOWED = ("action", "pose", "velocity", "reward")
 _BRANCHED = 90  # windows of a batch that end in a branch, where the recipe has any
+_VALUE_SHARE = 0.8
 
 
 class Trainer:
@@ -70,8 +71,7 @@ class Trainer:
             self.teacher.calibrate(new)
         self.episodes = join(self.episodes, new)
         for name in ("pose", "velocity", "reward"):
-            values = self.episodes[name].flatten(0, 1)
-            self.scales[name] = torch.stack([values.mean(0), values.std(0).clamp(min=1e-3)])
+            self._rescale(name)
         return {"data_return": self._return(new)}
 
     def render(self, count: int) -> dict[str, float]:
@@ -114,7 +114,6 @@ class Trainer:
         weights, played = (~held_out(torch.arange(count))).float(), len(self.played.get("seen", ()))
         if played:
             weights[-played:] *= min(0.5 * (count - played) / played, 20)
-        optimiser, total = self.dynamics_optimiser, self.recipe.dynamics_updates
         after = torch.arange(1, dynamics.FILTERED + 1)[:, None]
         for _ in range(updates):
             e = torch.multinomial(weights, dynamics.BATCH, replacement=True)
@@ -129,7 +128,7 @@ class Trainer:
                 ends = self._normalised(name, self.branches[name][chosen])
                 window[name][dynamics.FILTERED :, :_BRANCHED] = ends.transpose(0, 1)
             loss, latents = self.dynamics.loss(start.to(self.device), window)
-            optimiser.step(loss, learning_rate(3e-3, optimiser.steps, total))
+            self.dynamics_optimiser.step(loss, self._dynamics_rate())
             cache[e, t + after] = latents.cpu().half()
         e = held_out(torch.arange(count)).nonzero()[:, 0]
         e, length = e[torch.randint(len(e), (512,))], min(rows, _ERROR_STEP + 10)
@@ -154,6 +153,14 @@ class Trainer:
         index = torch.arange(len(frames))
         self._add_frames(frames, first + index // len(drawn), index % len(drawn))
         return {"planner_return": self._return(new)}
+
+    def blend_rewards(self, _: int) -> dict[str, float]:
+        """Mix the teacher's value into the rewards, so that a short horizon sees a fall's cost."""
+        for data in filter(None, (self.episodes, self.branches)):
+            outlook = self.camera.action_repeat * self.teacher.outlook(data)
+            data["reward"] = data["reward"].lerp(outlook, _VALUE_SHARE)
+        self._rescale("reward")
+        return {}
 
     def networks(self) -> Networks:
         return self.dynamics.fold(self.encoder, *self.scales["reward"].to(self.device))
@@ -184,6 +191,16 @@ class Trainer:
             "starts",
         )
         return {name: getattr(self, name) for name in names}
+
+    def _dynamics_rate(self) -> float:
+        done, total = self.dynamics_optimiser.steps, self.recipe.dynamics_updates
+        if done < total:
+            return learning_rate(3e-3, done, total)
+        return learning_rate(1e-3, done - total, self.recipe.value_updates)
+
+    def _rescale(self, name: str) -> None:
+        values = self.episodes[name].flatten(0, 1)
+        self.scales[name] = torch.stack([values.mean(0), values.std(0).clamp(min=1e-3)])
 
     def _start_cache(self) -> Tensor:
         count, rows = self.episodes["reward"].shape
