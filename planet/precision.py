@@ -29,16 +29,10 @@ def resolve(precision: str, networks: Networks, device: torch.device) -> str:
 
 def step_error(networks: Networks, dtype: torch.dtype) -> float:
     """RMS error of a step's belief or reward, in standard deviations, along random rollouts."""
-    spec, rows, steps = networks.spec, int8.MIN_ROWS, 15
     exact, rough = PackedPrior(networks, torch.float32), PackedPrior(networks, dtype)
-    generator = torch.Generator().manual_seed(0)
-    actions = torch.rand(steps, rows, spec.action_size, generator=generator, device="cpu") * 2 - 1
-    noises = torch.randn(steps, rows, spec.state_size, generator=generator, device="cpu")
-    belief, state = noises.new_zeros(rows, spec.belief_size), noises[0] * 0
     beliefs, rewards = [], []
-    for action, noise in zip(actions, noises, strict=True):
-        rough_belief, _, rough_reward = rough(belief, state, action, noise)
-        belief, state, reward = exact(belief, state, action, noise)
+    for step in exact.wander(seed=0):
+        (belief, _, reward), (rough_belief, _, rough_reward) = exact(*step), rough(*step)
         beliefs.append(torch.stack([belief, rough_belief - belief]))
         rewards.append(torch.stack([reward, rough_reward - reward]))
     pairs = (torch.cat(beliefs, dim=1), torch.cat(rewards, dim=1))

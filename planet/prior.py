@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from planet.dense import Dense, activate_
-from planet.int8 import Int8Dense
+from planet.int8 import MIN_ROWS, Int8Dense
 from planet.networks import Networks, gaussian
 
 
@@ -15,6 +15,7 @@ class PackedPrior:
 
     def __init__(self, networks: Networks, dtype: torch.dtype) -> None:
         spec, model, reward = networks.spec, networks.transition_model, networks.reward_model
+        self.spec = spec
         self.dtype = dtype if dtype.is_floating_point else torch.float32
         self.activation, self.hidden_size = spec.activation, spec.hidden_size
         self.gates = 2 * spec.belief_size
@@ -47,6 +48,11 @@ class PackedPrior:
             large(layer.weight, layer.bias, spec.activation, signed=signed)
             for layer in reward.layers[1:-1]
         ]
+        layers = (self.gru_input, self.gru_belief, self.from_belief, *self.reward)
+        if rounded := [layer for layer in layers if isinstance(layer, Int8Dense)]:
+            self.wander(seed=1)  # shows them their inputs
+            for layer in rounded:
+                layer.pack()
 
     def __call__(
         self, belief: Tensor, state: Tensor, action: Tensor, noise: Tensor
@@ -67,3 +73,14 @@ class PackedPrior:
         for layer in self.reward:
             x = layer(x)
         return belief, state, self.reward_head(x.float()).squeeze(1)
+
+    def wander(self, seed: int, steps: int = 15) -> list[tuple[Tensor, Tensor, Tensor, Tensor]]:
+        """The arguments of each step of some random rollouts from a zero latent, on the CPU."""
+        spec, generator, calls = self.spec, torch.Generator().manual_seed(seed), []
+        actions = torch.rand(steps, MIN_ROWS, spec.action_size, generator=generator, device="cpu")
+        noises = torch.randn(steps, MIN_ROWS, spec.state_size, generator=generator, device="cpu")
+        belief, state = noises.new_zeros(MIN_ROWS, spec.belief_size), noises[0] * 0
+        for action, noise in zip(2 * actions - 1, noises, strict=True):
+            calls.append((belief, state, action, noise))
+            belief, state, _ = self(*calls[-1])
+        return calls

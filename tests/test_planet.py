@@ -162,11 +162,26 @@ def test_int8_rows_keep_their_own_scale_and_their_own_nans(signed):
     weight, x = torch.randn(40, 200), torch.randn(256, 200) * torch.logspace(-6, 6, 256)[:, None]
     x = x if signed else x.relu()
     x[3, 5], x[4] = torch.nan, 0
-    found = int8.Int8Dense(weight, torch.zeros(40), "none", signed=signed)(x)
+    layer = int8.Int8Dense(weight, torch.zeros(40), "none", signed=signed)
+    layer(x)
+    layer.pack()
+    found = layer(x)
     error = (found - x @ weight.T).norm(dim=1) / (x @ weight.T).norm(dim=1)
     assert found[3].isnan().all()
     assert found[4].abs().max() < 1e-20
     assert 1e-3 < error[5:].min() < error[5:].max() < 0.03
+
+
+@needs_int8
+def test_int8_weights_are_rounded_to_suit_their_inputs():
+    torch.manual_seed(0)
+    weight, basis = torch.randn(40, 200), torch.randn(8, 200)
+    shown, x = ((torch.randn(256, 8) @ basis).relu() for _ in range(2))
+    plain, suited = (int8.Int8Dense(weight, torch.zeros(40), "none", signed=False) for _ in "ab")
+    suited(shown)
+    plain.pack()
+    suited.pack()
+    assert (suited(x) - x @ weight.T).norm() < 0.6 * (plain(x) - x @ weight.T).norm()
 
 
 @pytest.mark.parametrize("first_step", ["transition", "posterior"])
