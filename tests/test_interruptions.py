@@ -36,7 +36,12 @@ def test_a_run_survives_ctrl_c_a_killed_worker_and_a_kill(cli):
         before = lines("out")
         command = [sys.executable, "-m", "cmcgs_torch", *LINE.split(), "out", "--workers", "2"]
         process = subprocess.Popen(
-            command, stderr=subprocess.PIPE, text=True, start_new_session=True
+            command,
+            stderr=subprocess.PIPE,
+            text=True,
+            start_new_session=True,
+            # A shell's background jobs inherit an ignored Ctrl-C.
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
         )
         while len(lines("out")) < len(before) + 2:
             assert process.poll() is None
