@@ -1,7 +1,8 @@
 """What a training run is handed: its sizes and its simulator."""
 
-from dataclasses import dataclass, replace
-from typing import Protocol
+import math
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -48,9 +49,10 @@ class Recipe:
 
     def scaled(self, factor: float) -> "Recipe":
         """The same recipe with `factor` times the data and the updates."""
-        names: tuple[str, ...] = ("transitions", "teacher_updates", "frames", "encoder_updates")
-        names += ("dynamics_updates", "rounds", "branches", "value_updates")
-        counts = {name: getattr(self, name) for name in names}
-        if factor < 1:
-            counts["round_episodes"] = self.round_episodes
-        return replace(self, **{name: int(np.ceil(n * factor)) for name, n in counts.items()})
+        fixed = ["episode_length", "ambiguous"]
+        if factor >= 1:
+            fixed.append("round_episodes")
+        counts: dict[str, Any] = {
+            name: math.ceil(n * factor) for name, n in asdict(self).items() if name not in fixed
+        }
+        return replace(self, **counts)
