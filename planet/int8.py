@@ -59,7 +59,7 @@ class Int8Dense:
 def _rounded(weight: Tensor, moments: Tensor) -> Tensor:
     """Round input by input, and let the weights of later, correlated inputs make up for each error.
 
-    This is GPTQ (Frantar et al., 2023). `moments` sums the outer products of typical inputs.
+    This is the method of GPTQ. `moments` sums the outer products of typical inputs.
     """
     moments = torch.where(moments.isfinite().all(), moments, 0).double()
     moments.diagonal().add_(_DAMPING * moments.diagonal().mean() + _SMALLEST)
