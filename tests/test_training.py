@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
@@ -121,6 +122,16 @@ def test_training_sees_the_rewards_and_frames_of_the_real_environment(task):
     assert simulator.step(action) == pytest.approx(reward)
     assert abs(camera.render(simulator.scene()).astype(int) - frame).mean() < 0.01
     assert camera.pose() == pytest.approx(simulator.pose())
+
+
+def test_a_penalty_comes_off_every_control_step():
+    task, episodes = "cheetah-run", []
+    for penalty in (None, lambda _: np.float64(0.25)):
+        simulator = PoseSimulator(task, recipes.TASKS[task].pose, penalty=penalty)
+        torch.manual_seed(0)
+        episodes.append(play([simulator], lambda _: torch.ones(1, 6), 3))
+    plain, penalised = (episode["reward"][:, 1:] for episode in episodes)
+    torch.testing.assert_close(penalised, plain - 4 * 0.25)  # also in dtype
 
 
 @pytest.mark.parametrize("task", ["cheetah-run", "finger-spin", "reacher-easy"])

@@ -9,13 +9,17 @@ from cmcgs_torch.envs.dmc import default_repeat, load_task
 
 Pose = Callable[[Any], Any]  # from dm_control's physics to what a frame shows
 Scatter = Callable[[Any, np.random.RandomState], None]  # moves the start of an episode
+Penalty = Callable[[Any], float]  # from the physics to what is taken off a control step's reward
 
 
 class PoseSimulator:
     """Implements `planet.training.Simulator`."""
 
-    def __init__(self, task: str, pose: Pose, scatter: Scatter | None = None) -> None:
-        self._env, self._pose, self._scatter = load_task(task), pose, scatter
+    def __init__(
+        self, task: str, pose: Pose, scatter: Scatter | None = None, penalty: Penalty | None = None
+    ) -> None:
+        self._env, self._pose = load_task(task), pose
+        self._scatter, self._penalty = scatter, penalty
         self._physics = self._env.physics
         self._substeps = round(self._env.control_timestep() / self._physics.timestep())
         self.action_size: int = self._physics.model.nu
@@ -35,6 +39,8 @@ class PoseSimulator:
         for _ in range(self.action_repeat):
             self._physics.step(self._substeps)
             reward += float(self._env.task.get_reward(self._physics))
+            if self._penalty:
+                reward -= self._penalty(self._physics)
         return reward
 
     def pose(self) -> np.ndarray:

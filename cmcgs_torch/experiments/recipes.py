@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cmcgs_torch.envs.poses import Pose, Scatter
+from cmcgs_torch.envs.poses import Penalty, Pose, Scatter
 from planet.training import Recipe
 
 
@@ -12,6 +12,7 @@ class Entry(NamedTuple):
     pose: Pose  # no velocities, and no root x under a tracking camera
     recipe: Recipe
     scatter: Scatter | None = None
+    penalty: Penalty | None = None
 
 
 def _circle(angles: Any) -> np.ndarray:
@@ -29,6 +30,11 @@ def _scatter_cartpole(physics: Any, random: np.random.RandomState) -> None:
         )
     elif kind < 0.85:
         data.qpos[:], data.qvel[:] = random.randn(2, 2) * [[0.4, 0.12], [0.4, 0.4]]
+
+
+def _cheetah_tilt(physics: Any) -> float:
+    """Asks for a level back. A rocking gait now and then trips, and ends upside down."""
+    return 0.7 * min(max(abs(physics.data.qpos[2] + 0.1) - 0.15, 0.0), 0.7)
 
 
 def _walker_pose(physics: Any) -> list[np.ndarray]:
@@ -61,9 +67,10 @@ TASKS = {
     "cartpole-swingup": _CARTPOLE,
     "cheetah-run": Entry(
         lambda p: [p.data.qpos[1:]],
-        Recipe(episode_length=100, transitions=200_000, teacher_updates=32_000, frames=8000,
+        Recipe(episode_length=100, transitions=300_000, teacher_updates=75_000, frames=8000,
                encoder_updates=1500, dynamics_updates=4800, rounds=8, round_episodes=12,
                branches=56_000, value_updates=600),
+        penalty=_cheetah_tilt,
     ),
     "finger-spin": Entry(
         # The spinner looks the same after half a turn.

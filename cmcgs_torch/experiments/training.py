@@ -25,7 +25,7 @@ def train(
     if target.exists() and not force:
         raise ValueError(f"{target} exists; choose another --out, or pass --force to replace it")
     at_least(0).check("--seed", seed)
-    pose, recipe, scatter = TASKS[task]
+    pose, recipe, scatter, penalty = TASKS[task]
 
     def make_planner(world: planet.World, seed: int) -> CEM:
         high = [1.0] * world.spec.action_size
@@ -34,7 +34,7 @@ def train(
     return planet.training.train(
         task,
         recipe.scaled(above(0).check("--scale", scale)),
-        lambda: PoseSimulator(task, pose, scatter),
+        lambda: PoseSimulator(task, pose, scatter, penalty),
         make_planner,
         target,
         seed=seed,

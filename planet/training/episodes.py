@@ -70,7 +70,7 @@ def explore(policy: Policy, episodes: int, action_size: int) -> Policy:
 
 
 def _row(simulators: Sequence[Simulator], action: Tensor, rewards: list[float]) -> Episodes:
-    row = {"action": action, "reward": torch.tensor(rewards)}
+    row = {"action": action, "reward": torch.tensor(rewards, dtype=torch.float32)}
     for name in ("pose", "velocity", "scene"):
         values = np.stack([getattr(simulator, name)() for simulator in simulators])
         row[name] = torch.from_numpy(values).float()
