@@ -14,12 +14,18 @@ def activate_(x: Tensor, activation: str) -> Tensor:
 
 class Dense:
     def __init__(
-        self, weight: Tensor, bias: Tensor, dtype: torch.dtype, activation: str = "none"
+        self,
+        weight: Tensor,
+        bias: Tensor,
+        dtype: torch.dtype,
+        activation: str = "none",
+        *,
+        pack: bool = True,
     ) -> None:
         self.weight = weight.to(dtype).contiguous()
         self.bias = bias.to(dtype)
         self.activation = activation
-        self.packed = _pack(self.weight)
+        self.packed = _pack(self.weight) if pack else None
 
     def __call__(self, x: Tensor) -> Tensor:
         # A compiler packs and fuses for itself, and cannot trace oneDNN's opaque tensors.

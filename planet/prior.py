@@ -25,7 +25,9 @@ class PackedPrior:
         ) -> Callable[[Tensor], Tensor]:
             if dtype == torch.int8:  # it pays only where the product outweighs the rounding
                 return Int8Dense(weight, bias, activation, signed=signed)
-            return Dense(weight, bias, dtype, activation)
+            # With AVX2 alone, torch's own float32 product beats oneDNN's at these sizes.
+            plain = dtype == torch.float32 and torch.backends.cpu.get_cpu_capability() == "AVX2"
+            return Dense(weight, bias, dtype, activation, pack=not plain)
 
         embed, head, last = model.fc_embed_state_action, model.fc_state_prior, reward.layers[-1]
         self.embed = Dense(embed.weight, embed.bias, self.dtype, spec.activation)
