@@ -25,7 +25,7 @@ class PackedPrior:
         ) -> Callable[[Tensor], Tensor]:
             if dtype == torch.int8:  # it pays only where the product outweighs the rounding
                 return Int8Dense(weight, bias, activation, signed=signed)
-            # With AVX2 alone, torch's own float32 product beats oneDNN's at these sizes.
+            # At these sizes, torch's own float32 product beats oneDNN's on an EPYC of family 25.
             plain = dtype == torch.float32 and torch.backends.cpu.get_cpu_capability() == "AVX2"
             return Dense(weight, bias, dtype, activation, pack=not plain)
 
