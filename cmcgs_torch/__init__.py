@@ -5,13 +5,22 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from cmcgs_torch.baselines.cem import CEM as CEM
+    from cmcgs_torch.baselines.cma_es import CMAES as CMAES
     from cmcgs_torch.baselines.config import CEMConfig as CEMConfig
+    from cmcgs_torch.baselines.config import CMAESConfig as CMAESConfig
+    from cmcgs_torch.baselines.config import MCTSAbsConfig as MCTSAbsConfig
+    from cmcgs_torch.baselines.config import MCTSPWConfig as MCTSPWConfig
     from cmcgs_torch.baselines.config import RandomShootingConfig as RandomShootingConfig
+    from cmcgs_torch.baselines.config import VOOTConfig as VOOTConfig
+    from cmcgs_torch.baselines.mcts_abs import MCTSAbs as MCTSAbs
+    from cmcgs_torch.baselines.mcts_pw import MCTSPW as MCTSPW
     from cmcgs_torch.baselines.random_shooting import RandomShooting as RandomShooting
+    from cmcgs_torch.baselines.voot import VOOT as VOOT
     from cmcgs_torch.clustering.ward import ward_cluster as ward_cluster
     from cmcgs_torch.dropin import MPCPlanner as MPCPlanner
     from cmcgs_torch.planner import Plan as Plan
     from cmcgs_torch.planner import Planner as Planner
+    from cmcgs_torch.search.bandit import Bandit as Bandit
     from cmcgs_torch.search.cmcgs import CMCGS as CMCGS
     from cmcgs_torch.search.config import CMCGSConfig as CMCGSConfig
 
@@ -19,15 +28,24 @@ __version__ = "0.1.0"
 
 # Loaded on first use, so that `cmcgs --help` does not wait for torch.
 _MODULES = {
+    "Bandit": "search.bandit",
     "CEM": "baselines.cem",
     "CEMConfig": "baselines.config",
+    "CMAES": "baselines.cma_es",
+    "CMAESConfig": "baselines.config",
     "CMCGS": "search.cmcgs",
     "CMCGSConfig": "search.config",
+    "MCTSAbs": "baselines.mcts_abs",
+    "MCTSAbsConfig": "baselines.config",
+    "MCTSPW": "baselines.mcts_pw",
+    "MCTSPWConfig": "baselines.config",
     "MPCPlanner": "dropin",
     "Plan": "planner",
     "Planner": "planner",
     "RandomShooting": "baselines.random_shooting",
     "RandomShootingConfig": "baselines.config",
+    "VOOT": "baselines.voot",
+    "VOOTConfig": "baselines.config",
     "ward_cluster": "clustering.ward",
 }
 __all__ = list(_MODULES)

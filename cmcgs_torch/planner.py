@@ -82,6 +82,10 @@ class Random:
     def permutation(self, size: int) -> Tensor:
         return torch.randperm(size, **self._options)
 
+    def seeds(self, count: int) -> list[int]:
+        """For the generators of other libraries."""
+        return torch.randint(2**32, (count,), **self._options).tolist()
+
 
 def count_roots(roots: State) -> int:
     return leaves(roots)[0].shape[0]

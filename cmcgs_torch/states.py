@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 State = Any
+Features = Callable[[State], Tensor]
 
 
 def map_state(function: Callable[..., Any], state: State, *others: State) -> State:
@@ -53,3 +54,10 @@ def flatten(state: State) -> Tensor:
     found = leaves(state)
     chosen = [leaf for leaf in found if leaf.is_floating_point()] or found
     return torch.cat([leaf.reshape(leaf.shape[0], -1) for leaf in chosen], dim=1)
+
+
+def checked_features(features: Features, state: State, rows: int) -> Tensor:
+    x = features(state)
+    if not isinstance(x, Tensor) or x.ndim != 2 or x.shape[0] != rows or not x.shape[1]:
+        raise ValueError(f"features returned shape {describe(x)}; expected a tensor [{rows}, F]")
+    return x

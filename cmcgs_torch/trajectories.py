@@ -27,19 +27,17 @@ class Trajectories:
         self.state = map_state(lambda leaf: leaf.repeat_interleave(width, dim=0), roots)
         self._rewards: list[Tensor] = []
         self._dones: list[Tensor] = []
-        self._sums: list[Tensor] = []  # of each state: not finite if any of its values is not
+        self._sums: list[Tensor] = []
 
     def step(self, scaled_action: Tensor) -> None:
         """Apply actions [B, N, A]."""
         result = self.model(self.state, self.space.clip(scaled_action).flatten(0, 1))
-        self.state, reward, *done = _checked(result, self.state, self.shape[0] * self.shape[1])
+        self.state, reward, *done = checked_step(result, self.state, self.shape[0] * self.shape[1])
         dtype = self.space.centre.dtype
         # Copies, because a model may write its next result into the same tensors.
         self._rewards.append(reward.to(dtype, copy=True))
         self._dones += [flag.to(torch.bool, copy=True) for flag in done]
-        floats = [leaf for leaf in leaves(self.state) if leaf.is_floating_point()]
-        sums = [leaf.reshape(leaf.shape[0], -1).sum(1, dtype=dtype) for leaf in floats]
-        self._sums.append(sum(sums[1:], sums[0]) if sums else self._rewards[-1])
+        self._sums.append(row_sums(self.state, self._rewards[-1]))
 
     def outcome(self, discount: float, horizon: Tensor | None = None) -> Outcome:
         """Score the steps so far. `horizon` [B] ends the trajectories of some roots early."""
@@ -71,7 +69,14 @@ class Trajectories:
         return torch.stack(steps).unflatten(1, self.shape).transpose(0, 1)
 
 
-def _checked(result: Any, state: State, rows: int) -> tuple[Any, ...]:
+def row_sums(state: State, otherwise: Tensor) -> Tensor:
+    """[N]: not finite where any floating value of a row is not. `otherwise` if there is none."""
+    floats = [leaf for leaf in leaves(state) if leaf.is_floating_point()]
+    sums = [leaf.reshape(leaf.shape[0], -1).sum(1, dtype=otherwise.dtype) for leaf in floats]
+    return sum(sums[1:], sums[0]) if sums else otherwise
+
+
+def checked_step(result: Any, state: State, rows: int) -> tuple[Any, ...]:
     if not isinstance(result, tuple | list) or len(result) not in (2, 3):
         raise ValueError(
             f"the model returned {describe(result)}; "

@@ -61,6 +61,11 @@ def fingerprint(source: Source) -> str:
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
+def world_fingerprint(source: Source) -> str:
+    """That of the checkpoint before it got heads, which leave the world model as it is."""
+    return read(source).spec.training.get("heads", {}).get("added_to") or fingerprint(source)
+
+
 def read(source: Source, **overrides: Any) -> Networks:
     """Networks from any known layout."""
     for name in overrides:

@@ -130,5 +130,6 @@ def _sizes(weights: Weights) -> dict[str, int | None]:
         "transition_input_size": None if embed[0] == belief else embed[0],
         "observation_size": None if pixels else shape("encoder.fc1")[1],
         "reward_size": shape("reward_model.fc1")[0],
+        "head_size": shape("value_head.0")[0] if "value_head.0.weight" in weights else None,
         "reward_depth": sum(k.startswith("reward_model.") and k.endswith("bias") for k in weights),
     }

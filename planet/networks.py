@@ -99,6 +99,13 @@ class StateEncoder(nn.Module):
         return self.fc3(F.relu(self.fc2(F.relu(self.fc1(x)))))
 
 
+def head(spec: Spec, outputs: int) -> nn.Sequential:
+    """On belief and state, side by side."""
+    inputs, size = spec.belief_size + spec.state_size, spec.head_size or 0
+    layers = nn.Linear(inputs, size), nn.ReLU(), nn.Linear(size, size), nn.ReLU()
+    return nn.Sequential(*layers, nn.Linear(size, outputs))
+
+
 class Networks(nn.Module):
     """All that is needed to act."""
 
@@ -112,6 +119,8 @@ class Networks(nn.Module):
             if spec.observation_size is None
             else StateEncoder(spec.observation_size, spec.embedding_size)
         )
+        if spec.head_size:
+            self.value_head, self.policy_head = head(spec, 1), head(spec, spec.action_size)
 
     @classmethod
     def holding(cls, spec: Spec, weights: dict[str, Tensor]) -> "Networks":

@@ -31,6 +31,7 @@ class Spec:
     observation_size: int | None = None  # None is pixels
     reward_size: int = 200
     reward_depth: int = 3
+    head_size: int | None = None  # of the value and policy heads; None has none
     activation: str = "relu"
     reward_input: str = "belief-state"
     preprocessing: str = "5-bit"

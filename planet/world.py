@@ -71,10 +71,27 @@ class World:
         belief, state, reward = self._prior(belief, state, action, self._noise.like(state))
         return Latent(belief, state), reward
 
+    @property
+    def has_heads(self) -> bool:
+        return self.spec.head_size is not None
+
+    def value(self, latent: Latent) -> Tensor:
+        """[N]: the discounted return that the policy head is expected to get from here."""
+        return self._head("value_head", latent)[:, 0]
+
+    def policy(self, latent: Latent) -> Tensor:
+        """Actions [N, A] in [-1, 1]."""
+        return self._head("policy_head", latent).tanh()
+
     @staticmethod
     def features(latent: Latent) -> Tensor:
         """What CMCGS should cluster: the stochastic state, not the belief."""
         return latent.state
+
+    def _head(self, name: str, latent: Latent) -> Tensor:
+        if not self.has_heads:
+            raise ValueError("these weights have no heads; add them with `cmcgs train --heads-for`")
+        return getattr(self._networks, name)(torch.cat(latent, dim=1))
 
     def _tensor(self, value: Any) -> Tensor:
         # A copy, because renderers return flipped or read-only views, which torch refuses.

@@ -191,7 +191,7 @@ def test_equal_returns_and_identical_states_give_no_bias(make):
 def test_a_wrong_shape_is_refused_on_the_first_call(make, result, message):
     calls = []
     with pytest.raises(ValueError, match=message):
-        make(lambda s, a: calls.append(1) or result(s))(torch.zeros(1, 2))
+        make(lambda s, a: calls.append(1) or result(s))(torch.zeros(2, 2))
     assert len(calls) == 1
 
 

@@ -1,33 +1,69 @@
 """Settings of the baselines."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, fields
+from typing import Any, TypeVar
 
-from cmcgs_torch.fields import SHARE, SWITCH, Config, at_least, setting
+from cmcgs_torch.fields import (
+    FRACTION,
+    NOT_NEGATIVE,
+    SHARE,
+    SWITCH,
+    Config,
+    above,
+    at_least,
+    one_of,
+    setting,
+)
+
+Self = TypeVar("Self", bound="BaselineConfig")
+
+_MIN_CMA_POPULATION = 4
+_HORIZON, _ITERATIONS = "steps of a trajectory", "refits"
+_FINAL = one_of("mean_top", "best")
 
 
 @dataclass(frozen=True, kw_only=True)
-class RandomShootingConfig(Config):
-    horizon: int = setting(12, at_least(1), "steps of a trajectory")
+class BaselineConfig(Config):
+    """The defaults are for PlaNet. The presets are the paper's, and take overrides."""
+
+    @classmethod
+    def control(cls: type[Self], **overrides: Any) -> Self:
+        """For exact simulators and small budgets."""
+        return cls._preset(overrides, budget=2500, horizon=10)
+
+    @classmethod
+    def toy(cls: type[Self], **overrides: Any) -> Self:
+        return cls._preset(overrides, budget=12_000, horizon=5, initial_std=1.0)
+
+    @classmethod
+    def _preset(cls: type[Self], overrides: dict[str, Any], **values: Any) -> Self:
+        own = {field.name: values[field.name] for field in fields(cls) if field.name in values}
+        return cls(**own | overrides)
+
+
+@dataclass(frozen=True, kw_only=True)
+class HorizonConfig(BaselineConfig):
+    horizon: int = setting(12, at_least(1), _HORIZON)
 
     @property
     def min_budget(self) -> int:
         return self.horizon
 
-    @classmethod
-    def toy(cls, **overrides: Any) -> "RandomShootingConfig":
-        return cls(**{"budget": 12_000, "horizon": 5, "initial_std": 1.0, **overrides})
+
+@dataclass(frozen=True, kw_only=True)
+class RandomShootingConfig(HorizonConfig):
+    """`budget // horizon` trajectories, and more where some end early."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class CEMConfig(Config):
+class CEMConfig(HorizonConfig):
     """The defaults are PlaNet's: 10 iterations of 1,000 trajectories of 12 steps, top 100."""
 
-    horizon: int = setting(12, at_least(1), "steps of a trajectory")
-    iterations: int | None = setting(None, at_least(1), "refits", none="10, or fewer if need be")
+    iterations: int | None = setting(None, at_least(1), _ITERATIONS, none="10, or fewer if need be")
     elite_ratio: float = setting(0.1, SHARE, "share of the samples that a policy is fitted to")
     clip_samples: bool = setting(False, SWITCH, "refit to clipped samples, as Kaixhin/PlaNet does")
+    final_action: str = setting("mean_top", _FINAL, "mean_top or best")
 
     @property
     def min_budget(self) -> int:
@@ -36,14 +72,71 @@ class CEMConfig(Config):
     @property
     def num_iterations(self) -> int:
         """A smaller budget shrinks both the iterations and the population, as in the paper."""
-        trajectories = self.budget // self.horizon
-        return self.iterations or max(1, min(10, round(math.sqrt(trajectories / 20))))
+        return self.iterations or self._iterations_at(population_ratio=20)
 
     @property
     def population(self) -> int:
         return self.budget // (self.horizon * self.num_iterations)
 
+    def _iterations_at(self, population_ratio: int) -> int:
+        return max(1, min(10, round(math.sqrt(self.budget // self.horizon / population_ratio))))
+
+    @classmethod
+    def control(cls, **overrides: Any) -> "CEMConfig":
+        """10 iterations of 50 at 5,000 steps, and in that proportion below."""
+        iterations = super().control(**overrides)._iterations_at(population_ratio=5)
+        return super().control(**{"iterations": iterations, **overrides})
+
     @classmethod
     def toy(cls, **overrides: Any) -> "CEMConfig":
-        values = {"budget": 12_000, "horizon": 5, "iterations": 5, "elite_ratio": 0.01}
-        return cls(**{**values, "initial_std": 1.0, **overrides})
+        return super().toy(**{"iterations": 5, "elite_ratio": 0.01, **overrides})
+
+
+@dataclass(frozen=True, kw_only=True)
+class CMAESConfig(HorizonConfig):
+    iterations: int | None = setting(None, at_least(1), _ITERATIONS, none="10, or fewer if need be")
+    final_action: str = setting("mean_top", _FINAL, "mean_top or best")
+
+    @property
+    def min_budget(self) -> int:
+        return self.horizon * _MIN_CMA_POPULATION * (self.iterations or 1)
+
+    @property
+    def population(self) -> int:
+        return max(_MIN_CMA_POPULATION, self.budget // (self.horizon * (self.iterations or 10)))
+
+    @classmethod
+    def _preset(cls, overrides: dict[str, Any], **values: Any) -> "CMAESConfig":
+        return super()._preset(overrides, final_action="best", **values)  # both models are exact
+
+
+@dataclass(frozen=True, kw_only=True)
+class VOOTConfig(HorizonConfig):
+    discount: float = setting(0.99, FRACTION, "discount per step")
+    horizon: int = setting(10, at_least(1), _HORIZON)
+    exploration: float = setting(0.6, FRACTION, "chance that a new action ignores the best one")
+    reevaluations: int = setting(5, at_least(1), "simulations of each action of the root")
+    reevaluation_decay: float = setting(0.2, FRACTION, "factor on that number per level")
+
+
+@dataclass(frozen=True, kw_only=True)
+class MCTSConfig(BaselineConfig):
+    discount: float = setting(0.99, FRACTION, "discount per step")
+    rollout_length: int = setting(5, at_least(0), "random steps after the last layer")
+    ucb_weight: float = setting(0.75, NOT_NEGATIVE, "weight of UCB's exploration term")
+
+    @property
+    def min_budget(self) -> int:
+        return 1 + self.rollout_length
+
+
+@dataclass(frozen=True, kw_only=True)
+class MCTSPWConfig(MCTSConfig):
+    widening_scale: float = setting(3.0, above(0), "a node visited N times has C N^κ actions: C")
+    widening_exponent: float = setting(0.6, FRACTION, "and κ")
+
+
+@dataclass(frozen=True, kw_only=True)
+class MCTSAbsConfig(MCTSConfig):
+    merge_radius: float = setting(0.1, NOT_NEGATIVE, "a child visited N times covers A / N^B: A")
+    merge_decay: float = setting(1.0, NOT_NEGATIVE, "and B")

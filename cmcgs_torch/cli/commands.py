@@ -2,12 +2,14 @@
 
 import dataclasses
 import shlex
+import sys
 from argparse import Namespace
 from pathlib import Path
 
 from cmcgs_torch.experiments.bench.setup import Setup
 from cmcgs_torch.experiments.planners import config_fields
 from cmcgs_torch.experiments.settings import Settings
+from cmcgs_torch.experiments.study.file import read
 from cmcgs_torch.fields import at_least
 
 
@@ -31,6 +33,33 @@ def compare(arguments: Namespace) -> int:
     return 0
 
 
+def run(arguments: Namespace) -> int:
+    study = read(arguments.study)
+    if arguments.workers is not None:
+        settings = dataclasses.replace(study.settings, workers=arguments.workers)
+        study = dataclasses.replace(study, settings=settings)
+    folder = arguments.out or Path("runs", arguments.study.stem)
+
+    from cmcgs_torch.experiments.study.run import missing_jobs, run
+    from cmcgs_torch.experiments.summary import closing_table
+
+    if arguments.dry_run:
+        jobs, count = missing_jobs(study, folder)
+        for job in jobs:
+            print(job)
+        print(f"{len(jobs)} of {count} jobs to do in {folder}")
+        return 0
+    records, failures = run(study, folder)
+    if records:
+        print(closing_table(records, by_budget=True))
+        print(f"For figures and tables: cmcgs report {shlex.quote(str(folder))}")
+    for job, error in failures:
+        print(f"cmcgs: {job} failed: {error}\n  its log: {job.log}", file=sys.stderr)
+    if failures:
+        print("The same command runs only what is missing.", file=sys.stderr)
+    return int(bool(failures))
+
+
 def bench(arguments: Namespace) -> int:
     given = {**vars(arguments), "parts": tuple(arguments.only)}
     setup = Setup(**{field.name: given[field.name] for field in dataclasses.fields(Setup)})
@@ -49,6 +78,13 @@ def train(arguments: Namespace) -> int:
     machine.set_up_process(at_least(1).check("--threads", arguments.threads), device)
     target = arguments.out or Path("runs", f"{task}.safetensors")
     options = {name: getattr(arguments, name) for name in ("seed", "scale", "force")}
+    if arguments.heads_for:
+        record = training.train_heads(task, arguments.heads_for, target, **options)
+        print(
+            f"Trained heads for {record['seconds'] / 60:.0f} minutes. Play them: cmcgs compare "
+            f"{task} --checkpoint {shlex.quote(str(target))} --planners cmcgs-fast policy"
+        )
+        return 0
     record = training.train(task, target, device=device, **options)
     print(
         f"Trained for {record['seconds'] / 60:.0f} minutes. RMS errors on held-out episodes, in "
@@ -83,6 +119,7 @@ def doctor(arguments: Namespace) -> int:
 COMMANDS = {
     "eval": compare,
     "compare": compare,
+    "run": run,
     "bench": bench,
     "train": train,
     "convert": convert,

@@ -11,6 +11,7 @@ from cmcgs_torch.cli.commands import COMMANDS
 _RESUME = {
     "eval": "Finished episodes are kept, and the same command resumes.",
     "compare": "Finished episodes are kept, and the same command resumes.",
+    "run": "Finished jobs are kept, those on Slurm go on, and the same command resumes.",
     "train": "Progress is saved, and the same command resumes.",
 }
 

@@ -8,9 +8,9 @@ from typing import Any, NoReturn
 from cmcgs_torch import __version__
 from cmcgs_torch.experiments.bench.setup import PARTS, Setup
 from cmcgs_torch.experiments.planners import PLANNERS, config_fields
-from cmcgs_torch.experiments.settings import flag
+from cmcgs_torch.experiments.settings import FLAT_TASKS, flag
 
-_TASK = "toy, or a DeepMind Control task such as cheetah-run"
+_TASK = f"a DeepMind Control task such as cheetah-run, or toy, {', '.join(FLAT_TASKS)}"
 _DEVICE = "cpu, cuda or cuda:N (default: cuda where there is one)"
 _PRECISIONS = ("auto", "fp32", "bf16", "fp16", "int8")
 _CONVENTIONS = {
@@ -61,6 +61,14 @@ def build() -> argparse.ArgumentParser:
     sub.add_argument("--match", choices=("steps", "time"), default="steps", help=about)
     _add_run_flags(sub)
 
+    sub = command("run", "run a study: a grid of runs, here or on Slurm", "study.toml --dry-run")
+    about = 'TOML, with at least a line such as tasks = ["toy"]'
+    sub.add_argument("study", type=Path, metavar="STUDY.toml", help=about)
+    sub.add_argument("--out", type=Path, metavar="DIR", help="default: runs/STUDY")
+    sub.add_argument("--dry-run", action="store_true", help="list the jobs that are left to do")
+    about = "local processes, in place of the file's (default: one a core, or one a GPU)"
+    sub.add_argument("--workers", type=int, metavar="W", help=about)
+
     sub = command("bench", "measure speed, as ratios in one run", "--only decision ward")
     about = f"weights, or a shipped task (default: {Setup.checkpoint})"
     sub.add_argument("--checkpoint", default=Setup.checkpoint, metavar="PATH", help=about)
@@ -79,6 +87,8 @@ def build() -> argparse.ArgumentParser:
     sub.add_argument("--seed", type=int, default=0, metavar="S", help="default: 0")
     about = "multiplies the recipe's data and updates (default: 1)"
     sub.add_argument("--scale", type=float, default=1.0, metavar="X", help=about)
+    about = "only add value and policy heads to these weights, on the CPU"
+    sub.add_argument("--heads-for", metavar="SOURCE", help=about)
     sub.add_argument("--force", action="store_true", help="replace a finished checkpoint")
     _add_machine_flags(sub)
 
@@ -104,7 +114,7 @@ def _add_machine_flags(parser: argparse.ArgumentParser) -> None:
 
 def _add_run_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--model", choices=("planet", "simulator"), help="default: planet, and simulator for toy")
+    add("--model", choices=("planet", "simulator"), help="default: planet for DeepMind Control")
     add("--checkpoint", metavar="PATH", help="weights, or a folder of them named by task")
     add("--episodes", type=int, metavar="K", help="per planner (default: 5, and 100 for toy)")
     add("--seed", type=int, default=0, metavar="S", help="episode k has seed S + k (default: 0)")
@@ -112,8 +122,9 @@ def _add_run_flags(parser: argparse.ArgumentParser) -> None:
     add("--video", action="store_true", help="save each episode as MP4")
     add("--out", type=Path, metavar="DIR", help="default: in runs/, named after the settings")
     add("--precision", choices=_PRECISIONS, default="auto", help="of PlaNet (default: auto)")
-    add("--batch", type=int, default=1, metavar="B", help="episodes per planner call (default: 1)")
-    add("--workers", type=int, metavar="W", help="processes (default: one a core, or 1 on a GPU)")
+    about = "episodes per planner call (default: 1, and 16 on a simulator)"
+    add("--batch", type=int, metavar="B", help=about)
+    add("--workers", type=int, metavar="W", help="processes (default: one a core, or one a GPU)")
     _add_machine_flags(parser)
 
     group = parser.add_argument_group("planner settings (default: the paper's, for the task)")

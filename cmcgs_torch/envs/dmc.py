@@ -3,6 +3,7 @@
 import difflib
 import logging
 import warnings
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
@@ -36,14 +37,15 @@ def _suite() -> Any:
     return suite
 
 
-def load_task(task: str, *, fast_render: bool = True) -> Any:
-    """The dm_control environment of a name such as `cheetah-run`."""
+def load_task(task: str, *, fast_render: bool = True, others: Sequence[str] = ()) -> Any:
+    """The dm_control environment of a name such as `cheetah-run`. An error offers `others` too."""
     # The LQR tasks have neither an end nor action bounds.
     names = [f"{domain}-{name}" for domain, name in _suite().ALL_TASKS if domain != "lqr"]
     if task not in names:
+        names = [*others, *names]
         close = difflib.get_close_matches(task, names, n=1)
         hint = f" (did you mean {close[0]}?)" if close else ""
-        raise ValueError(f"unknown task {task!r}{hint}; choose toy or one of {', '.join(names)}")
+        raise ValueError(f"unknown task {task!r}{hint}; choose from {', '.join(names)}")
     env = _suite().load(*task.split("-"))
     if fast_render:
         # Three to six times faster in software, and under one grey level apart on average.
@@ -55,6 +57,10 @@ def load_task(task: str, *, fast_render: bool = True) -> Any:
 
 def default_repeat(task: str) -> int:
     return ACTION_REPEATS.get(task.partition("-")[0], _OTHER_REPEAT)
+
+
+def flat_observation(observation: dict[str, Any]) -> np.ndarray:
+    return np.concatenate([np.ravel(part) for part in observation.values()], dtype=np.float32)
 
 
 class DMCEnv(gymnasium.Env[np.ndarray, np.ndarray]):
@@ -79,7 +85,7 @@ class DMCEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         if self.action_repeat < 1:
             raise ValueError(f"action_repeat is {action_repeat}; expected at least 1")
         self.render_mode = check_render_mode(render_mode)
-        self._env = load_task(task, fast_render=fast_render)
+        self.task, self._env = task, load_task(task, fast_render=fast_render)
         self._pixels, self._render_size = pixels, render_size
         self._running = False
         fps = 1 / (self._env.control_timestep() * self.action_repeat)
@@ -91,6 +97,11 @@ class DMCEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         else:
             size = sum(int(np.prod(part.shape)) for part in self._env.observation_spec().values())
             self.observation_space = Box(-np.inf, np.inf, (size,), np.float32)
+
+    @property
+    def physics(self) -> Any:
+        """dm_control's."""
+        return self._env.physics
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -128,5 +139,4 @@ class DMCEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     def _observe(self, step: Any) -> np.ndarray:
         if self._pixels:
             return self._draw(self._render_size)
-        parts = [np.ravel(part) for part in step.observation.values()]
-        return np.concatenate(parts, dtype=np.float32)
+        return flat_observation(step.observation)

@@ -17,6 +17,7 @@ class ToyEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     """Observes the actions made, their sum with each clipped to ±1, and how many were large."""
 
     metadata = {"render_modes": ["rgb_array"], "render_fps": 2}  # noqa: RUF012
+    max_steps = STEPS
 
     def __init__(self, render_mode: str | None = None) -> None:
         self.render_mode = check_render_mode(render_mode)

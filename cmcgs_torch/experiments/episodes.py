@@ -36,7 +36,7 @@ class Player:
 
     def planner_for(self, arm: Arm) -> Any:
         task = self.task
-        return make_planner(arm.planner, arm.config, task.model, self.action_space, task.features)
+        return make_planner(arm.planner, arm.config, task.model, self.action_space, **task.extras)
 
     @contextmanager
     def environments(self, seeds: Sequence[int]) -> Iterator[tuple[list[Any], np.ndarray]]:
@@ -59,8 +59,9 @@ class Player:
             return plan.action
 
         returns, lengths, running = np.zeros(count), np.zeros(count, int), np.ones(count, bool)
+        infos: list[dict[str, Any]] = [{}] * count
         with self.environments(seeds) as (envs, observations), ExitStack() as stack:
-            policy, writers = self._start(decide, seeds, observations), []
+            policy, writers = self._start(decide, seeds, envs, observations), []
             if videos:
                 paths = [videos / f"{arm.task}_{arm.planner}_{seed}.mp4" for seed in seeds]
                 writers = [
@@ -70,7 +71,7 @@ class Player:
                 actions = policy(observations)
                 tick(int(running.sum()))
                 for row in np.flatnonzero(running):
-                    observations[row], reward, *ended, _ = envs[row].step(actions[row])
+                    observations[row], reward, *ended, infos[row] = envs[row].step(actions[row])
                     returns[row] += reward
                     lengths[row] += 1
                     running[row] = not any(ended)
@@ -90,15 +91,19 @@ class Player:
                 "precision": self.task.precision,
                 "hardware": hardware(self.settings.device),
             }
+            | ({"variant": arm.variant} if arm.variant else {})
+            | ({"success": infos[row]["is_success"]} if "is_success" in infos[row] else {})
             for row, seed in enumerate(seeds)
         ]
 
-    def _start(self, decide: Any, seeds: Sequence[int], observations: np.ndarray) -> Policy:
+    def _start(
+        self, decide: Any, seeds: Sequence[int], envs: list[Any], observations: np.ndarray
+    ) -> Policy:
         if len(seeds) not in self._warm:
-            self.task.start(self.planner, 0)(observations)
+            self.task.start(self.planner, 0, envs)(observations)
             self._warm.add(len(seeds))
         # The length comes first, because SeedSequence ignores trailing zeros.
         for_world, for_planner = np.random.SeedSequence([len(seeds), *seeds]).generate_state(2)
         self.planner.seed(int(for_planner))
         self.planner.reset()
-        return self.task.start(decide, int(for_world))
+        return self.task.start(decide, int(for_world), envs)

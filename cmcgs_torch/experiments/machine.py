@@ -7,6 +7,7 @@ import platform
 import re
 import sys
 import time
+from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
 
@@ -14,15 +15,33 @@ import psutil
 import torch
 
 import cmcgs_torch
+from cmcgs_torch.experiments.settings import Settings
 from planet.world import check_device
 
 _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
+_MAX_DEFAULT_WORKERS = 8
 
 
 def choose_device(name: str) -> str:
     if name == "auto":
         return "cuda" if torch.cuda.is_available() else "cpu"
     return str(check_device(name))
+
+
+def settled(settings: Settings) -> Settings:
+    """With the device and the batch that they come to. Small searches gain nothing from a GPU."""
+    device = "cpu" if settings.device == "auto" and settings.simulated else settings.device
+    return replace(settings, device=choose_device(device), batch=settings.batch_size)
+
+
+def worker_devices(settings: Settings) -> list[str]:
+    """By default one worker a core, or one a GPU."""
+    if settings.device == "cpu":
+        default = max(1, min(_MAX_DEFAULT_WORKERS, cores() // settings.threads))
+        return ["cpu"] * (settings.workers or default)
+    gpus = torch.cuda.device_count() if settings.device == "cuda" else 1
+    names = [f"cuda:{index}" for index in range(gpus)] if gpus > 1 else [settings.device]
+    return [names[index % len(names)] for index in range(settings.workers or len(names))]
 
 
 def cores() -> int:
@@ -60,12 +79,13 @@ def hardware(device: str) -> str:
     family = f"family {info['cpu family']}, " if "cpu family" in info else ""
     name = info.get("model name") or platform.processor() or platform.machine()
     cpu = f"{name} ({family}{torch.backends.cpu.get_cpu_capability()})"
-    return cpu if device == "cpu" else f"{torch.cuda.get_device_name(device)} with {cpu}"
+    on_gpu = device != "cpu" and torch.cuda.is_available()  # a cluster's login node has none
+    return f"{torch.cuda.get_device_name(device)} with {cpu}" if on_gpu else cpu
 
 
 def versions() -> dict[str, str]:
     found = {"cmcgs-torch": cmcgs_torch.__version__, "python": platform.python_version()}
-    for name in ("torch", "numpy", "gymnasium", "dm_control", "mujoco"):
+    for name in ("torch", "numpy", "gymnasium", "dm_control", "mujoco", "cmaes"):
         with contextlib.suppress(metadata.PackageNotFoundError):
             found[name] = metadata.version(name)
     return found

@@ -41,9 +41,9 @@ def match_time(reference: Arm, baselines: list[Arm], settings: Settings) -> dict
             arms[name] = with_budget(arm, growth)
         return plan.action
 
-    seeds = settings.seeds(reference.task)[: settings.batch]
+    seeds = settings.seeds(reference.task)[: settings.batch_size]
     with player.environments(seeds) as (envs, observations):
-        policy, deadline = player.task.start(decide, 0), time.monotonic() + _SECONDS
+        policy, deadline = player.task.start(decide, 0, envs), time.monotonic() + _SECONDS
         for number in tqdm(range(_MAX_ROUNDS), "matching time", leave=False, disable=None):
             for row, action in enumerate(policy(observations)):
                 observation, _, *ended, _ = envs[row].step(action)

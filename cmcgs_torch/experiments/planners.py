@@ -1,17 +1,22 @@
 """The planners by name. Importing this does not load torch."""
 
 import dataclasses
+import inspect
 from typing import Any
 
 import cmcgs_torch
-from cmcgs_torch.baselines.config import CEMConfig, RandomShootingConfig
+from cmcgs_torch.baselines import config as baselines
 from cmcgs_torch.fields import Config
 from cmcgs_torch.search.config import CMCGSConfig
 
 PLANNERS: dict[str, tuple[str, Any]] = {
     "cmcgs": ("CMCGS", CMCGSConfig),
-    "cem": ("CEM", CEMConfig),
-    "random": ("RandomShooting", RandomShootingConfig),
+    "cem": ("CEM", baselines.CEMConfig),
+    "random": ("RandomShooting", baselines.RandomShootingConfig),
+    "cma-es": ("CMAES", baselines.CMAESConfig),
+    "mcts-pw": ("MCTSPW", baselines.MCTSPWConfig),
+    "voot": ("VOOT", baselines.VOOTConfig),
+    "mcts-abs": ("MCTSAbs", baselines.MCTSAbsConfig),
 }
 
 
@@ -24,15 +29,16 @@ def config_fields() -> dict[str, tuple[dataclasses.Field[Any], list[str]]]:
     return found
 
 
-def make_config(planner: str, task: str, overrides: dict[str, Any]) -> Config:
-    """The paper's settings for this task, with those of the overrides that the planner has."""
+def make_config(planner: str, preset: str, overrides: dict[str, Any]) -> Config:
+    """The paper's settings, with those of the overrides that the planner has."""
     config = PLANNERS[planner][1]
     own = {field.name for field in dataclasses.fields(config)}
-    preset = config.toy if task == "toy" else config
-    return preset(**{name: value for name, value in overrides.items() if name in own})
+    make = config if preset == "planet" else getattr(config, preset)
+    return make(**{name: value for name, value in overrides.items() if name in own})
 
 
-def make_planner(name: str, config: Config, model: Any, space: Any, features: Any) -> Any:
-    extra = {"features": features} if isinstance(config, CMCGSConfig) else {}
+def make_planner(name: str, config: Config, model: Any, space: Any, **offered: Any) -> Any:
+    """It gets those of the offered arguments that it takes."""
     planner = getattr(cmcgs_torch, PLANNERS[name][0])
-    return planner(model, space.low, space.high, config=config, **extra)
+    taken = {k: v for k, v in offered.items() if k in inspect.signature(planner).parameters}
+    return planner(model, space.low, space.high, config=config, **taken)

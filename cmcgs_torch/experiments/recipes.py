@@ -69,7 +69,7 @@ TASKS = {
         lambda p: [p.data.qpos[1:]],
         Recipe(episode_length=100, transitions=300_000, teacher_updates=75_000, frames=8000,
                encoder_updates=1500, dynamics_updates=4800, rounds=8, round_episodes=12,
-               branches=56_000, value_updates=600),
+               branches=56_000, value_updates=600, head_transitions=200_000, head_updates=60_000),
         penalty=_cheetah_tilt,
     ),
     "finger-spin": Entry(
@@ -77,7 +77,7 @@ TASKS = {
         lambda p: [p.data.qpos[:2], _circle(2 * p.data.qpos[2])],
         Recipe(episode_length=60, transitions=200_000, teacher_updates=30_000, frames=5000,
                encoder_updates=1100, dynamics_updates=4800, rounds=10, round_episodes=16,
-               branches=60_000, value_updates=600),
+               branches=60_000, value_updates=600, head_transitions=160_000, head_updates=35_000),
     ),
     "reacher-easy": Entry(
         lambda p: [_circle(np.cumsum(p.data.qpos)), p.named.model.geom_pos["target", :2]],
@@ -88,6 +88,7 @@ TASKS = {
         _walker_pose,
         Recipe(episode_length=100, transitions=300_000, teacher_updates=44_000, frames=12_000,
                encoder_updates=3200, dynamics_updates=8000, rounds=12, round_episodes=16,
-               branches=84_000, value_updates=600, ambiguous=True),
+               branches=84_000, value_updates=600, ambiguous=True,
+               head_transitions=240_000, head_updates=60_000),
     ),
 }  # fmt: skip

@@ -6,6 +6,11 @@ from typing import Any
 from cmcgs_torch.experiments.planners import PLANNERS, config_fields
 from cmcgs_torch.fields import Config, at_least, one_of
 
+FLAT_TASKS = (
+    *("2d-navigation-circles", "2d-navigation-boxes"),
+    *("2d-reacher-fifteen-poles", "2d-reacher-thirty-poles"),
+)
+_SIMULATOR_BATCH = 16
 _SEED_LIMIT = 1 << 30  # training draws its episodes from above this
 
 
@@ -21,7 +26,7 @@ class Settings:
     max_decisions: int | None = None
     device: str = "auto"
     precision: str = "auto"
-    batch: int = 1
+    batch: int | None = None
     threads: int = 1
     # These may change between the runs in one folder.
     episodes: int | None = None
@@ -35,6 +40,8 @@ class Settings:
         if at_least(0).check("--seed", self.seed) + (self.episodes or 0) >= _SEED_LIMIT:
             raise ValueError(f"--seed plus --episodes must stay below {_SEED_LIMIT}")
         one_of("steps", "time").check("--match", self.match)
+        if self.model is not None:
+            one_of("planet", "simulator").check("--model", self.model)
         for planner in self.planners:
             if planner not in PLANNERS:
                 raise ValueError(f"unknown planner {planner!r}; choose from {', '.join(PLANNERS)}")
@@ -50,6 +57,21 @@ class Settings:
                     f"nothing in {' or '.join(self.planners)}; drop it"
                 )
 
+    def preset(self, task: str) -> str:
+        """The name of the planners' presets for a task."""
+        if task == "toy":
+            return "toy"
+        return "control" if task in FLAT_TASKS or self.model == "simulator" else "planet"
+
+    @property
+    def simulated(self) -> bool:
+        return all(self.preset(task) == "control" for task in self.tasks)
+
+    @property
+    def batch_size(self) -> int:
+        """A search of one trajectory at a time is slow, unless episodes share its calls."""
+        return self.batch or (_SIMULATOR_BATCH if self.simulated else 1)
+
     def seeds(self, task: str) -> range:
         return range(self.seed, self.seed + (self.episodes or (100 if task == "toy" else 5)))
 
@@ -62,6 +84,13 @@ class Arm:
     planner: str
     config: Config
     checkpoint: str | None  # None plans on the task's own dynamics
+    variant: str = ""  # tells a study's arms of one planner apart
+
+    @property
+    def name(self) -> str:
+        return "/".join(
+            filter(None, [self.task, self.planner, str(self.config.budget), self.variant])
+        )
 
 
 def flag(name: str) -> str:

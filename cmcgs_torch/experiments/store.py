@@ -76,23 +76,26 @@ class Store:
             text = json.dumps({"format_version": FORMAT_VERSION, **header}, indent=2)
             file.write(text.encode() + b"\n")
 
-    def recover(self) -> list[Record]:
-        """The finished episodes. Mends a last line that a kill or a full disk has torn."""
+    def read(self) -> list[Record]:
+        """The finished episodes, without a last line that a kill or a full disk has torn."""
         if not self.episodes_path.exists():
             return []
-        *lines, tail = (content := self.episodes_path.read_bytes()).split(b"\n")
-        records = []
-        for number, line in enumerate(lines, 1):
-            if record := _parse(line):
-                records.append(record)
-            elif line.strip():
+        lines = self.episodes_path.read_bytes().split(b"\n")
+        records = [_parse(line) for line in lines]
+        for number, (line, record) in enumerate(zip(lines[:-1], records, strict=False), 1):
+            if line.strip() and not record:
                 raise ValueError(
                     f"line {number} of {self.episodes_path} is no episode; "
                     "delete that line, and it is played again"
                 )
-        if last := _parse(tail):  # only its line end is missing
+        return [record for record in records if record]
+
+    def recover(self) -> list[Record]:
+        """As `read`, and mends the last line, so that more can follow it."""
+        records = self.read()
+        content = self.episodes_path.read_bytes() if self.episodes_path.exists() else b""
+        if _parse(tail := content.rpartition(b"\n")[2]):  # only its line end is missing
             self._append(b"\n")
-            records.append(last)
         elif tail:
             os.truncate(self.episodes_path, len(content) - len(tail))
         return records

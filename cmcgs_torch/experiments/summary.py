@@ -13,58 +13,84 @@ _FEW, _TIME_TOLERANCE = 10, 0.15
 @dataclass(frozen=True)
 class Row:
     task: str
-    planner: str
+    budget: int | None  # where the rows are told apart by it
+    planner: str  # with its variant
     returns: list[float]
     mean: Estimate
-    difference: Estimate | None  # from the task's first planner, paired by seed
+    reference: str  # the first planner of this task and budget
+    difference: Estimate | None  # from the reference, paired by seed
     steps: float
     seconds: float
+    successes: int | None  # episodes that reached the goal, where the task has one
 
 
-def summarise(records: list[Record]) -> list[Row]:
-    groups: dict[str, dict[str, dict[int, Record]]] = {}
+def label(record: Record) -> str:
+    variant = record.get("variant")
+    return f"{record['planner']} ({variant})" if variant else record["planner"]
+
+
+def summarise(records: list[Record], by_budget: bool = False) -> list[Row]:
+    groups: dict[tuple[str, int | None], dict[str, dict[int, Record]]] = {}
     for record in records:
-        groups.setdefault(record["task"], {}).setdefault(record["planner"], {})[record["seed"]] = (
-            record
-        )
-    rows = []
-    for task, planners in groups.items():
-        first = next(iter(planners.values()))
-        for planner, by_seed in planners.items():
-            returns = [record["return"] for record in by_seed.values()]
-            gaps = [
-                r["return"] - first[seed]["return"] for seed, r in by_seed.items() if seed in first
-            ]
-            steps = fmean(record["model_steps_per_decision"] for record in by_seed.values())
-            seconds = fmean(record["seconds_per_decision"] for record in by_seed.values())
-            difference = estimate(gaps) if gaps and by_seed is not first else None
-            rows.append(Row(task, planner, returns, estimate(returns), difference, steps, seconds))
-    return rows
-
-
-def closing_table(records: list[Record], match: str) -> str:
-    rows = summarise(records)
-    difference = f"paired difference to {rows[0].planner}"
-    lines = [
-        ["task", "planner", "mean return [95%]", "median", "n", difference, "steps", "ms/decision"]
+        group = groups.setdefault((record["task"], record.get("budget") if by_budget else None), {})
+        group.setdefault(label(record), {})[record["seed"]] = record
+    return [
+        _row(task, budget, planner, planners)
+        for (task, budget), planners in groups.items()
+        for planner in planners
     ]
+
+
+def _row(task: str, budget: int | None, planner: str, group: dict[str, dict[int, Record]]) -> Row:
+    own, (reference, first) = group[planner].values(), next(iter(group.items()))
+    returns = [record["return"] for record in own]
+    gaps = [r["return"] - first[r["seed"]]["return"] for r in own if r["seed"] in first]
+    goals = [record["success"] for record in own if "success" in record]
+    return Row(
+        task=task,
+        budget=budget,
+        planner=planner,
+        returns=returns,
+        mean=estimate(returns),
+        reference=reference,
+        difference=estimate(gaps) if gaps and planner != reference else None,
+        steps=fmean(record["model_steps_per_decision"] for record in own),
+        seconds=fmean(record["seconds_per_decision"] for record in own),
+        successes=sum(goals) if goals else None,
+    )
+
+
+def cells(rows: list[Row]) -> list[tuple[str, ...]]:
+    """A line of titles, and a line of text for each row. Empty columns are left out."""
+    references = {row.reference for row in rows}
+    versus = references.pop() if len(references) == 1 else "the first"
+    titles = ["task", "planner", "budget", "mean return [95%]", "median", "n", "goals"]
+    lines = [[*titles, f"paired difference to {versus}", "steps", "ms/decision"]]
+    large = {row.task for row in rows if max(map(abs, row.returns)) >= 10}
     for row in rows:
-        digits = 3 if max(abs(x) for r in rows if r.task == row.task for x in r.returns) < 10 else 1
+        digits = 1 if row.task in large else 3
         lines.append(
             [
                 row.task,
                 row.planner,
+                "" if row.budget is None else f"{row.budget:,}",
                 interval(row.mean, f".{digits}f"),
                 f"{median(row.returns):.{digits}f}",
                 str(len(row.returns)),
+                "" if row.successes is None else str(row.successes),
                 interval(row.difference, f"+.{digits}f") if row.difference else "",
                 f"{row.steps:,.0f}",
                 f"{1000 * row.seconds:,.1f}",
             ]
         )
-    if not any(row.difference for row in rows):
-        lines = [line[:5] + line[6:] for line in lines]
-    return "\n".join([aligned(lines, left=2), "", *_notes(records, rows, match)])
+    return list(
+        zip(*(column for column in zip(*lines, strict=True) if any(column[1:])), strict=True)
+    )
+
+
+def closing_table(records: list[Record], match: str = "steps", by_budget: bool = False) -> str:
+    rows = summarise(records, by_budget)
+    return "\n".join([aligned(cells(rows), left=2), "", *notes(records, rows, match)])
 
 
 def interval(value: Estimate, spec: str) -> str:
@@ -80,7 +106,7 @@ def aligned(lines: Sequence[Sequence[str]], left: int) -> str:
     return "\n".join("  ".join(pad(x, n) for pad, x, n in line).rstrip() for line in cells)
 
 
-def _notes(records: list[Record], rows: list[Row], match: str) -> list[str]:
+def notes(records: list[Record], rows: list[Row], match: str) -> list[str]:
     machines = sorted({f"{r.get('hardware')}, {r.get('precision')}" for r in records})
     notes = [f"Steps and planning time are per decision, on {' and '.join(machines)}."]
     if any(record.get("batch", 1) > 1 for record in records):

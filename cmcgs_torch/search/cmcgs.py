@@ -8,9 +8,12 @@ from torch import Tensor
 
 from cmcgs_torch import memory
 from cmcgs_torch.actions import ActionSpace
+from cmcgs_torch.clustering import methods
 from cmcgs_torch.clustering.ward import ward_bytes
 from cmcgs_torch.planner import Plan, Planner, Random, count_roots, require_finite, state_bytes
+from cmcgs_torch.search.ablations import BANDITS
 from cmcgs_torch.search.backup import store
+from cmcgs_torch.search.bandit import Bandit
 from cmcgs_torch.search.budget import Budget, depth_bound, search_width
 from cmcgs_torch.search.compiled import Compiled
 from cmcgs_torch.search.config import CMCGSConfig
@@ -19,14 +22,17 @@ from cmcgs_torch.search.graph import Graph, deepen, empty_graph, node_capacity, 
 from cmcgs_torch.search.noise import Noise, draw
 from cmcgs_torch.search.result import final_action, view
 from cmcgs_torch.search.rollout import roll_out
-from cmcgs_torch.search.select import Features, checked_features, select
+from cmcgs_torch.search.select import select
 from cmcgs_torch.search.widen import widen
-from cmcgs_torch.states import State, flatten, map_state
+from cmcgs_torch.states import Features, State, checked_features, flatten, map_state
 from cmcgs_torch.trajectories import Model, Trajectories
 
 
 class CMCGS(Planner[CMCGSConfig]):
-    """`features(state) -> [N, F]` is what gets clustered: by default, all floating leaves."""
+    """`features(state) -> [N, F]` is what gets clustered: by default, all floating leaves.
+
+    `cluster` and `bandit` take the place of the ones that the config names.
+    """
 
     def __init__(
         self,
@@ -36,10 +42,16 @@ class CMCGS(Planner[CMCGSConfig]):
         *,
         config: CMCGSConfig = CMCGSConfig(),
         features: Features | None = None,
+        cluster: methods.Cluster | None = None,
+        bandit: Bandit | None = None,
         seed: int | None = None,
     ) -> None:
         super().__init__(model, action_low, action_high, config, seed)
         self.features = features or flatten
+        if bandit is not None and not isinstance(bandit, Bandit):
+            raise ValueError(f"bandit is {bandit!r}; expected an instance of a Bandit class")
+        self._bandit = bandit or BANDITS[config.bandit]()
+        self._cluster = methods.checked(cluster) if cluster else methods.by_name(config.clustering)
         self._compiled = Compiled(self._iterate)
 
     def _plan(self, roots: State, space: ActionSpace, random: Random) -> Plan:
@@ -55,7 +67,9 @@ class CMCGS(Planner[CMCGSConfig]):
             budget.charge(live)
             if budget.spent:
                 break
-            graph = widen(graph, config, space, noise.slot_ties, budget.depth)
+            graph, wider = widen(graph, config, self._cluster, space, budget.depth)
+            if wider:
+                graph = refit(graph, config, self._bandit, space, noise.slot_ties)
             graph = deepen(graph, config, space, budget.layers, budget.grew)
         require_finite(graph.best.returns)
         action = space.clip(final_action(graph, config, noise.slot_ties))
@@ -68,9 +82,10 @@ class CMCGS(Planner[CMCGSConfig]):
         """Select, roll out and back up. Reads nothing back, and no shape depends on data."""
         config = self.config
         trajectories = Trajectories(self.model, space, roots, noise.greedy.shape[1])
-        visits = select(graph, config, trajectories, self.features, noise, depth)
+        visits = select(graph, config, self._bandit, trajectories, self.features, noise, depth)
         outcome = roll_out(config, trajectories, noise, depth)
-        graph = refit(store(graph, visits, outcome, depth), config, space, noise.slot_ties)
+        graph = store(graph, visits, outcome, depth)
+        graph = refit(graph, config, self._bandit, space, noise.slot_ties)
         return graph, outcome.live if outcome.terminates else None
 
 
@@ -86,6 +101,10 @@ def _require_memory(
         + layers * nodes * (2 * top_capacity(config) * actions + 6 * sample)
         + width * (layers * (2 * sample + nodes) + steps * (2 * actions + 12) + nodes * features)
     )
+    if config.covariance == "full":
+        values += 3 * layers * nodes * features * (slots + features)
+    if config.bandit == "voronoi":
+        values += 3 * width * slots * (actions + 1)
     per_root = values * space.centre.element_size() + 4 * width * state_bytes(roots)
     ward = ward_bytes(count_roots(roots) * (layers - 1), slots, features) if nodes > 1 else 0
     way_out = "lower buffer_size, num_trajectories or max_depth, or plan for fewer roots at once"

@@ -15,6 +15,12 @@ from cmcgs_torch.fields import (
     setting,
 )
 
+_CLUSTERINGS = ("ward", "kmeans", "gmm", "average", "complete", "single")
+_BANDITS = (
+    *("gaussian", "uniform-start", "uniform-exploration"),
+    *("elite-variance", "weighted-mean", "voronoi"),
+)
+
 
 @dataclass(frozen=True, kw_only=True)
 class CMCGSConfig(Config):
@@ -37,6 +43,11 @@ class CMCGSConfig(Config):
     elite_ratio: float = setting(0.1, SHARE, "share of the samples that a policy is fitted to")
     final_action: str = setting("mean_top", one_of("mean_top", "best"), "mean_top or best")
     compile: bool = setting(False, SWITCH, "compile or capture each iteration, with the model")
+    # The paper's ablations.
+    clustering: str = setting("ward", one_of(*_CLUSTERINGS), ", ".join(_CLUSTERINGS))
+    covariance: str = setting("diagonal", one_of("diagonal", "full"), "of states: diagonal or full")
+    bandit: str = setting("gaussian", one_of(*_BANDITS), ", ".join(_BANDITS))
+    uniform_share: float = setting(0.05, FRACTION, "of the actions, with uniform-exploration")
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from cmcgs_torch.actions import ActionSpace
 from cmcgs_torch.autocast import full_precision
+from cmcgs_torch.search.bandit import Bandit, History
 from cmcgs_torch.search.config import CMCGSConfig
 from cmcgs_torch.search.graph import Graph, Nodes, Samples
 
@@ -14,7 +15,9 @@ MIN_STATE_STD = 0.1  # in RMS deviations of the node's layer
 _ROUNDING = 4  # returns this many roundings apart are equal
 
 
-def refit(graph: Graph, config: CMCGSConfig, space: ActionSpace, slot_ties: Tensor) -> Graph:
+def refit(
+    graph: Graph, config: CMCGSConfig, bandit: Bandit, space: ActionSpace, slot_ties: Tensor
+) -> Graph:
     old, samples = graph.nodes, graph.samples
     nodes = torch.arange(old.counts.shape[-1], device=slot_ties.device)[:, None]
     with full_precision(slot_ties.device):
@@ -22,7 +25,10 @@ def refit(graph: Graph, config: CMCGSConfig, space: ActionSpace, slot_ties: Tens
         member = node[:, :, None] == nodes  # [B, L, K, S]
         rank = member.cumsum(-1, dtype=torch.int32)
         count = rank[..., -1:].long()
-        action_mean, action_std = _policies(config, space, returns, actions, member, rank)
+        history = _history(config, space, returns, actions, member, rank)
+        action_mean = bandit.mean(history, config)
+        action_std = bandit.variance(history, action_mean, config).sqrt()
+        action_std = action_std.clamp(MIN_ACTION_STD, MAX_ACTION_STD)
         state_mean, state_std = _states(samples, samples.node[:, :, None] == nodes, count)
 
     top_actions = old.top_actions
@@ -62,14 +68,14 @@ def _slots(rank: Tensor, places: Tensor) -> Tensor:
     )
 
 
-def _policies(
+def _history(
     config: CMCGSConfig,
     space: ActionSpace,
     returns: Tensor,
     actions: Tensor,
     member: Tensor,
     rank: Tensor,
-) -> tuple[Tensor, Tensor]:
+) -> History:
     count = rank[..., -1:]
     returns = returns.nan_to_num(neginf=0)[:, :, None]
     ends = _slots(rank, torch.cat([torch.ones_like(count), count], dim=-1))
@@ -80,15 +86,8 @@ def _policies(
     share = (count.double() * config.elite_ratio + 1e-9).to(count.dtype)
     num_elites = torch.where(tie, count, share.clamp(min=MIN_ELITES).minimum(count))
     elite = (member & (rank <= num_elites)).to(actions.dtype)
-    weight = elite * ((returns - worst) * ~tie + tie)
-    mean = (weight / weight.sum(-1, keepdim=True)) @ actions
-
-    # The inverse-gamma posterior's mean, from the elites' squared distances to the new mean.
-    total, squares = (elite @ torch.cat([actions, actions.square()], dim=-1)).chunk(2, dim=-1)
-    spread = (squares - 2 * mean * total + num_elites * mean.square()).clamp(min=0)
-    beta = config.beta * space.initial_std.square() + spread / 2
-    variance = beta / (config.alpha + num_elites / 2 - 1)
-    return mean, variance.sqrt().clamp(MIN_ACTION_STD, MAX_ACTION_STD)
+    advantage = (returns - worst) * ~tie + tie
+    return History(actions, member, elite, num_elites, advantage, space.initial_std)
 
 
 def _states(samples: Samples, member: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:

@@ -6,13 +6,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from cmcgs_torch.search.ablations import FullCovariance
+from cmcgs_torch.search.bandit import Bandit, Visit
 from cmcgs_torch.search.config import CMCGSConfig
 from cmcgs_torch.search.graph import Graph
 from cmcgs_torch.search.noise import Noise
-from cmcgs_torch.states import State, describe
+from cmcgs_torch.states import Features, checked_features
 from cmcgs_torch.trajectories import Trajectories
 
-Features = Callable[[State], Tensor]
+Misfit = Callable[[int, Tensor], Tensor]  # a layer and its states [B, N, F] to [B, N, K]
 
 
 class Visits(NamedTuple):
@@ -24,39 +26,34 @@ class Visits(NamedTuple):
 def select(
     graph: Graph,
     config: CMCGSConfig,
+    bandit: Bandit,
     trajectories: Trajectories,
     features: Features,
     noise: Noise,
     depth: Tensor | None,
 ) -> Visits:
     """Roots whose `depth` [B] is less than L begin their rollout here."""
-    nodes = graph.nodes
-    roots, layers, capacity = nodes.counts.shape
-    root = torch.arange(roots, device=nodes.counts.device)[:, None]
+    roots, layers, capacity = graph.nodes.counts.shape
+    root = torch.arange(roots, device=graph.nodes.counts.device)[:, None]
     unused = torch.arange(capacity, device=root.device) >= graph.layers.num_nodes[..., None]
-    # Minus twice the log-likelihood is the squared z-score plus this.
-    offset = (2 * nodes.state_std.log().sum(-1)).masked_fill(unused, torch.inf)
-    precision = nodes.state_std.reciprocal()
+    misfit_of = FullCovariance(graph) if config.covariance == "full" else _diagonal(graph)
     visits = []
     for layer in range(layers):
         x = checked_features(features, trajectories.state, roots * trajectories.shape[1])
-        x = x.to(offset.dtype, copy=True).unflatten(0, trajectories.shape)
+        x = x.to(graph.nodes.state_mean.dtype, copy=True).unflatten(0, trajectories.shape)
         if layer == 0 or capacity == 1:
             node = root.new_zeros(trajectories.shape)
         else:
-            z = (x[:, :, None] - nodes.state_mean[:, layer, None]).mul_(precision[:, layer, None])
-            misfit = z.mul_(z).sum(-1).add_(offset[:, layer, None])
-            likeliest = (misfit == misfit.amin(-1, keepdim=True)) & ~unused[:, layer, None]
+            absent = unused[:, layer, None]
+            misfit = misfit_of(layer, x).masked_fill_(absent, torch.inf)
+            likeliest = (misfit == misfit.amin(-1, keepdim=True)) & ~absent
             node = torch.where(likeliest, noise.node_ties[layer], -1).argmax(-1)
 
-        at = (root, layer, node)
-        action = nodes.action_mean[at] + nodes.action_std[at] * noise.normal[layer]
+        visit = Visit(graph, noise, (root, layer, node))
+        action = bandit.sample(visit, config)
         if config.epsilon < 1:
-            count = nodes.counts[at]
-            rank = (noise.pick[layer] * count.clamp(max=config.num_top)).long()
-            top = nodes.top_actions[(*at, rank)] + 2 * config.top_noise * noise.normal[layer]
-            greedy = noise.greedy & (2 * count > config.expansion_threshold)
-            action = torch.where(greedy[..., None], top, action)
+            greedy = noise.greedy & (2 * visit.count > config.expansion_threshold)
+            action = torch.where(greedy[..., None], bandit.greedy(visit, config), action)
         if depth is not None:
             action = torch.where((layer < depth)[:, None, None], action, noise.uniform[layer])
 
@@ -65,8 +62,13 @@ def select(
     return Visits(*(torch.stack(part, dim=1) for part in zip(*visits, strict=True)))
 
 
-def checked_features(features: Features, state: State, rows: int) -> Tensor:
-    x = features(state)
-    if not isinstance(x, Tensor) or x.ndim != 2 or x.shape[0] != rows or not x.shape[1]:
-        raise ValueError(f"features returned shape {describe(x)}; expected a tensor [{rows}, F]")
-    return x
+def _diagonal(graph: Graph) -> Misfit:
+    """Minus twice the log-likelihood: the squared z-score, plus an offset."""
+    mean, std = graph.nodes.state_mean, graph.nodes.state_std
+    offset, precision = 2 * std.log().sum(-1), std.reciprocal()
+
+    def misfit(layer: int, x: Tensor) -> Tensor:
+        z = (x[:, :, None] - mean[:, layer, None]).mul_(precision[:, layer, None])
+        return z.mul_(z).sum(-1).add_(offset[:, layer, None])
+
+    return misfit

@@ -4,18 +4,18 @@ import torch
 from torch import Tensor
 
 from cmcgs_torch.actions import ActionSpace
-from cmcgs_torch.clustering.ward import ward_labels
+from cmcgs_torch.clustering.methods import Cluster
 from cmcgs_torch.search.config import CMCGSConfig
-from cmcgs_torch.search.fit import refit
 from cmcgs_torch.search.graph import Graph
 
 
 def widen(
-    graph: Graph, config: CMCGSConfig, space: ActionSpace, slot_ties: Tensor, depth: Tensor | None
-) -> Graph:
+    graph: Graph, config: CMCGSConfig, cluster: Cluster, space: ActionSpace, depth: Tensor | None
+) -> tuple[Graph, bool]:
+    """The graph, and whether it has new nodes, which need a refit."""
     capacity, threshold = graph.nodes.counts.shape[-1], config.expansion_threshold
     if capacity == 1:
-        return graph
+        return graph, False
     layers, samples = graph.layers, graph.samples
     stored = layers.written.clamp(max=config.buffer_size)
     due = layers.num_nodes < (stored // threshold).clamp(max=capacity)
@@ -25,10 +25,10 @@ def widen(
         due &= depth[:, None] > 0
     at = due.nonzero(as_tuple=True)
     if not len(at[0]):
-        return graph
+        return graph, False
 
     wanted, old = layers.num_nodes[at] + 1, samples.node[at]
-    labels = ward_labels(samples.features[at], wanted, old >= 0)
+    labels = cluster(samples.features[at], wanted, old >= 0)
     nodes = torch.arange(capacity, device=labels.device)
     sizes = (labels[:, None] == nodes[:, None]).sum(-1)
     large = ((2 * sizes >= threshold) | (nodes >= wanted[:, None])).all(-1)
@@ -49,4 +49,4 @@ def widen(
             retry_at=torch.where(due & ~approved, retry_at, layers.retry_at),
         ),
     )
-    return refit(graph, config, space, slot_ties)
+    return graph, bool(large.any())

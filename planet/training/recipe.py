@@ -45,6 +45,9 @@ class Recipe:
     round_episodes: int = 8
     branches: int = 0  # open-loop sequences: half from the first data, half from the planner's
     value_updates: int = 0  # last updates, on rewards blended with the teacher's value
+    head_transitions: int = 100_000  # for the teacher of the value and policy heads
+    head_updates: int = 15_000  # of that teacher
+    head_frames: int = 9600  # on which the heads imitate it
     ambiguous: bool = False  # a frame shows only part of the pose, so estimates of it are biased
 
     def scaled(self, factor: float) -> "Recipe":

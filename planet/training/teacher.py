@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from planet.training.episodes import Episodes
 
-_WIDTH, _BATCH, _STEPS, _DISCOUNT = 160, 128, 3, 0.975
+_WIDTH, _BATCH, _STEPS, DISCOUNT = 160, 128, 3, 0.975
 
 
 def _network(inputs: int, outputs: int) -> nn.Sequential:
@@ -47,19 +47,19 @@ class Teacher(nn.Module):
             self.target(torch.cat([states, self.actor(states)], dim=-1))[..., 0]
             for states in self._state(episodes).split(256)
         ]
-        return (1 - _DISCOUNT) * torch.cat(values)
+        return (1 - DISCOUNT) * torch.cat(values)
 
     def learn(self, episodes: Episodes, updates: int, action_repeat: int) -> None:
         states, (count, rows) = self._state(episodes), episodes["reward"].shape
         ahead = torch.arange(1, _STEPS + 1)
-        weights = _DISCOUNT ** (ahead - 1) / action_repeat
+        weights = DISCOUNT ** (ahead - 1) / action_repeat
         for update in range(updates):
             e, t = torch.randint(count, (_BATCH,)), torch.randint(rows - _STEPS, (_BATCH,))
             state, action, later = states[e, t], episodes["action"][e, t + 1], states[e, t + _STEPS]
             with torch.no_grad():
                 choice = (self.actor(later) + 0.2 * torch.randn_like(action)).clamp(-1, 1)
                 target = episodes["reward"][e[:, None], t[:, None] + ahead] @ weights
-                target += _DISCOUNT**_STEPS * self.target(torch.cat([later, choice], 1))[:, 0]
+                target += DISCOUNT**_STEPS * self.target(torch.cat([later, choice], 1))[:, 0]
             self.optimiser.zero_grad()
             (self.critic(torch.cat([state, action], 1))[:, 0] - target).square().mean().backward()
             if update % 2:

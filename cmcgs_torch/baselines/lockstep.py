@@ -1,0 +1,113 @@
+"""Run one tree search per root, and give the model the next steps of all of them in one call.
+
+A simulation is a generator: it yields an action, and is sent what the model made of it. Each
+starts at the root and pays for every step, so the trees hold no states and suit stochastic models.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Generator
+from typing import Any, Generic, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cmcgs_torch import memory
+from cmcgs_torch.actions import ActionSpace
+from cmcgs_torch.planner import ConfigT, Plan, Random, count_roots, require_finite, state_bytes
+from cmcgs_torch.states import Features, State, checked_features, map_state
+from cmcgs_torch.trajectories import Model, checked_step, row_sums
+
+_NODE_BYTES = 600  # a step adds at most one node
+
+
+class Move(NamedTuple):
+    action: np.ndarray  # [A], scaled
+    instead: bool = False  # of the last move: from the state before it
+
+
+class Step(NamedTuple):
+    reward: float  # NaN if it or the next state is not finite
+    done: bool
+    features: Any  # [F] of the next state, for the searches that asked for them
+
+    @property
+    def final(self) -> bool:
+        return self.done or math.isnan(self.reward)
+
+
+class Tree(ABC, Generic[ConfigT]):
+    def __init__(self, config: ConfigT, space: ActionSpace, seed: int) -> None:
+        self.config, self.random = config, np.random.default_rng(seed)
+        parts = (space.scale(space.low), space.scale(space.high), space.initial_std)
+        self.low, self.high, self.std = (_array(part) for part in parts)
+
+    @abstractmethod
+    def simulate(self) -> Generator[Move, Step, Any]: ...
+
+    @abstractmethod
+    def best(self) -> tuple[np.ndarray, float]:
+        """The action to play, and its value."""
+
+    def sample(self, mean: Any = 0, std: Any = None) -> np.ndarray:
+        """By default from the initial policy of every other planner, which reaches the bounds."""
+        noise = (self.std if std is None else std) * self.random.standard_normal(len(self.std))
+        return np.minimum(np.maximum(mean + noise, self.low), self.high)
+
+
+def search(
+    kind: type[Tree[ConfigT]],
+    config: ConfigT,
+    model: Model,
+    roots: State,
+    space: ActionSpace,
+    random: Random,
+    features: Features | None = None,
+) -> Plan:
+    """Every root makes exactly `budget` steps. The simulation that is cut short is dropped."""
+    count, device = count_roots(roots), space.centre.device
+    estimate = count * (config.budget * _NODE_BYTES + 6 * state_bytes(roots))
+    memory.require(estimate, torch.device("cpu"), "lower the budget, or plan for fewer roots")
+    trees = [kind(config, space, seed) for seed in random.seeds(count)]
+    simulations = [tree.simulate() for tree in trees]
+    moves, state = [next(simulation) for simulation in simulations], roots
+    for _ in range(config.budget):
+        actions = torch.from_numpy(np.array([move.action for move in moves])).to(space.centre)
+        after, steps = _step(model, map_state(torch.clone, state), space.clip(actions), features)
+        sources = list(range(count))  # rows of: the next states, these states, the roots
+        for row, step in enumerate(steps):
+            try:
+                moves[row] = simulations[row].send(step)
+                sources[row] += count * moves[row].instead
+            except StopIteration:
+                simulations[row] = trees[row].simulate()
+                moves[row], sources[row] = next(simulations[row]), row + 2 * count
+        state = _rows(torch.tensor(sources, device=device), after, state, roots)
+    best, values = zip(*(tree.best() for tree in trees), strict=True)
+    require_finite(torch.tensor(values, dtype=torch.float64, device="cpu"))
+    action = space.clip(torch.from_numpy(np.array(best)).to(space.centre))
+    return Plan(action, torch.full((count,), config.budget, device=device))
+
+
+def _step(
+    model: Model, state: State, action: Tensor, features: Features | None
+) -> tuple[State, list[Step]]:
+    count = len(action)
+    after, reward, *done = checked_step(model(state, action), state, count)
+    reward = reward.to(torch.promote_types(action.dtype, torch.float32))
+    dones = done[0].bool().tolist() if done else [False] * count
+    seen = _array(checked_features(features, after, count)) if features else [None] * count
+    rows = zip(reward.tolist(), row_sums(after, reward).tolist(), dones, seen, strict=True)
+    return after, [
+        Step(r if math.isfinite(r) and (end or math.isfinite(total)) else math.nan, end, x)
+        for r, total, end, x in rows
+    ]
+
+
+def _rows(index: Tensor, *states: State) -> State:
+    return map_state(lambda *parts: torch.cat(parts).index_select(0, index), *states)
+
+
+def _array(x: Tensor) -> np.ndarray:
+    return x.to("cpu", torch.float64, copy=True).numpy()

@@ -1,0 +1,37 @@
+"""MCTS with progressive widening (Couëtoux et al., 2011)."""
+
+from typing import Any
+
+from cmcgs_torch.actions import ActionSpace
+from cmcgs_torch.baselines.config import MCTSPWConfig
+from cmcgs_torch.baselines.lockstep import Move, search
+from cmcgs_torch.baselines.ucb import Descent, Node, UCBTree
+from cmcgs_torch.planner import Plan, Planner, Random
+from cmcgs_torch.states import State
+from cmcgs_torch.trajectories import Model
+
+
+class _Widening(UCBTree[MCTSPWConfig]):
+    def descend(self, node: Node) -> Descent:
+        config = self.config
+        earned = config.widening_scale * (node.visits.sum() + 1) ** config.widening_exponent
+        index = node.add(self.sample()) if len(node.actions) < earned else self.choose(node)
+        return index, (yield Move(node.actions[index]))
+
+
+class MCTSPW(Planner[MCTSPWConfig]):
+    """A node's number of actions grows with its visits. Plays the best mean return."""
+
+    def __init__(
+        self,
+        model: Model,
+        action_low: Any,
+        action_high: Any,
+        *,
+        config: MCTSPWConfig = MCTSPWConfig(),
+        seed: int | None = None,
+    ) -> None:
+        super().__init__(model, action_low, action_high, config, seed)
+
+    def _plan(self, roots: State, space: ActionSpace, random: Random) -> Plan:
+        return search(_Widening, self.config, self.model, roots, space, random)

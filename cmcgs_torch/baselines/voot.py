@@ -1,0 +1,80 @@
+"""Voronoi optimistic optimisation applied to trees (Kim et al., 2020)."""
+
+import math
+from collections.abc import Generator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from cmcgs_torch.actions import ActionSpace
+from cmcgs_torch.baselines.config import VOOTConfig
+from cmcgs_torch.baselines.lockstep import Move, Step, Tree, search
+from cmcgs_torch.planner import Plan, Planner, Random
+from cmcgs_torch.states import State
+from cmcgs_torch.trajectories import Model
+
+
+@dataclass
+class _Node:
+    actions: list[np.ndarray] = field(default_factory=list)
+    values: list[float] = field(default_factory=list)  # the best return that followed each
+    child: "_Node | None" = None  # of the newest action: no simulation returns to an older one
+    evaluations: int = 0  # of that action
+
+
+class _Voronoi(Tree[VOOTConfig]):
+    def __init__(self, config: VOOTConfig, space: ActionSpace, seed: int) -> None:
+        super().__init__(config, space, seed)
+        self.root = _Node()
+
+    def simulate(self) -> Generator[Move, Step, None]:
+        config, node, path = self.config, self.root, []
+        for depth in range(config.horizon):
+            due = config.reevaluations * config.reevaluation_decay**depth
+            if node.child is None or node.evaluations >= due or depth == config.horizon - 1:
+                node.actions.append(self._propose(node))
+                node.values.append(-math.inf)
+                node.child, node.evaluations = _Node(), 0
+            node.evaluations += 1
+            step = yield Move(node.actions[-1])
+            path.append((node, step.reward))
+            if step.final:
+                break
+            node = node.child
+        value = 0.0
+        for node, reward in reversed(path):
+            value = reward + config.discount * value
+            if value > node.values[-1]:  # never so for NaN
+                node.values[-1] = value
+
+    def _propose(self, node: _Node) -> np.ndarray:
+        """Anywhere, or from a Gaussian that covers the best action's Voronoi cell."""
+        if not node.actions or self.random.random() < self.config.exploration:
+            return self.sample()
+        best = node.actions[np.argmax(node.values)]
+        distances = np.linalg.norm(np.array(node.actions) - best, axis=1)
+        if not distances.any():
+            return self.sample()
+        return self.sample(best, distances[distances > 0].min() / (2 * len(best) ** 0.5))
+
+    def best(self) -> tuple[np.ndarray, float]:
+        return self.root.actions[np.argmax(self.root.values)], max(self.root.values)
+
+
+class VOOT(Planner[VOOTConfig]):
+    """Values an action by the best return after it, which suits deterministic models."""
+
+    def __init__(
+        self,
+        model: Model,
+        action_low: Any,
+        action_high: Any,
+        *,
+        config: VOOTConfig = VOOTConfig(),
+        seed: int | None = None,
+    ) -> None:
+        super().__init__(model, action_low, action_high, config, seed)
+
+    def _plan(self, roots: State, space: ActionSpace, random: Random) -> Plan:
+        return search(_Voronoi, self.config, self.model, roots, space, random)

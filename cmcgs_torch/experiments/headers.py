@@ -1,0 +1,72 @@
+"""What `settings.json` says of a run, and which runs may share a folder."""
+
+import json
+from dataclasses import asdict
+from typing import Any
+
+from cmcgs_torch.experiments import machine
+from cmcgs_torch.experiments.settings import Arm, Settings
+from cmcgs_torch.experiments.store import Record, Store
+from planet.files import fingerprint
+
+# What may differ between the runs in one folder. A checkpoint goes by its hash, not by its path.
+_FREE = ("episodes", "workers", "video", "checkpoint", "config", "model")
+_FREE_IN_A_STUDY = ("tasks", "planners")
+
+
+def of_run(settings: Settings, arms: list[Arm]) -> Record:
+    return _header(settings, arms, {f"{arm.task}/{arm.planner}": arm for arm in arms})
+
+
+def of_study(settings: Settings, arms: list[Arm]) -> Record:
+    return {"study": True, **_header(settings, arms, {arm.name: arm for arm in arms})}
+
+
+def identity(header: Record) -> dict[str, Any]:
+    """All that must agree for two runs to share a folder."""
+    free = _FREE + _FREE_IN_A_STUDY * ("study" in header)
+    found = {name: value for name, value in header["settings"].items() if name not in free}
+    for task in header["settings"]["tasks"]:  # None on a simulator
+        found[f"checkpoint hash for {task}"] = header["checkpoint_sha256"].get(task)
+    for arm, config in header["configs"].items():
+        found |= {f"{name} for {arm}": value for name, value in config.items()}
+    return found
+
+
+def extend(store: Store, header: Record) -> Record:
+    """The header of a folder that takes this run too. A study may gain and drop arms."""
+    if (stored := store.read_header()) is None:
+        return header
+    if ("study" in stored) != ("study" in header):
+        command = "cmcgs run" if "study" in stored else "cmcgs eval or compare"
+        raise ValueError(f"{store.folder} belongs to {command}; choose another --out")
+    try:
+        before = identity(stored)
+    except (KeyError, AttributeError, TypeError):
+        raise ValueError(f"{store.header_path} is damaged; choose another --out") from None
+    now = identity(header)
+    # Only what the folder knows of: a setting from a later release does not lock it out.
+    for name, value in before.items():
+        if now.get(name, value) != value:
+            raise ValueError(
+                f"{store.folder} holds a run with different settings: {name} is {value} there "
+                f"and {now[name]} here. Go back to those, or choose another --out"
+            )
+    settings = dict(header["settings"])
+    for name in _FREE_IN_A_STUDY:
+        settings[name] = list(dict.fromkeys(stored["settings"][name] + settings[name]))
+    merged = {name: header[name] | stored[name] for name in ("configs", "checkpoint_sha256")}
+    return {**stored, **merged, "settings": settings}
+
+
+def _header(settings: Settings, arms: list[Arm], named: dict[str, Arm]) -> Record:
+    sources = {arm.task: arm.checkpoint for arm in arms if arm.checkpoint}
+    header = {
+        "settings": asdict(settings),
+        "configs": {name: asdict(arm.config) for name, arm in named.items()},
+        "matched_budgets": {},
+        "checkpoint_sha256": {task: fingerprint(source) for task, source in sources.items()},
+        "versions": machine.versions(),
+        "hardware": machine.hardware(settings.device),
+    }
+    return json.loads(json.dumps(header))  # as it will be read back

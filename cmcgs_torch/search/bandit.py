@@ -1,0 +1,92 @@
+"""A node's bandit: how it is fitted to its samples, and how it chooses an action."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from cmcgs_torch.search.config import CMCGSConfig
+from cmcgs_torch.search.graph import Graph
+from cmcgs_torch.search.noise import Noise
+
+
+class History(NamedTuple):
+    """The samples of every layer, best first. Actions are scaled to [-1, 1], and not clipped."""
+
+    actions: Tensor  # [B, L, S, A]
+    member: Tensor  # [B, L, K, S]: whether a sample is the node's
+    elite: Tensor  # [B, L, K, S]: 1 for the node's elites, and 0 otherwise
+    num_elites: Tensor  # [B, L, K, 1]
+    advantage: Tensor  # [B, L, K, S]: return above the node's worst, or 1 where all are equal
+    initial_std: Tensor  # [A]
+
+    def weighted_mean(self, chosen: Tensor) -> Tensor:
+        weight = chosen * self.advantage
+        return (weight / weight.sum(-1, keepdim=True)) @ self.actions
+
+    def scatter(self, mean: Tensor) -> Tensor:
+        """[B, L, K, A]: the sum of the elites' squared distances to `mean`."""
+        both = torch.cat([self.actions, self.actions.square()], dim=-1)
+        total, squares = (self.elite @ both).chunk(2, dim=-1)
+        return (squares - 2 * mean * total + self.num_elites * mean.square()).clamp(min=0)
+
+
+@dataclass
+class Visit:
+    """N trajectories of each root in one layer. `nodes.anything[visit.at]` is theirs."""
+
+    graph: Graph
+    noise: Noise
+    at: tuple[Tensor, int, Tensor]  # root [B, 1], layer, and node [B, N]
+
+    @property
+    def mean(self) -> Tensor:
+        return self.graph.nodes.action_mean[self.at]
+
+    @property
+    def std(self) -> Tensor:
+        return self.graph.nodes.action_std[self.at]
+
+    @property
+    def count(self) -> Tensor:
+        return self.graph.nodes.counts[self.at]
+
+    @property
+    def normal(self) -> Tensor:
+        return self.noise.normal[self.at[1]]
+
+    @property
+    def uniform(self) -> Tensor:
+        return self.noise.uniform[self.at[1]]
+
+    @property
+    def coin(self) -> Tensor:
+        """[B, N] in [0, 1). A step is either greedy or not, and each may use it."""
+        return self.noise.pick[self.at[1]]
+
+
+class Bandit:
+    """The paper's Gaussian bandit. Subclass it, and override any of the four methods.
+
+    Take random numbers from the visit, so that the planner's seed holds.
+    """
+
+    def mean(self, history: History, config: CMCGSConfig) -> Tensor:
+        """[B, L, K, A]. Only nodes with enough samples keep the result; others may give NaN."""
+        return history.weighted_mean(history.elite)
+
+    def variance(self, history: History, mean: Tensor, config: CMCGSConfig) -> Tensor:
+        """[B, L, K, A]: the mean of the inverse-gamma posterior."""
+        beta = config.beta * history.initial_std.square() + history.scatter(mean) / 2
+        return beta / (config.alpha + history.num_elites / 2 - 1)
+
+    def sample(self, visit: Visit, config: CMCGSConfig) -> Tensor:
+        """[B, N, A] from the node's policy."""
+        return visit.mean + visit.std * visit.normal
+
+    def greedy(self, visit: Visit, config: CMCGSConfig) -> Tensor:
+        """[B, N, A] near one of the node's top actions."""
+        rank = (visit.coin * visit.count.clamp(max=config.num_top)).long()
+        top = visit.graph.nodes.top_actions[(*visit.at, rank)]
+        return top + 2 * config.top_noise * visit.normal
