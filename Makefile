@@ -10,7 +10,7 @@ BUDGET ?= 12000
 EPISODES ?= 2
 export CHECKPOINT
 
-.PHONY: demo test test-gpu lint doctor
+.PHONY: demo test test-gpu test-slurm lint doctor
 
 demo: doctor
 	$(BIN)/cmcgs compare $(TASK) --budget $(BUDGET) --episodes $(EPISODES) --video \
@@ -26,10 +26,15 @@ test-gpu: doctor
 	$(BIN)/pytest -m cuda
 	$(BIN)/cmcgs bench --device cuda --json runs/bench-cuda.json
 
+# As root on Debian or Ubuntu: installs Slurm, and starts a throwaway one of one node.
+test-slurm: .venv/installed
+	CMCGS_TEST_SLURM=1 bash scripts/one_node_slurm.sh $(BIN)/pytest tests/test_study.py -k slurm
+
 lint: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 # Names any missing system library, with its install line.
 doctor: .venv/installed

@@ -8,12 +8,16 @@ if TYPE_CHECKING:
     from cmcgs_torch.baselines.cma_es import CMAES as CMAES
     from cmcgs_torch.baselines.config import CEMConfig as CEMConfig
     from cmcgs_torch.baselines.config import CMAESConfig as CMAESConfig
+    from cmcgs_torch.baselines.config import ICEMConfig as ICEMConfig
     from cmcgs_torch.baselines.config import MCTSAbsConfig as MCTSAbsConfig
     from cmcgs_torch.baselines.config import MCTSPWConfig as MCTSPWConfig
+    from cmcgs_torch.baselines.config import MPPIConfig as MPPIConfig
     from cmcgs_torch.baselines.config import RandomShootingConfig as RandomShootingConfig
     from cmcgs_torch.baselines.config import VOOTConfig as VOOTConfig
+    from cmcgs_torch.baselines.icem import ICEM as ICEM
     from cmcgs_torch.baselines.mcts_abs import MCTSAbs as MCTSAbs
     from cmcgs_torch.baselines.mcts_pw import MCTSPW as MCTSPW
+    from cmcgs_torch.baselines.mppi import MPPI as MPPI
     from cmcgs_torch.baselines.random_shooting import RandomShooting as RandomShooting
     from cmcgs_torch.baselines.voot import VOOT as VOOT
     from cmcgs_torch.clustering.ward import ward_cluster as ward_cluster
@@ -35,11 +39,15 @@ _MODULES = {
     "CMAESConfig": "baselines.config",
     "CMCGS": "search.cmcgs",
     "CMCGSConfig": "search.config",
+    "ICEM": "baselines.icem",
+    "ICEMConfig": "baselines.config",
     "MCTSAbs": "baselines.mcts_abs",
     "MCTSAbsConfig": "baselines.config",
     "MCTSPW": "baselines.mcts_pw",
     "MCTSPWConfig": "baselines.config",
     "MPCPlanner": "dropin",
+    "MPPI": "baselines.mppi",
+    "MPPIConfig": "baselines.config",
     "Plan": "planner",
     "Planner": "planner",
     "RandomShooting": "baselines.random_shooting",

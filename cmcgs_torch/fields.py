@@ -57,6 +57,7 @@ class Config:
         None, above(0), "deviation of the first actions", none="half the action range"
     )
     discount: float = setting(1.0, FRACTION, "discount per step")
+    time_limit: float | None = setting(None, above(0), "seconds per decision", none="no limit")
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -74,3 +75,24 @@ class Config:
     def min_budget(self) -> int:
         """The smallest budget that pays for a decision."""
         return 1
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class GuidedConfig(Config):
+    """For planners that can draw on their last search, and on learned heads."""
+
+    warm_start: bool = setting(False, SWITCH, "start from the last decision's search")
+    noise_exponent: float = setting(0.0, NOT_NEGATIVE, "noise has a power of 1 / frequency^X")
+    value_weight: float = setting(1.0, FRACTION, "of the value at the horizon, if there is one")
+    policy_share: float = setting(0.25, FRACTION, "of the trajectories follow a given policy")
+    policy_noise: float = setting(0.2, NOT_NEGATIVE, "on their actions, in initial deviations")
+
+
+# What the `fast` presets share. A search exploits the errors of a value that has its full weight.
+FAST_HEADS = {"value_weight": 0.03, "policy_share": 0.35}
+
+
+def fast_budget(overrides: dict[str, Any]) -> int:
+    """By default small, but not so small that it would end a decision before a time limit does."""
+    default = 3000 if overrides.get("time_limit") is None else Config.budget
+    return at_least(1).check("budget", overrides.get("budget", default))

@@ -2,15 +2,17 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from cmcgs_torch.actions import ActionSpace
+from cmcgs_torch.carry import Carry
+from cmcgs_torch.clock import Clock
 from cmcgs_torch.fields import Config, Rule
 from cmcgs_torch.states import State, check_roots, leaves
-from cmcgs_torch.trajectories import Model
+from cmcgs_torch.trajectories import Head, Model, Problem
 
 ConfigT = TypeVar("ConfigT", bound=Config)
 
@@ -24,18 +26,44 @@ class Plan:
     graph: Any = None  # a GraphView from CMCGS
 
 
+class Decision(NamedTuple):
+    """All that a search is given."""
+
+    problem: Problem
+    roots: State
+    random: "Random"
+    clock: Clock
+
+    @property
+    def num_roots(self) -> int:
+        return count_roots(self.roots)
+
+
 class Planner(ABC, Generic[ConfigT]):
     """`model(state, action)` takes N rows, and returns (next_state, reward[, done])."""
 
     def __init__(
-        self, model: Model, action_low: Any, action_high: Any, config: ConfigT, seed: int | None
+        self,
+        model: Model,
+        action_low: Any,
+        action_high: Any,
+        config: ConfigT,
+        seed: int | None,
+        value: Head | None = None,
+        policy: Head | None = None,
     ) -> None:
         if not callable(model):
             raise ValueError(f"model is {model!r}; expected a function of (state, action)")
-        self.model = model
-        self.config = config
+        for name, head in (("value", value), ("policy", policy)):
+            if head is not None and not callable(head):
+                raise ValueError(f"{name} is {head!r}; expected a function of the state, or None")
+        self.model, self.config = model, config
+        self._value_weight = getattr(config, "value_weight", 1.0)
+        self.value = value if self._value_weight else None
+        self.policy = policy if getattr(config, "policy_share", 1) else None
         self._bounds = ActionSpace.between(action_low, action_high, config.initial_std)
         self._spaces: dict[tuple[torch.device, torch.dtype], ActionSpace] = {}
+        self._clock, self._carry = Clock(), Carry()
         self.seed(seed)
 
     def __call__(self, state: State) -> Tensor:
@@ -47,10 +75,20 @@ class Planner(ABC, Generic[ConfigT]):
         leaf = check_roots(state)
         if (key := (leaf.device, leaf.dtype)) not in self._spaces:
             self._spaces[key] = self._bounds.like(leaf)
-        return self._plan(state, self._spaces[key], Random(self._generator(leaf.device)))
+        count, clock = count_roots(state), self._clock
+        model = clock.start(self.config.time_limit, self.model, count, leaf.device)
+        problem = self._problem(model, self._spaces[key])
+        plan = self._plan(Decision(problem, state, Random(self._generator(leaf.device)), clock))
+        action = problem.propose(state) if self.policy and not clock.scored else plan.action
+        return Plan(problem.space.clip(action), plan.model_steps + clock.lost_steps, plan.graph)
 
     def reset(self, mask: Any = None) -> None:
         """Forget what was carried over from earlier decisions, for all roots or the masked."""
+        self._carry.forget(mask)
+
+    def keep_roots(self, mask: Any) -> None:
+        """The next decision is for the masked roots only, which keep what they carry."""
+        self._carry.select(mask)
 
     def seed(self, seed: int | None) -> None:
         """Restart the planner's own random numbers. None takes fresh entropy."""
@@ -58,7 +96,11 @@ class Planner(ABC, Generic[ConfigT]):
         self._generators: dict[torch.device, torch.Generator] = {}
 
     @abstractmethod
-    def _plan(self, roots: State, space: ActionSpace, random: "Random") -> Plan: ...
+    def _plan(self, decision: Decision) -> Plan:
+        """With its action still scaled."""
+
+    def _problem(self, model: Model, space: ActionSpace) -> Problem:
+        return Problem(model, space, self.value, self._value_weight, self.policy)
 
     def _generator(self, device: torch.device) -> torch.Generator:
         if device not in self._generators:
@@ -96,9 +138,9 @@ def state_bytes(roots: State) -> int:
     return sum(leaf[0].numel() * leaf.element_size() for leaf in leaves(roots))
 
 
-def require_finite(best_return: Tensor) -> None:
+def require_finite(best_return: Tensor, clock: Clock) -> None:
     """The one device read that every decision makes."""
-    if not (found := best_return.isfinite()).all():
+    if clock.scored and not (found := best_return.isfinite()).all():
         raise ValueError(
             f"no trajectory from root {(~found).nonzero()[:, 0].tolist()} had a finite return: "
             "the model gave NaN or infinite rewards or states. Check the model and that state"

@@ -8,18 +8,17 @@ import torch
 from fakes import drift, drift_until_far, reach
 
 import cmcgs_torch
-from cmcgs_torch.experiments.planners import PLANNERS
+from cmcgs_torch.experiments.planners import PLANNERS, make_config
 
 Pair = namedtuple("Pair", "position count")
 
 
-@pytest.fixture(params=PLANNERS)
+@pytest.fixture(params=[name for name in PLANNERS if name != "policy"])
 def make(request):
-    name, config = PLANNERS[request.param]
-
     def make(model, low=(-1, -1), high=(1, 1), seed=0, **overrides):
-        settings = config(**{"budget": 1200, **overrides})
-        return getattr(cmcgs_torch, name)(model, low, high, config=settings, seed=seed)
+        config = make_config(request.param, "planet", {"budget": 1200, **overrides})
+        planner = getattr(cmcgs_torch, PLANNERS[request.param][0])
+        return planner(model, low, high, config=config, seed=seed)
 
     return make
 
@@ -74,7 +73,8 @@ def test_a_seed_repeats_and_the_global_rng_is_left_alone(make, model, device):
     planner.seed(3)
     assert torch.equal(planner(state), first)
     assert not torch.equal(first, second)
-    assert not torch.equal(*(make(model, seed=None, budget=500)(state) for _ in range(2)))
+    fresh = (make(reach, (-9, -9), (9, 9), seed=None, budget=500)(state) for _ in range(2))
+    assert not torch.equal(*fresh)
     assert torch.equal(torch.get_rng_state(), before)
 
 

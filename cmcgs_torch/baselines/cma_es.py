@@ -1,17 +1,19 @@
 """CMA-ES (Hansen and Ostermeier, 1996) over whole action sequences, on the `cmaes` package."""
 
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 import torch
-from cmaes import CMA
+from torch import Tensor
 
-from cmcgs_torch.actions import ActionSpace
 from cmcgs_torch.baselines.config import CMAESConfig
-from cmcgs_torch.baselines.shooting import Champion, require_memory, shoot
-from cmcgs_torch.planner import Plan, Planner, Random, count_roots, require_finite
-from cmcgs_torch.states import State
+from cmcgs_torch.baselines.shooting import Scored, Shooting, best_of, fit, require_memory, shoot
+from cmcgs_torch.planner import Decision, Plan, Planner
 from cmcgs_torch.trajectories import Model
+
+# Of the last generation, for `mean_top`. CMA's own mean weighs half of it, and strays past a bound.
+_TOP = 0.1
 
 
 class CMAES(Planner[CMAESConfig]):
@@ -27,32 +29,36 @@ class CMAES(Planner[CMAESConfig]):
         seed: int | None = None,
     ) -> None:
         super().__init__(model, action_low, action_high, config, seed)
+        self._cma = import_module("cmaes").CMA  # not before it is needed: it loads SciPy
 
-    def _plan(self, roots: State, space: ActionSpace, random: Random) -> Plan:
-        config, count, width = self.config, count_roots(roots), self.config.population
+    def _plan(self, decision: Decision) -> Plan:
+        config, space, count = self.config, decision.problem.space, decision.num_roots
         size = config.horizon * len(space.centre)
-        require_memory(roots, space, config.horizon, width, per_root=64 * size**2)
+        width = max(config.min_population, decision.clock.width(config.population))
+        require_memory(decision, config.horizon, width, per_root=64 * size**2)
         # No bounds, as for CEM: the model gets clipped actions, so the mean can reach a bound.
         optimisers = [
-            CMA(np.zeros(size), 1.0, seed=seed, population_size=width)
-            for seed in random.seeds(count)
+            self._cma(np.zeros(size), 1.0, seed=seed, population_size=width)
+            for seed in decision.random.seeds(count)
         ]
 
-        def sequences(points: np.ndarray) -> torch.Tensor:
+        def sequences(points: np.ndarray) -> Tensor:
             flat = torch.from_numpy(points).to(space.centre)
             return space.initial_std * flat.unflatten(-1, (config.horizon, -1)).movedim(-2, 0)
 
-        best, points = Champion(roots, space), np.zeros((count, width, size))
-        steps = torch.zeros_like(best.returns, dtype=torch.long)
-        while (paid := steps + width * config.horizon <= config.budget).any():
-            going = paid.nonzero()[:, 0].tolist()
-            for root in going:
-                points[root] = [optimisers[root].ask() for _ in range(width)]
-            outcome = shoot(self.model, space, roots, actions := sequences(points), config.discount)
-            best.challenge(actions, outcome.returns.masked_fill(~paid[:, None], -torch.inf))
-            steps, costs = steps + paid * outcome.live.sum((1, 2)), (-outcome.returns).tolist()
-            for root in going:
-                optimisers[root].tell(list(zip(points[root], costs[root], strict=True)))
-        require_finite(best.returns)
-        mean = sequences(np.stack([optimiser.mean for optimiser in optimisers]))[0]
-        return Plan(space.clip(best.action if config.final_action == "best" else mean), steps)
+        shooting, points = Shooting(decision, config, width), np.zeros((count, width, size))
+        mean = torch.zeros_like(shooting.best)
+        with decision.clock.running():
+            while (paid := shooting.steps + width * config.horizon <= config.budget).any():
+                going = paid.nonzero()[:, 0].tolist()
+                for root in going:
+                    points[root] = [optimisers[root].ask() for _ in range(width)]
+                outcome = shoot(decision, actions := sequences(points), config)
+                returns = outcome.returns.masked_fill(~paid[:, None], -torch.inf)
+                shooting.record(actions, returns, paid * outcome.live.sum((1, 2)))
+                top = best_of(Scored(actions, returns, paid), max(1, round(_TOP * width)))
+                mean = fit(top.actions, top.returns.isfinite(), mean, mean)[0]
+                costs = (-returns).tolist()
+                for root in going:
+                    optimisers[root].tell(list(zip(points[root], costs[root], strict=True)))
+        return shooting.plan(mean if config.final_action == "mean_top" else None)

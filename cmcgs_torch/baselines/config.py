@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, fields
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 from cmcgs_torch.fields import (
     FRACTION,
@@ -10,6 +10,7 @@ from cmcgs_torch.fields import (
     SHARE,
     SWITCH,
     Config,
+    GuidedConfig,
     above,
     at_least,
     one_of,
@@ -18,7 +19,6 @@ from cmcgs_torch.fields import (
 
 Self = TypeVar("Self", bound="BaselineConfig")
 
-_MIN_CMA_POPULATION = 4
 _HORIZON, _ITERATIONS = "steps of a trajectory", "refits"
 _FINAL = one_of("mean_top", "best")
 
@@ -94,16 +94,18 @@ class CEMConfig(HorizonConfig):
 
 @dataclass(frozen=True, kw_only=True)
 class CMAESConfig(HorizonConfig):
+    min_population: ClassVar[int] = 4
+
     iterations: int | None = setting(None, at_least(1), _ITERATIONS, none="10, or fewer if need be")
     final_action: str = setting("mean_top", _FINAL, "mean_top or best")
 
     @property
     def min_budget(self) -> int:
-        return self.horizon * _MIN_CMA_POPULATION * (self.iterations or 1)
+        return self.horizon * self.min_population * (self.iterations or 1)
 
     @property
     def population(self) -> int:
-        return max(_MIN_CMA_POPULATION, self.budget // (self.horizon * (self.iterations or 10)))
+        return max(self.min_population, self.budget // (self.horizon * (self.iterations or 10)))
 
     @classmethod
     def _preset(cls, overrides: dict[str, Any], **values: Any) -> "CMAESConfig":
@@ -140,3 +142,55 @@ class MCTSPWConfig(MCTSConfig):
 class MCTSAbsConfig(MCTSConfig):
     merge_radius: float = setting(0.1, NOT_NEGATIVE, "a child visited N times covers A / N^B: A")
     merge_decay: float = setting(1.0, NOT_NEGATIVE, "and B")
+
+
+@dataclass(frozen=True, kw_only=True)
+class WarmConfig(GuidedConfig, HorizonConfig):
+    warm_start: bool = setting(True, SWITCH, "start from the last decision's search")
+    iterations: int | None = setting(3, at_least(1), _ITERATIONS, none="10, or fewer if need be")
+    noise_scale: float = setting(0.5, above(0), "factor on the initial deviation")
+
+    @property
+    def min_budget(self) -> int:
+        return 2 * self.horizon * (self.iterations or 1)
+
+    @property
+    def populations(self) -> list[int]:
+        total = self.budget // self.horizon
+        count = self.iterations or min(10, total // 2)
+        shares = [self._decay**-index for index in range(count)]
+        # Two each, and the rest by share.
+        return [2 + int((total - 2 * count) * share / sum(shares)) for share in shares]
+
+    @property
+    def _decay(self) -> float:
+        return 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class ICEMConfig(WarmConfig):
+    """The defaults are those of Pinneri et al. (2020)."""
+
+    noise_exponent: float = setting(2.0, NOT_NEGATIVE, "noise has a power of 1 / frequency^X")
+    num_elites: int = setting(10, at_least(1), "sequences that the policy is fitted to")
+    elites_kept: float = setting(0.3, FRACTION, "share of them that the next iteration keeps")
+    momentum: float = setting(0.1, FRACTION, "share of the old policy in a refit")
+    population_decay: float = setting(1.25, above(0), "each iteration is this many times smaller")
+    final_action: str = setting("best", _FINAL, "mean_top or best")
+
+    @property
+    def _decay(self) -> float:
+        return self.population_decay
+
+
+@dataclass(frozen=True, kw_only=True)
+class MPPIConfig(WarmConfig):
+    """The defaults are those of Williams et al. (2017): one update a decision, white noise."""
+
+    iterations: int | None = setting(1, at_least(1), _ITERATIONS, none="10, or fewer if need be")
+    temperature: float = setting(0.3, above(0), "of the weights, in deviations of the returns")
+
+
+@dataclass(frozen=True, kw_only=True)
+class PolicyConfig(BaselineConfig):
+    """The policy head alone makes no model step, whatever the budget."""

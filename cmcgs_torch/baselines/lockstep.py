@@ -15,7 +15,7 @@ from torch import Tensor
 
 from cmcgs_torch import memory
 from cmcgs_torch.actions import ActionSpace
-from cmcgs_torch.planner import ConfigT, Plan, Random, count_roots, require_finite, state_bytes
+from cmcgs_torch.planner import ConfigT, Decision, Plan, require_finite, state_bytes
 from cmcgs_torch.states import Features, State, checked_features, map_state
 from cmcgs_torch.trajectories import Model, checked_step, row_sums
 
@@ -57,37 +57,43 @@ class Tree(ABC, Generic[ConfigT]):
 
 
 def search(
-    kind: type[Tree[ConfigT]],
-    config: ConfigT,
-    model: Model,
-    roots: State,
-    space: ActionSpace,
-    random: Random,
-    features: Features | None = None,
+    kind: type[Tree[ConfigT]], config: ConfigT, decision: Decision, features: Features | None = None
 ) -> Plan:
     """Every root makes exactly `budget` steps. The simulation that is cut short is dropped."""
-    count, device = count_roots(roots), space.centre.device
+    (model, space, *_), roots, random, clock = decision
+    count, device = decision.num_roots, space.centre.device
     estimate = count * (config.budget * _NODE_BYTES + 6 * state_bytes(roots))
     memory.require(estimate, torch.device("cpu"), "lower the budget, or plan for fewer roots")
     trees = [kind(config, space, seed) for seed in random.seeds(count)]
     simulations = [tree.simulate() for tree in trees]
     moves, state = [next(simulation) for simulation in simulations], roots
-    for _ in range(config.budget):
-        actions = torch.from_numpy(np.array([move.action for move in moves])).to(space.centre)
-        after, steps = _step(model, map_state(torch.clone, state), space.clip(actions), features)
-        sources = list(range(count))  # rows of: the next states, these states, the roots
-        for row, step in enumerate(steps):
-            try:
-                moves[row] = simulations[row].send(step)
-                sources[row] += count * moves[row].instead
-            except StopIteration:
-                simulations[row] = trees[row].simulate()
-                moves[row], sources[row] = next(simulations[row]), row + 2 * count
-        state = _rows(torch.tensor(sources, device=device), after, state, roots)
-    best, values = zip(*(tree.best() for tree in trees), strict=True)
-    require_finite(torch.tensor(values, dtype=torch.float64, device="cpu"))
-    action = space.clip(torch.from_numpy(np.array(best)).to(space.centre))
-    return Plan(action, torch.full((count,), config.budget, device=device))
+    made, unscored = 0, set(range(count))
+    with clock.running():
+        for number in range(1, config.budget + 1):
+            action = space.clip(
+                torch.from_numpy(np.array([m.action for m in moves])).to(space.centre)
+            )
+            after, steps = _step(model, map_state(torch.clone, state), action, features)
+            sources = list(range(count))  # rows of: the next states, these states, the roots
+            for row, step in enumerate(steps):
+                try:
+                    moves[row] = simulations[row].send(step)
+                    sources[row] += count * moves[row].instead
+                except StopIteration:
+                    simulations[row] = trees[row].simulate()
+                    moves[row], sources[row] = next(simulations[row]), row + 2 * count
+                    unscored.discard(row)
+            state = _rows(torch.tensor(sources, device=device), after, state, roots)
+            if not unscored:
+                made = number
+                clock.lap()
+    guess = (np.zeros(len(space.centre)), 0.0)
+    best, values = zip(
+        *(guess if row in unscored else tree.best() for row, tree in enumerate(trees)), strict=True
+    )
+    require_finite(torch.tensor(values, dtype=torch.float64, device="cpu"), clock)
+    action = torch.from_numpy(np.array(best)).to(space.centre)
+    return Plan(action, torch.full((count,), made, device=device))
 
 
 def _step(

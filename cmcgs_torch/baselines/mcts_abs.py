@@ -4,12 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from cmcgs_torch.actions import ActionSpace
 from cmcgs_torch.baselines.config import MCTSAbsConfig
 from cmcgs_torch.baselines.lockstep import Move, Step, search
 from cmcgs_torch.baselines.ucb import Descent, Node, UCBTree
-from cmcgs_torch.planner import Plan, Planner, Random
-from cmcgs_torch.states import Features, State, flatten
+from cmcgs_torch.planner import Decision, Plan, Planner
+from cmcgs_torch.states import Features, flatten
 from cmcgs_torch.trajectories import Model
 
 
@@ -63,5 +62,5 @@ class MCTSAbs(Planner[MCTSAbsConfig]):
         super().__init__(model, action_low, action_high, config, seed)
         self.features = features or flatten
 
-    def _plan(self, roots: State, space: ActionSpace, random: Random) -> Plan:
-        return search(_Refining, self.config, self.model, roots, space, random, self.features)
+    def _plan(self, decision: Decision) -> Plan:
+        return search(_Refining, self.config, decision, self.features)

@@ -2,12 +2,10 @@
 
 from typing import Any
 
-from cmcgs_torch.actions import ActionSpace
 from cmcgs_torch.baselines.config import MCTSPWConfig
 from cmcgs_torch.baselines.lockstep import Move, search
 from cmcgs_torch.baselines.ucb import Descent, Node, UCBTree
-from cmcgs_torch.planner import Plan, Planner, Random
-from cmcgs_torch.states import State
+from cmcgs_torch.planner import Decision, Plan, Planner
 from cmcgs_torch.trajectories import Model
 
 
@@ -33,5 +31,5 @@ class MCTSPW(Planner[MCTSPWConfig]):
     ) -> None:
         super().__init__(model, action_low, action_high, config, seed)
 
-    def _plan(self, roots: State, space: ActionSpace, random: Random) -> Plan:
-        return search(_Widening, self.config, self.model, roots, space, random)
+    def _plan(self, decision: Decision) -> Plan:
+        return search(_Widening, self.config, decision)

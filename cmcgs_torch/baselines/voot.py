@@ -10,8 +10,7 @@ import numpy as np
 from cmcgs_torch.actions import ActionSpace
 from cmcgs_torch.baselines.config import VOOTConfig
 from cmcgs_torch.baselines.lockstep import Move, Step, Tree, search
-from cmcgs_torch.planner import Plan, Planner, Random
-from cmcgs_torch.states import State
+from cmcgs_torch.planner import Decision, Plan, Planner
 from cmcgs_torch.trajectories import Model
 
 
@@ -76,5 +75,5 @@ class VOOT(Planner[VOOTConfig]):
     ) -> None:
         super().__init__(model, action_low, action_high, config, seed)
 
-    def _plan(self, roots: State, space: ActionSpace, random: Random) -> Plan:
-        return search(_Voronoi, self.config, self.model, roots, space, random)
+    def _plan(self, decision: Decision) -> Plan:
+        return search(_Voronoi, self.config, decision)

@@ -3,6 +3,7 @@
 import dataclasses
 import shlex
 import sys
+import warnings
 from argparse import Namespace
 from pathlib import Path
 
@@ -58,6 +59,16 @@ def run(arguments: Namespace) -> int:
     if failures:
         print("The same command runs only what is missing.", file=sys.stderr)
     return int(bool(failures))
+
+
+def report(arguments: Namespace) -> int:
+    from cmcgs_torch.experiments.report.page import write
+
+    (page, *exports), mismatches = write(arguments.folders, arguments.out)
+    for mismatch in mismatches:
+        warnings.warn(mismatch, stacklevel=1)
+    print(f"Wrote {page}, and beside it {', '.join(path.name for path in exports)}")
+    return 0
 
 
 def bench(arguments: Namespace) -> int:
@@ -120,6 +131,7 @@ COMMANDS = {
     "eval": compare,
     "compare": compare,
     "run": run,
+    "report": report,
     "bench": bench,
     "train": train,
     "convert": convert,

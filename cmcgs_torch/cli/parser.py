@@ -69,6 +69,13 @@ def build() -> argparse.ArgumentParser:
     about = "local processes, in place of the file's (default: one a core, or one a GPU)"
     sub.add_argument("--workers", type=int, metavar="W", help=about)
 
+    about = "make a page, tables and figures from stored results"
+    sub = command("report", about, "runs/study runs/more --out paper/")
+    about = "result folders, or folders of them"
+    sub.add_argument("folders", nargs="+", type=Path, metavar="DIR", help=about)
+    about = "a folder, or the page's name (default: the first DIR)"
+    sub.add_argument("--out", type=Path, metavar="PATH", help=about)
+
     sub = command("bench", "measure speed, as ratios in one run", "--only decision ward")
     about = f"weights, or a shipped task (default: {Setup.checkpoint})"
     sub.add_argument("--checkpoint", default=Setup.checkpoint, metavar="PATH", help=about)

@@ -123,8 +123,10 @@ class DMCSimulator:
         physics, task, reward = self._env.physics, self._env.task, 0.0
         self._write_scene(state, [getattr(self._model, name) for name in self._fields])
         self._mujoco.mj_setState(self._model, physics.data.ptr, state[: self._size], self._spec)
-        self._mujoco.mj_step1(self._model, physics.data.ptr)
+        physics.data.warning.number[:] = 0  # dm_control raises only for a count that grows
         try:
+            with physics.check_invalid_state():
+                self._mujoco.mj_step1(self._model, physics.data.ptr)
             for _ in range(self.action_repeat):
                 task.before_step(action, physics)
                 physics.step(self._substeps)

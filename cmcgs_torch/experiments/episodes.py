@@ -50,15 +50,15 @@ class Player:
     ) -> list[dict[str, Any]]:
         """One record per seed. The episodes go in step, through one planner."""
         arm, count = self.arm, len(seeds)
-        steps, seconds = [], []
+        returns, lengths, steps, seconds = np.zeros((4, count))
+        rows = np.arange(count)  # of the episodes that go on
 
         def decide(state: Any) -> torch.Tensor:
             plan, elapsed = timed(self.planner, state)
-            steps.append(plan.model_steps.tolist())
-            seconds.append(elapsed / count)
+            steps[rows] += plan.model_steps.tolist()
+            seconds[rows] += elapsed / len(rows)
             return plan.action
 
-        returns, lengths, running = np.zeros(count), np.zeros(count, int), np.ones(count, bool)
         infos: list[dict[str, Any]] = [{}] * count
         with self.environments(seeds) as (envs, observations), ExitStack() as stack:
             policy, writers = self._start(decide, seeds, envs, observations), []
@@ -67,16 +67,19 @@ class Player:
                 writers = [
                     stack.enter_context(recording(*x)) for x in zip(paths, envs, strict=True)
                 ]
-            while running.any() and len(seconds) != self.settings.max_decisions:
-                actions = policy(observations)
-                tick(int(running.sum()))
-                for row in np.flatnonzero(running):
-                    observations[row], reward, *ended, infos[row] = envs[row].step(actions[row])
+            while len(rows) and lengths.max() != self.settings.max_decisions:
+                going = []
+                for row, action in zip(rows, policy(observations[rows]), strict=True):
+                    observations[row], reward, *ended, infos[row] = envs[row].step(action)
                     returns[row] += reward
                     lengths[row] += 1
-                    running[row] = not any(ended)
+                    going.append(not any(ended))
                     if writers:
                         writers[row]()
+                tick(len(rows))
+                # A terminal root would hold up the others: its budget buys many one-step tries.
+                self.planner.keep_roots(going)
+                rows = rows[going]
         return [
             {
                 "task": arm.task,
@@ -84,8 +87,8 @@ class Player:
                 "seed": seed,
                 "return": float(returns[row]),
                 "decisions": int(lengths[row]),
-                "model_steps_per_decision": float(np.mean(steps[: lengths[row]], axis=0)[row]),
-                "seconds_per_decision": float(np.mean(seconds[: lengths[row]])),
+                "model_steps_per_decision": float(steps[row] / lengths[row]),
+                "seconds_per_decision": float(seconds[row] / lengths[row]),
                 "budget": arm.config.budget,
                 "batch": count,
                 "precision": self.task.precision,

@@ -7,7 +7,7 @@ from typing import Any
 from cmcgs_torch.experiments import machine
 from cmcgs_torch.experiments.settings import Arm, Settings
 from cmcgs_torch.experiments.store import Record, Store
-from planet.files import fingerprint
+from planet.files import fingerprint, world_fingerprint
 
 # What may differ between the runs in one folder. A checkpoint goes by its hash, not by its path.
 _FREE = ("episodes", "workers", "video", "checkpoint", "config", "model")
@@ -26,8 +26,9 @@ def identity(header: Record) -> dict[str, Any]:
     """All that must agree for two runs to share a folder."""
     free = _FREE + _FREE_IN_A_STUDY * ("study" in header)
     found = {name: value for name, value in header["settings"].items() if name not in free}
+    worlds = header["checkpoint_sha256"] | header.get("world_sha256", {})
     for task in header["settings"]["tasks"]:  # None on a simulator
-        found[f"checkpoint hash for {task}"] = header["checkpoint_sha256"].get(task)
+        found[f"checkpoint hash for {task}"] = worlds.get(task)
     for arm, config in header["configs"].items():
         found |= {f"{name} for {arm}": value for name, value in config.items()}
     return found
@@ -55,17 +56,30 @@ def extend(store: Store, header: Record) -> Record:
     settings = dict(header["settings"])
     for name in _FREE_IN_A_STUDY:
         settings[name] = list(dict.fromkeys(stored["settings"][name] + settings[name]))
-    merged = {name: header[name] | stored[name] for name in ("configs", "checkpoint_sha256")}
+    merged = {
+        name: stored.get(name, {}) | header[name] | stored.get(name, {})
+        for name in ("configs", "checkpoint_sha256", "world_sha256")
+    }
     return {**stored, **merged, "settings": settings}
 
 
 def _header(settings: Settings, arms: list[Arm], named: dict[str, Arm]) -> Record:
     sources = {arm.task: arm.checkpoint for arm in arms if arm.checkpoint}
+    files = {task: fingerprint(source) for task, source in sources.items()}
+    worlds = {task: world_fingerprint(source) for task, source in sources.items()}
+
+    def config(arm: Arm) -> Record:
+        """Heads count only for the planners that use them, so adding some locks no folder."""
+        values = asdict(arm.config)
+        uses = arm.planner == "policy" or values.get("value_weight") or values.get("policy_share")
+        return values | ({"heads_sha256": files[arm.task]} if uses and arm.checkpoint else {})
+
     header = {
         "settings": asdict(settings),
-        "configs": {name: asdict(arm.config) for name, arm in named.items()},
+        "configs": {name: config(arm) for name, arm in named.items()},
         "matched_budgets": {},
-        "checkpoint_sha256": {task: fingerprint(source) for task, source in sources.items()},
+        "checkpoint_sha256": files,
+        "world_sha256": worlds,
         "versions": machine.versions(),
         "hardware": machine.hardware(settings.device),
     }

@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+from importlib import import_module
 from typing import Any
 
 import cmcgs_torch
@@ -11,12 +12,16 @@ from cmcgs_torch.search.config import CMCGSConfig
 
 PLANNERS: dict[str, tuple[str, Any]] = {
     "cmcgs": ("CMCGS", CMCGSConfig),
+    "cmcgs-fast": ("CMCGS", CMCGSConfig),
     "cem": ("CEM", baselines.CEMConfig),
+    "icem": ("ICEM", baselines.ICEMConfig),
+    "mppi": ("MPPI", baselines.MPPIConfig),
     "random": ("RandomShooting", baselines.RandomShootingConfig),
     "cma-es": ("CMAES", baselines.CMAESConfig),
     "mcts-pw": ("MCTSPW", baselines.MCTSPWConfig),
     "voot": ("VOOT", baselines.VOOTConfig),
     "mcts-abs": ("MCTSAbs", baselines.MCTSAbsConfig),
+    "policy": ("PolicyAlone", baselines.PolicyConfig),
 }
 
 
@@ -33,12 +38,17 @@ def make_config(planner: str, preset: str, overrides: dict[str, Any]) -> Config:
     """The paper's settings, with those of the overrides that the planner has."""
     config = PLANNERS[planner][1]
     own = {field.name for field in dataclasses.fields(config)}
+    if planner == "cmcgs":  # the paper's planner has no heads
+        overrides = {"value_weight": 0, "policy_share": 0, **overrides}
+    if planner == "cmcgs-fast":
+        preset = "fast"
     make = config if preset == "planet" else getattr(config, preset)
     return make(**{name: value for name, value in overrides.items() if name in own})
 
 
 def make_planner(name: str, config: Config, model: Any, space: Any, **offered: Any) -> Any:
     """It gets those of the offered arguments that it takes."""
-    planner = getattr(cmcgs_torch, PLANNERS[name][0])
+    module = import_module("cmcgs_torch.baselines.policy") if name == "policy" else cmcgs_torch
+    planner = getattr(module, PLANNERS[name][0])
     taken = {k: v for k, v in offered.items() if k in inspect.signature(planner).parameters}
     return planner(model, space.low, space.high, config=config, **taken)

@@ -59,6 +59,8 @@ class PlanetTask:
     def __init__(self, name: str, checkpoint: str, device: str, precision: str) -> None:
         self.name, self.world = name, planet.load(checkpoint, device, precision)
         self.model, self.extras = self.world.imagine, {"features": self.world.features}
+        if self.world.has_heads:
+            self.extras |= {"value": self.world.value, "policy": self.world.policy}
         self.precision = self.world.precision
         self.repeat = self.world.spec.action_repeat or default_repeat(name)
         self.decisions = -(-EPISODE_STEPS // self.repeat)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from cmcgs_torch.search.graph import Best, Graph, Samples
+from cmcgs_torch.search.graph import Best, Graph, Samples, take_rows
 from cmcgs_torch.search.select import Visits
 from cmcgs_torch.trajectories import Outcome
 
@@ -27,13 +27,15 @@ def store(graph: Graph, visits: Visits, outcome: Outcome, depth: Tensor | None) 
     last = first + (added - 1 - first) // slots * slots
     row = torch.searchsorted(rank.contiguous(), last + 1).clamp(max=rank.shape[-1] - 1)
     root, fresh = torch.arange(roots, device=device)[:, None, None], first < added
+    number = graph.layers.written[:, :1] + rank[:, 0]  # each one is stored in the root layer
     old, at = graph.samples, (root, layer, row)
     samples = Samples(
-        features=torch.where(fresh[..., None], visits.features[at], old.features),
-        actions=torch.where(fresh[..., None], visits.actions[at], old.actions),
+        features=torch.where(fresh[..., None], take_rows(visits.features, row), old.features),
+        actions=torch.where(fresh[..., None], take_rows(visits.actions, row), old.actions),
         returns=torch.where(fresh, returns[root, row], old.returns),
         unfinished=torch.where(fresh, outcome.unfinished[root, row], old.unfinished),
         node=torch.where(fresh, visits.node[at], old.node),
+        trajectory=torch.where(fresh, number[root, row], old.trajectory),
     )
 
     worst = outcome.last_reward.masked_fill(~outcome.unfinished, torch.inf).amin(1)

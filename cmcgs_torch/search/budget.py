@@ -30,7 +30,7 @@ class Budget:
         self._depth: Any = self.layers
         self._arrivals: Any = 0  # trajectories that have reached the last layer
 
-    def charge(self, live: Tensor | None = None) -> None:
+    def charge(self, live: Tensor | None = None, next_width: int | None = None) -> None:
         """Pay for an iteration. `live` [B, T, N] marks its steps, where trajectories can end."""
         config, width = self.config, self.width
         if live is None:
@@ -41,6 +41,7 @@ class Budget:
             last = torch.arange(1, rows.shape[1] + 1, device=rows.device)[:, None] == self._depth
             self.steps = self.steps + rows.sum(1)
             self._arrivals = self._arrivals + (rows * last.T).sum(1)
+        width = self.width = next_width or width
         # The deepest graph whose iteration is paid for even if no trajectory ends early.
         affordable = (config.budget - self.steps) // width - config.rollout_length
         self.grew = (self._arrivals > config.expansion_threshold) & (self._depth < affordable)

@@ -1,16 +1,19 @@
 """The settings of CMCGS, and the paper's presets."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 from cmcgs_torch.fields import (
+    FAST_HEADS,
     FRACTION,
     NOT_NEGATIVE,
     SHARE,
     SWITCH,
-    Config,
+    GuidedConfig,
     above,
     at_least,
+    fast_budget,
     one_of,
     setting,
 )
@@ -23,7 +26,7 @@ _BANDITS = (
 
 
 @dataclass(frozen=True, kw_only=True)
-class CMCGSConfig(Config):
+class CMCGSConfig(GuidedConfig):
     """The defaults are the PlaNet column of the paper's hyperparameter table."""
 
     num_trajectories: int | None = setting(
@@ -80,6 +83,31 @@ class CMCGSConfig(Config):
             "num_top": 3,
             "max_depth": None,
             "final_action": "best",
+        }
+        return cls(**{**values, **overrides})
+
+    @classmethod
+    def fast(cls, **overrides: Any) -> "CMCGSConfig":
+        """This project's own, for learned models and small budgets. Sizes follow the budget."""
+        budget = fast_budget(overrides)
+        depth = min(budget, max(4, min(14, round(10 + 0.75 * math.log2(budget / 3000)))))
+        depth = at_least(1).check("max_depth", overrides.get("max_depth") or depth)
+        # Five iterations at 3,000 steps. Both their number and their width grow with the budget.
+        iterations = max(1, round(5 * (budget / 3000) ** 0.35))
+        width = max(1, min(400, budget // (depth * iterations)))
+        values = {
+            **FAST_HEADS,
+            "budget": budget,
+            "num_trajectories": width,
+            "buffer_size": min(500, 2 * width),
+            "expansion_threshold": max(2, min(50, width // 2)),
+            "num_top": max(1, min(40, width // 3)),
+            "initial_depth": depth,
+            "max_depth": depth,
+            "rollout_length": 0,
+            "elite_ratio": 0.2,
+            "warm_start": True,
+            "noise_exponent": 0.5,
         }
         return cls(**{**values, **overrides})
 

@@ -7,7 +7,7 @@ from cmcgs_torch.actions import ActionSpace
 from cmcgs_torch.autocast import full_precision
 from cmcgs_torch.search.bandit import Bandit, History
 from cmcgs_torch.search.config import CMCGSConfig
-from cmcgs_torch.search.graph import Graph, Nodes, Samples
+from cmcgs_torch.search.graph import Graph, Nodes, Samples, take_rows
 
 MIN_ELITES = 5
 MIN_ACTION_STD, MAX_ACTION_STD = 0.01, 1.0  # in half ranges
@@ -53,8 +53,7 @@ def best_first(samples: Samples, slot_ties: Tensor) -> tuple[Tensor, Tensor, Ten
     """Each layer's returns, actions and nodes by falling return. Empty slots come last."""
     returns, order = samples.returns[..., slot_ties].sort(dim=-1, descending=True, stable=True)
     slot = slot_ties[order]
-    actions = samples.actions.gather(2, slot[..., None].expand_as(samples.actions))
-    return returns, actions, samples.node.gather(2, slot)
+    return returns, take_rows(samples.actions, slot), samples.node.gather(2, slot)
 
 
 def tied(best: Tensor, worst: Tensor) -> Tensor:

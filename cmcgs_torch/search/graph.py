@@ -28,6 +28,7 @@ class Samples(NamedTuple):
     returns: Tensor  # [B, L, S] of the whole trajectory
     unfinished: Tensor  # [B, L, S]: the trajectory met its horizon, not a terminal state
     node: Tensor  # [B, L, S]; -1 in an empty slot
+    trajectory: Tensor  # [B, L, S]: its number, the same in every layer
 
 
 class Nodes(NamedTuple):
@@ -61,6 +62,13 @@ class Graph(NamedTuple):
     worst_step: Tensor  # [B]: the lowest reward that the last iteration saw at its horizon
 
 
+def take_rows(values: Tensor, rows: Tensor) -> Tensor:
+    """Rows [B, L, S] of each layer's values [B, L, N, X]. Several times faster than `gather`."""
+    roots, layers, count, size = values.shape
+    starts = count * torch.arange(roots * layers, device=rows.device).view(roots, layers, 1)
+    return values.reshape(-1, size).index_select(0, (rows + starts).flatten()).view(*rows.shape, -1)
+
+
 def node_capacity(config: CMCGSConfig) -> int:
     earned = max(1, config.buffer_size // config.expansion_threshold)
     return min(earned, config.max_nodes or earned)
@@ -84,6 +92,7 @@ def empty_graph(
             returns=zeros(slots) - torch.inf,
             unfinished=zeros(slots, dtype=torch.bool),
             node=zeros(slots, dtype=torch.long) - 1,
+            trajectory=zeros(slots, dtype=torch.long),
         ),
         Nodes(
             counts=zeros(nodes, dtype=torch.long),

@@ -2,8 +2,10 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
+from cmcgs_torch.colour import colour
 from cmcgs_torch.planner import Random
 from cmcgs_torch.search.config import CMCGSConfig
 from cmcgs_torch.search.graph import Graph
@@ -13,6 +15,7 @@ class Noise(NamedTuple):
     normal: Tensor  # [L, B, N, A] around a node's mean, or around a top action
     uniform: Tensor  # [T, B, N, A] in [-1, 1): rollout actions
     greedy: Tensor  # [B, N]: the trajectories that follow top actions
+    guided: Tensor  # [B, N]: those that follow the policy, if there is one
     pick: Tensor  # [L, B, N] in [0, 1): which top action
     node_ties: Tensor  # [L, B, N, K] in [0, 1): the largest wins among equally likely nodes
     slot_ties: Tensor  # [S], a permutation: the order of equal returns
@@ -20,10 +23,18 @@ class Noise(NamedTuple):
 
 def draw(random: Random, graph: Graph, config: CMCGSConfig, width: int) -> Noise:
     roots, layers, nodes, actions = graph.nodes.action_mean.shape
+    shape = (layers + config.rollout_length, roots, width, actions)
+    if config.noise_exponent:  # one sequence, from the root to the end of the rollout
+        normal = colour(random.normal(*shape), config.noise_exponent)
+        normal, uniform = normal[:layers], torch.erf(normal / 2**0.5)
+    else:
+        normal, uniform = random.normal(layers, *shape[1:]), random.uniform(*shape) * 2 - 1
+    coin = random.uniform(roots, width)
     return Noise(
-        normal=random.normal(layers, roots, width, actions),
-        uniform=random.uniform(layers + config.rollout_length, roots, width, actions) * 2 - 1,
-        greedy=random.uniform(roots, width) >= config.epsilon,
+        normal=normal,
+        uniform=uniform,
+        greedy=coin >= config.epsilon,
+        guided=coin < config.policy_share,
         pick=random.uniform(layers, roots, width),
         node_ties=random.uniform(layers, roots, width, nodes),
         slot_ties=random.permutation(config.buffer_size),

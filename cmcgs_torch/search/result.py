@@ -25,6 +25,7 @@ class GraphView:
     sample_features: Tensor  # [B, L, S, F]
     sample_actions: Tensor  # [B, L, S, A] before clipping
     sample_returns: Tensor  # [B, L, S]
+    sample_trajectory: Tensor  # [B, L, S]: equal for the samples of one trajectory
 
 
 def final_action(graph: Graph, config: CMCGSConfig, slot_ties: Tensor) -> Tensor:
@@ -51,4 +52,5 @@ def view(graph: Graph, space: ActionSpace) -> GraphView:
         sample_features=samples.features,
         sample_actions=space.unscale(samples.actions),
         sample_returns=samples.returns,
+        sample_trajectory=samples.trajectory,
     )

@@ -1,4 +1,4 @@
-"""Simulation: go on from the state after the last graph step, with uniform actions."""
+"""Simulation: go on from the state after the last graph step, uniformly or by the policy."""
 
 from torch import Tensor
 
@@ -11,6 +11,7 @@ def roll_out(
     config: CMCGSConfig, trajectories: Trajectories, noise: Noise, depth: Tensor | None
 ) -> Outcome:
     for step in range(noise.normal.shape[0], noise.uniform.shape[0]):
-        trajectories.step(noise.uniform[step])
+        action = trajectories.proposals() if trajectories.problem.policy else noise.uniform[step]
+        trajectories.step(action, may_end=depth is not None)
     horizon = None if depth is None else (depth + config.rollout_length) * (depth > 0)
     return trajectories.outcome(config.discount, horizon)

@@ -54,10 +54,16 @@ def select(
         if config.epsilon < 1:
             greedy = noise.greedy & (2 * visit.count > config.expansion_threshold)
             action = torch.where(greedy[..., None], bandit.greedy(visit, config), action)
+        beyond = None
+        if trajectories.problem.policy:
+            beyond = trajectories.proposals()
+            jitter = config.policy_noise * trajectories.space.initial_std * visit.normal
+            action = torch.where(noise.guided[..., None], beyond + jitter, action)
         if depth is not None:
-            action = torch.where((layer < depth)[:, None, None], action, noise.uniform[layer])
+            beyond = visit.uniform if beyond is None else beyond
+            action = torch.where((layer < depth)[:, None, None], action, beyond)
 
-        trajectories.step(action)
+        trajectories.step(action, may_end=depth is not None)
         visits.append((x, action, node))
     return Visits(*(torch.stack(part, dim=1) for part in zip(*visits, strict=True)))
 

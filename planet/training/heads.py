@@ -64,7 +64,8 @@ def _imitate(
     optimiser, world = Soap(heads.parameters()), World(networks, seed=int(torch.randint(9**9, ())))
     length = min(recipe.episode_length, math.ceil(recipe.head_frames / _ROUNDS))
     batches = math.ceil(recipe.head_frames / (_ROUNDS * SIMULATORS * length))
-    updates, data = min(_UPDATES, recipe.head_frames), {}
+    updates = min(_UPDATES, recipe.head_frames)
+    data: Episodes = {}
 
     def student(row: Episodes) -> Tensor:
         return heads["policy_head"](row["latent"]).tanh().detach()
@@ -98,7 +99,8 @@ def _watch(
     length: int,
 ) -> Episodes:
     """Noisy episodes, with the "latent" that each row's frame led to."""
-    noisy, latents, now = explore(actor, len(simulators), camera.action_size), [], {}
+    noisy, latents = explore(actor, len(simulators), camera.action_size), []
+    now: Episodes = {}
 
     def choose(latent: Latent) -> Tensor:
         latents.append(torch.cat(latent, dim=1))

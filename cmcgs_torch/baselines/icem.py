@@ -1,0 +1,67 @@
+"""The improved cross-entropy method (Pinneri et al., 2020)."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cmcgs_torch.baselines.config import ICEMConfig
+from cmcgs_torch.baselines.shooting import Scored, Shooting, best_of, fit
+from cmcgs_torch.colour import colour
+from cmcgs_torch.planner import Decision, Plan, Planner
+from cmcgs_torch.trajectories import Head, Model
+
+
+class ICEM(Planner[ICEMConfig]):
+    """CEM with coloured noise, clipped samples, a shrinking population and a memory of elites."""
+
+    def __init__(
+        self,
+        model: Model,
+        action_low: Any,
+        action_high: Any,
+        *,
+        config: ICEMConfig = ICEMConfig(),
+        value: Head | None = None,
+        policy: Head | None = None,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__(model, action_low, action_high, config, seed, value, policy)
+
+    def _plan(self, decision: Decision) -> Plan:
+        config, space, planned = self.config, decision.problem.space, self.config.populations
+        shooting = Shooting(decision, config, max(planned))
+        mean, std = torch.zeros_like(shooting.best), config.noise_scale * space.initial_std
+        kept, elites = round(config.elites_kept * config.num_elites), None
+        given, valid = self._carry.recall(config.horizon, decision.num_roots, mean)
+        if given is not None:
+            mean, given = given[:, :, :1], given[:, :, 1:]
+        shooting.best = mean  # played if time runs out at once
+
+        def draw(width: int) -> Tensor:
+            nonlocal given
+            white = decision.random.normal(*mean.shape[:2], width, mean.shape[3])
+            actions = mean + std * colour(white, config.noise_exponent)
+            if given is not None:  # their last step is new
+                old = given[:-1, :, : width // 2]
+                rows = actions[:-1, :, : old.shape[2]]
+                rows[:], given = torch.where(valid, old, rows), None
+            elif elites is not None and number >= len(planned):
+                actions[:, :, :1] = mean
+            return space.scale(space.clip(actions)).to(actions)
+
+        with decision.clock.running():
+            for number, width in enumerate(shooting.widths(planned), 1):  # noqa: B007
+                scored = shooting.score(draw, width)
+                if elites is not None:
+                    actions = torch.cat([scored.actions, elites.actions[:, :, :kept]], dim=2)
+                    returns = torch.cat([scored.returns, elites.returns[:, :kept]], dim=1)
+                    scored = Scored(actions, returns, scored.paid)
+                elites = best_of(scored, min(config.num_elites, max(2, width // 2)))
+                new = fit(elites.actions, elites.returns.isfinite(), mean, std)
+                mean, std = (
+                    x.lerp(old, config.momentum) for x, old in zip(new, (mean, std), strict=True)
+                )
+        if config.warm_start:
+            self._carry.keep(torch.cat([mean, elites.actions[:, :, :kept]], 2) if elites else mean)
+        return shooting.plan(mean if config.final_action == "mean_top" else None)

@@ -1,0 +1,62 @@
+"""Model predictive path integral control (Williams et al., 2017)."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cmcgs_torch.baselines.config import MPPIConfig
+from cmcgs_torch.baselines.shooting import Shooting
+from cmcgs_torch.colour import colour
+from cmcgs_torch.planner import Decision, Plan, Planner
+from cmcgs_torch.trajectories import Head, Model
+
+
+class MPPI(Planner[MPPIConfig]):
+    """Moves one plan to the mean of its noisy copies, weighted by a softmax of their returns."""
+
+    def __init__(
+        self,
+        model: Model,
+        action_low: Any,
+        action_high: Any,
+        *,
+        config: MPPIConfig = MPPIConfig(),
+        value: Head | None = None,
+        policy: Head | None = None,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__(model, action_low, action_high, config, seed, value, policy)
+
+    def _plan(self, decision: Decision) -> Plan:
+        config, space, planned = self.config, decision.problem.space, self.config.populations
+        shooting, std = (
+            Shooting(decision, config, max(planned)),
+            config.noise_scale * space.initial_std,
+        )
+        carried, _ = self._carry.recall(config.horizon, decision.num_roots, shooting.best)
+        mean = torch.zeros_like(shooting.best) if carried is None else carried
+
+        def draw(width: int) -> Tensor:
+            white = decision.random.normal(*mean.shape[:2], width, mean.shape[3])
+            return mean + std * colour(white, config.noise_exponent)
+
+        with decision.clock.running():
+            for width in shooting.widths(planned):
+                actions, returns, _ = shooting.score(draw, width)
+                weights = _weights(returns, config.temperature)[:, :, None]
+                moved = (weights * actions).sum(2, keepdim=True)
+                mean = torch.where(moved.isfinite(), moved, mean)
+        if config.warm_start:
+            # Clipped, or a plan that sits on a bound would wander off beyond the noise's reach.
+            self._carry.keep(space.scale(space.clip(mean)))
+        return shooting.plan(mean)
+
+
+def _weights(returns: Tensor, temperature: float) -> Tensor:
+    """The temperature is in standard deviations, so that the rewards' unit does not matter."""
+    finite = returns.isfinite()
+    gaps = torch.where(finite, returns - returns.amax(1, keepdim=True), torch.nan)
+    spread = (gaps - gaps.nanmean(1, keepdim=True)).square().nanmean(1, keepdim=True).sqrt()
+    logits = gaps / (temperature * torch.where(spread > 0, spread, 1))
+    return logits.masked_fill(~finite, -torch.inf).softmax(1)

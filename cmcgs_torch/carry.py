@@ -1,0 +1,52 @@
+"""What a warm start takes from one decision into the next."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cmcgs_torch.states import describe
+
+
+class Carry:
+    """Action sequences [T, B, N, A], moved on by the step that has been played."""
+
+    def __init__(self) -> None:
+        self._kept: tuple[Tensor, Tensor] | None = None
+
+    def keep(self, sequences: Tensor) -> None:
+        valid = torch.ones(sequences.shape[1], dtype=torch.bool, device=sequences.device)
+        self._kept = sequences[1:], valid
+
+    def recall(self, steps: int, roots: int, like: Tensor) -> tuple[Any, Any]:
+        """The sequences, cut or padded with zeros, and which roots have any [B, 1, 1].
+
+        Both are None if there are none, as for another number of roots.
+        """
+        if self._kept is None or len(self._kept[1]) != roots:
+            return None, None
+        sequences, valid = self._kept[0][:steps].to(like), self._kept[1].to(like.device)
+        padding = sequences.new_zeros(steps - len(sequences), *sequences.shape[1:])
+        return torch.cat([sequences, padding]) * valid[:, None, None], valid[:, None, None]
+
+    def forget(self, mask: Any) -> None:
+        if mask is None or self._kept is None:
+            self._kept = None
+        else:
+            sequences, valid = self._kept
+            self._kept = sequences, valid & ~_checked(mask, valid)
+
+    def select(self, mask: Any) -> None:
+        if self._kept is not None:
+            sequences, valid = self._kept
+            self._kept = sequences[:, (mask := _checked(mask, valid))], valid[mask]
+
+
+def _checked(given: Any, valid: Tensor) -> Tensor:
+    mask = torch.as_tensor(given, device=valid.device)
+    if mask.shape != valid.shape or mask.dtype != torch.bool:
+        raise ValueError(
+            f"mask is {mask.dtype} {describe(mask)}; expected one boolean for each of the "
+            f"{len(valid)} roots of the last decision"
+        )
+    return mask

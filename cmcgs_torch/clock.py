@@ -1,0 +1,115 @@
+"""End a decision on time, and choose how many trajectories at once that time allows."""
+
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cmcgs_torch.states import State
+from cmcgs_torch.trajectories import Model
+
+_FIRST_WIDTH, _MAX_GROWTH = 16, 4
+_ITERATIONS = 8  # that a decision should last
+
+now = time.perf_counter
+
+
+class _TimeUp(Exception):
+    pass
+
+
+class Clock:
+    """One for each planner, because it learns from decision to decision. Inert without a limit.
+
+    The model that `start` returns refuses a call that would end too late, and `running` swallows
+    the refusal. The iteration under way is then lost.
+    """
+
+    def __init__(self) -> None:
+        self.limit: float | None = None
+        self.lost_steps = 0  # per root, in the iteration under way
+        self.ramping = False  # whether the last iteration was far narrower than time allows
+        self.scored = False  # whether this decision has finished an iteration
+        self._width: float = _FIRST_WIDTH
+        self._fastest_call = float("inf")
+        self._pause = self._chore = 0.0  # the longest of late: between two calls, and in `chore`
+
+    def start(self, limit: float | None, model: Model, roots: int, device: torch.device) -> Model:
+        self.limit, self.lost_steps, self.scored, self._device = limit, 0, False, device
+        if limit is None:
+            return model
+        self._last = self._lap = self._now()
+        self._end, self._call, self._calls = self._last + limit, 0.0, 0
+        self._pause, self._chore = self._pause / 2, self._chore * 0.9
+
+        def guarded(state: State, action: Tensor) -> tuple[Any, ...]:
+            began = self._now()
+            self._pause = max(self._pause, began - self._last)
+            if self.lost_steps or self.scored:  # the first call is always made
+                self.check()
+            result = model(state, action)
+            self._last = self._now()
+            self._call, self._calls = self._last - began, self._calls + 1
+            self.lost_steps += len(action) // roots
+            return result
+
+        return guarded
+
+    def check(self) -> None:
+        """End the search unless there is time for another call, and for what follows one."""
+        if self.limit is not None and self._now() + self._call + self._pause > self._end:
+            raise _TimeUp
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        try:
+            yield
+        except _TimeUp:
+            if not self.scored:
+                self._width = max(1, self._width / _MAX_GROWTH)
+                message = f"time_limit={self.limit} ended a decision before any trajectory did"
+                warnings.warn(f"{message}; its action is a guess", RuntimeWarning, stacklevel=1)
+
+    def width(self, most: int) -> int:
+        if self.limit is None:
+            return most
+        self._width = min(self._width, most)
+        return round(self._width)
+
+    def lap(self) -> None:
+        """An iteration has been scored, and its steps are the planner's to count."""
+        self.lost_steps, self.scored = 0, True
+        if self.limit is None:
+            return
+        began, self._lap = self._lap, self._now()
+        seconds, calls, self._calls = max(self._lap - began, 1e-9), self._calls, 0
+        if not calls:  # compiled: only whole iterations can be timed, and their shapes are fixed
+            self._call = seconds
+            return
+        # Where calls cost more than rows, as on a GPU, narrower iterations would be no shorter.
+        self._fastest_call = min(self._fastest_call, seconds / calls)
+        wanted = max(self.limit / _ITERATIONS, min(2 * self._fastest_call * calls, self.limit / 3))
+        factor = min(max(wanted / seconds, 0.5), _MAX_GROWTH)
+        self._width, self.ramping = max(1, self._width * factor), factor == _MAX_GROWTH
+        self._call *= max(1, factor)
+
+    @contextmanager
+    def chore(self) -> Iterator[bool]:
+        """Whether there is time for work that can be left out, and cannot be interrupted."""
+        if self.limit is None:
+            yield True
+            return
+        began = self._now()
+        yield self._end - began > max(self.limit / 2, 2 * self._chore)
+        seconds = self._now() - began
+        self._chore = max(self._chore, seconds)
+        self._last, self._lap = self._last + seconds, self._lap + seconds
+
+    def _now(self) -> float:
+        if self._device.type == "cuda":
+            torch.cuda.synchronize(self._device)
+        return now()

@@ -1,0 +1,64 @@
+"""Draw the pictures of the README and the docs, into docs/images."""
+
+from pathlib import Path
+
+import torch
+from matplotlib.figure import Figure
+from PIL import Image
+from torch import Tensor
+
+import planet
+from cmcgs_torch import CEM, CMCGS, CEMConfig, CMCGSConfig
+from cmcgs_torch.drawing import draw_graph, draw_navigation, draw_steps
+from cmcgs_torch.envs import DMCEnv, NavigationEnv
+
+IMAGES = Path(__file__).parents[1] / "docs/images"
+BUDGET = 5000
+
+
+def search() -> None:
+    env = NavigationEnv("circles")
+    calls: list[tuple[Tensor, ...]] = []
+    start = torch.from_numpy(env.reset()[0])[None]
+    plan = CMCGS(env.model, [-1], [1], config=CMCGSConfig.control(budget=BUDGET), seed=0).plan(
+        start
+    )
+
+    def recorded(state: Tensor, action: Tensor) -> tuple[Tensor, ...]:
+        result = env.model(state, action)
+        ended = calls[-1][2] | calls[-1][3] if len(calls) % config.horizon else result[2] & False
+        calls.append((state, action, ended, result[2]))
+        return result
+
+    config = CEMConfig.control(budget=BUDGET)
+    CEM(recorded, [-1], [1], config=config, seed=0)(start)
+    states, actions, ended, _ = (torch.cat(part) for part in zip(*calls, strict=True))
+
+    figure = Figure((11, 2.8), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    draw_navigation(env, plan, axes=left).set_title("CMCGS: the graph's samples, coloured by node")
+    draw_steps(env, states[~ended], actions[~ended], axes=right).set_title("CEM: all its samples")
+    figure.savefig(IMAGES / "search.png", dpi=120)
+    draw_graph(plan).get_figure(root=True).savefig(IMAGES / "graph.png", dpi=100)  # type: ignore[union-attr]
+
+
+def animation() -> None:
+    world = planet.load("cheetah-run", seed=0)
+    heads = {"features": world.features, "value": world.value, "policy": world.policy}
+    planner = CMCGS(world.imagine, [-1] * 6, [1] * 6, config=CMCGSConfig.fast(), seed=0, **heads)  # type: ignore[arg-type]
+    agent = planet.Agent(world, planner)
+    with DMCEnv("cheetah-run") as env:
+        frames = [env.reset(seed=0)[0]]
+        for _ in range(80):
+            frames.append(env.step(agent.act(frames[-1]))[0])
+    first, *rest = (
+        Image.fromarray(f[60:]).reduce(1).quantize(32, dither=Image.Dither.NONE) for f in frames
+    )
+    first.save(IMAGES / "cheetah.gif", save_all=True, append_images=rest, duration=40, loop=0)
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    IMAGES.mkdir(exist_ok=True)
+    search()
+    animation()
