@@ -64,8 +64,9 @@ def draw_steps(
     if not isinstance(env := env.unwrapped, NavigationEnv):
         raise ValueError(f"env is {env}; expected one of the navigation tasks")
     axes, flight = axes or _axes(), env.fly(states.cpu(), actions.cpu().clamp(-1, 1))
-    points = torch.stack([flight.x, flight.y], dim=-1).numpy()
-    paths = [path[: last + 1] for path, last in zip(points, flight.last[:, 0], strict=True)]
+    starts = torch.stack([flight.x[:, 0] - 1 / navigation.SUBSTEPS, 3 + 2 * states[:, 1].cpu()], 1)
+    points = torch.cat([starts[:, None], torch.stack([flight.x, flight.y], dim=-1)], 1).numpy()
+    paths = [path[: last + 2] for path, last in zip(points, flight.last[:, 0], strict=True)]
     axes.add_collection(LineCollection(paths, colors=colours, linewidths=0.7, alpha=0.4))
     for x, y, size in navigation.SCENES[env.obstacles]:
         width = navigation.BOX_WIDTH

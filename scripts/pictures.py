@@ -38,22 +38,31 @@ def search() -> None:
     left, right = figure.subplots(1, 2)
     draw_navigation(env, plan, axes=left).set_title("CMCGS: the graph's samples, coloured by node")
     draw_steps(env, states[~ended], actions[~ended], axes=right).set_title("CEM: all its samples")
-    figure.savefig(IMAGES / "search.png", dpi=120)
-    draw_graph(plan).get_figure(root=True).savefig(IMAGES / "graph.png", dpi=100)  # type: ignore[union-attr]
+    figure.savefig(path := IMAGES / "search.png", dpi=120)
+    Image.open(path).convert("RGB").quantize(128).save(path)
+    figure = Figure((8, 3), layout="constrained")
+    draw_graph(plan, axes=figure.add_subplot())
+    figure.savefig(IMAGES / "graph.png", dpi=100)
 
 
 def animation() -> None:
     world = planet.load("cheetah-run", seed=0)
-    heads = {"features": world.features, "value": world.value, "policy": world.policy}
-    planner = CMCGS(world.imagine, [-1] * 6, [1] * 6, config=CMCGSConfig.fast(), seed=0, **heads)  # type: ignore[arg-type]
+    planner = CMCGS(
+        world.imagine,
+        [-1] * 6,
+        [1] * 6,
+        config=CMCGSConfig.fast(),
+        features=world.features,
+        value=world.value,
+        policy=world.policy,
+        seed=0,
+    )
     agent = planet.Agent(world, planner)
     with DMCEnv("cheetah-run") as env:
         frames = [env.reset(seed=0)[0]]
         for _ in range(80):
             frames.append(env.step(agent.act(frames[-1]))[0])
-    first, *rest = (
-        Image.fromarray(f[60:]).reduce(1).quantize(32, dither=Image.Dither.NONE) for f in frames
-    )
+    first, *rest = (Image.fromarray(f[60:]).quantize(32, dither=Image.Dither.NONE) for f in frames)
     first.save(IMAGES / "cheetah.gif", save_all=True, append_images=rest, duration=40, loop=0)
 
 

@@ -184,3 +184,10 @@ def test_a_back_end_that_cannot_render_names_the_packages(tmp_path):
     assert done.returncode == 1
     [line] = done.stderr.splitlines()
     assert "apt-get install libegl1" in line
+
+
+def test_planners_with_different_presets_share_the_first_ones_budget(cli):
+    line = "compare toy --planners cmcgs-fast cem --episodes 1 --max-decisions 1 --workers 1"
+    assert cli(line, "--out", "out")[0] == 0
+    configs = json.loads(Path("out/settings.json").read_text())["configs"]
+    assert [config["budget"] for config in configs.values()] == [3000, 3000]

@@ -74,6 +74,7 @@ def test_encodings_and_line_ends_do_not_matter(encoding, newline, tmp_path):
         ("budgets = []", "empty list"),
         ("budgets = [3]", "cmcgs on toy: budget is 3"),
         ("seed = '1'", "seed is '1'; expected an integer"),
+        ("seed =\u00a01\n", r"'seed =\xa01'"),
         ("seed = \n", "line 4"),
         ("variants = [{name = 'a', epsilon = 0}, {name = 'a', epsilon = 1}]", "two variants"),
         (
@@ -167,7 +168,7 @@ def test_slurm_requeues_a_pre_empted_job_and_a_cancelled_one_is_reported(cli):
     time.sleep(6)
     first, second = sorted(running())
     subprocess.run(["scancel", "--signal=USR2", first], check=True)  # Slurm's notice to a job
-    subprocess.run(["scancel", "--signal=KILL", "--full", second], check=True)
+    subprocess.run(["scancel", second], check=True)
     while not results("out") and process.poll() is None:
         # Slurm holds a requeued job back for two minutes.
         subprocess.run(

@@ -19,7 +19,8 @@ _RESUME = {
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser.build().parse_args(argv)
     name = arguments.command
-    return reporting(lambda: COMMANDS[name](arguments), _RESUME.get(name, ""))
+    resume = "" if getattr(arguments, "heads_for", None) else _RESUME.get(name, "")
+    return reporting(lambda: COMMANDS[name](arguments), resume)
 
 
 def reporting(command: Callable[[], int], resume: str) -> int:

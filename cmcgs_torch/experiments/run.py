@@ -14,6 +14,7 @@ from cmcgs_torch.experiments.settings import Arm, Settings
 from cmcgs_torch.experiments.store import Record, Store
 from cmcgs_torch.experiments.tasks import find_checkpoint
 from cmcgs_torch.experiments.workers import Job, play_jobs
+from cmcgs_torch.fields import Config
 
 
 class Results(NamedTuple):
@@ -67,10 +68,12 @@ def _key(record: Record) -> tuple[str, str, int]:
 
 def _arms(settings: Settings) -> list[Arm]:
     overrides = {"compile": settings.device != "cpu", **settings.config}
-    configs = {
-        task: {p: make_config(p, settings.preset(task), overrides) for p in settings.planners}
-        for task in settings.tasks
-    }
+    configs: dict[str, dict[str, Config]] = {}
+    for task in settings.tasks:
+        # Equal steps, even where the presets' budgets differ.
+        first = make_config(settings.planners[0], preset := settings.preset(task), overrides)
+        shared = {**overrides, "budget": first.budget}
+        configs[task] = {p: make_config(p, preset, shared) for p in settings.planners}
     sources = {task: find_checkpoint(task, settings) for task in settings.tasks}
     return [Arm(t, p, config, sources[t]) for t in configs for p, config in configs[t].items()]
 

@@ -50,6 +50,8 @@ class Settings:
                 raise ValueError(f"{' '.join(names)} has a name twice; give each once")
         if self.match == "time" and "cmcgs" not in self.planners:
             raise ValueError("--match time takes its time from cmcgs; add it to --planners")
+        if self.match == "time" and self.config.get("time_limit"):
+            raise ValueError("--time-limit already gives all planners equal time; drop --match")
         for name in self.config:
             if not set(owners := config_fields()[name][1]) & set(self.planners):
                 raise ValueError(

@@ -2,6 +2,7 @@
 
 import codecs
 import difflib
+import re
 import sys
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -52,9 +53,19 @@ class Study:
 
 def read(path: Path) -> Study:
     try:
-        return _study(tomllib.loads(_decode(path.read_bytes())), path.parent)
+        return _study(_parse(_decode(path.read_bytes())), path.parent)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+
+
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        # Escaped, so that curly quotes and non-breaking spaces show.
+        number = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(number[1]) - 1 if number else -1]
+        raise ValueError(f"this is not TOML. {error}: {line[:80]!a}") from None
 
 
 def _decode(data: bytes) -> str:
