@@ -92,7 +92,12 @@ class GuidedConfig(Config):
 FAST_HEADS = {"value_weight": 0.03, "policy_share": 0.35}
 
 
-def fast_budget(overrides: dict[str, Any]) -> int:
-    """By default small, but not so small that it would end a decision before a time limit does."""
+def fast_sizes(overrides: dict[str, Any], horizon: int, iterations: int) -> tuple[int, int, int]:
+    """The budget, with the horizon and the iterations that were tuned at 3,000 steps scaled to it.
+
+    The default budget is not so small that it would end a decision before a time limit does.
+    """
     default = 3000 if overrides.get("time_limit") is None else Config.budget
-    return at_least(1).check("budget", overrides.get("budget", default))
+    budget = at_least(1).check("budget", overrides.get("budget", default))
+    scaled = max(4, min(horizon + 4, round(horizon + 0.75 * math.log2(budget / 3000))))
+    return budget, min(budget, scaled), max(1, round(iterations * (budget / 3000) ** 0.35))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 from typing import Any, ClassVar, TypeVar
 
 from cmcgs_torch.fields import (
+    FAST_HEADS,
     FRACTION,
     NOT_NEGATIVE,
     SHARE,
@@ -13,6 +14,7 @@ from cmcgs_torch.fields import (
     GuidedConfig,
     above,
     at_least,
+    fast_sizes,
     one_of,
     setting,
 )
@@ -166,6 +168,14 @@ class WarmConfig(GuidedConfig, HorizonConfig):
     def _decay(self) -> float:
         return 1
 
+    @classmethod
+    def _tuned(
+        cls: type[Self], overrides: dict[str, Any], shape: tuple[int, int], **values: Any
+    ) -> Self:
+        budget, horizon, iterations = fast_sizes(overrides, *shape)
+        sizes = {"budget": budget, "horizon": horizon, "iterations": iterations}
+        return cls._preset(overrides, **FAST_HEADS, **sizes, noise_scale=0.7, **values)
+
 
 @dataclass(frozen=True, kw_only=True)
 class ICEMConfig(WarmConfig):
@@ -182,6 +192,11 @@ class ICEMConfig(WarmConfig):
     def _decay(self) -> float:
         return self.population_decay
 
+    @classmethod
+    def fast(cls, **overrides: Any) -> "ICEMConfig":
+        """Tuned on PlaNet, as `CMCGSConfig.fast` was."""
+        return cls._tuned(overrides, (10, 5), noise_exponent=0.25, final_action="mean_top")
+
 
 @dataclass(frozen=True, kw_only=True)
 class MPPIConfig(WarmConfig):
@@ -189,6 +204,11 @@ class MPPIConfig(WarmConfig):
 
     iterations: int | None = setting(1, at_least(1), _ITERATIONS, none="10, or fewer if need be")
     temperature: float = setting(0.3, above(0), "of the weights, in deviations of the returns")
+
+    @classmethod
+    def fast(cls, **overrides: Any) -> "MPPIConfig":
+        """Tuned on PlaNet, as `CMCGSConfig.fast` was."""
+        return cls._tuned(overrides, (12, 3), temperature=0.7)
 
 
 @dataclass(frozen=True, kw_only=True)

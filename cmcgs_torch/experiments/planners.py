@@ -40,7 +40,7 @@ def make_config(planner: str, preset: str, overrides: dict[str, Any]) -> Config:
     own = {field.name for field in dataclasses.fields(config)}
     if planner == "cmcgs":  # the paper's planner has no heads
         overrides = {"value_weight": 0, "policy_share": 0, **overrides}
-    if planner == "cmcgs-fast":
+    if planner == "cmcgs-fast" or (preset == "planet" and planner in ("icem", "mppi")):
         preset = "fast"
     make = config if preset == "planet" else getattr(config, preset)
     return make(**{name: value for name, value in overrides.items() if name in own})

@@ -1,6 +1,5 @@
 """The settings of CMCGS, and the paper's presets."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +12,7 @@ from cmcgs_torch.fields import (
     GuidedConfig,
     above,
     at_least,
-    fast_budget,
+    fast_sizes,
     one_of,
     setting,
 )
@@ -89,11 +88,8 @@ class CMCGSConfig(GuidedConfig):
     @classmethod
     def fast(cls, **overrides: Any) -> "CMCGSConfig":
         """This project's own, for learned models and small budgets. Sizes follow the budget."""
-        budget = fast_budget(overrides)
-        depth = min(budget, max(4, min(14, round(10 + 0.75 * math.log2(budget / 3000)))))
+        budget, depth, iterations = fast_sizes(overrides, horizon=10, iterations=5)
         depth = at_least(1).check("max_depth", overrides.get("max_depth") or depth)
-        # Five iterations at 3,000 steps. Both their number and their width grow with the budget.
-        iterations = max(1, round(5 * (budget / 3000) ** 0.35))
         width = max(1, min(400, budget // (depth * iterations)))
         values = {
             **FAST_HEADS,
