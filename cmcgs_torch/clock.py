@@ -14,6 +14,7 @@ from cmcgs_torch.trajectories import Model
 
 _FIRST_WIDTH, _MAX_GROWTH = 16, 4
 _ITERATIONS = 8  # that a decision should last
+_AIM = 0.96  # of the limit; the rest is for the final action, and for a slow moment
 
 now = time.perf_counter
 
@@ -43,8 +44,9 @@ class Clock:
         if limit is None:
             return model
         self._last = self._lap = self._now()
-        self._end, self._call, self._calls = self._last + limit, 0.0, 0
-        self._pause, self._chore = self._pause / 2, self._chore * 0.9
+        self._end, self._call, self._calls = self._last + _AIM * limit, 0.0, 0
+        # They fade, so that one hiccup of the machine does not cut later decisions short.
+        self._pause, self._chore = min(self._pause / 2, limit / 10), self._chore * 0.9
 
         def guarded(state: State, action: Tensor) -> tuple[Any, ...]:
             began = self._now()
@@ -94,7 +96,10 @@ class Clock:
         self._fastest_call = min(self._fastest_call, seconds / calls)
         wanted = max(self.limit / _ITERATIONS, min(2 * self._fastest_call * calls, self.limit / 3))
         factor = min(max(wanted / seconds, 0.5), _MAX_GROWTH)
-        self._width, self.ramping = max(1, self._width * factor), factor == _MAX_GROWTH
+        # Fewer rows than at first are rarely faster, so go there only if nothing else fits.
+        floor = min(_FIRST_WIDTH, self._width * min(2, 0.6 * self.limit / seconds))
+        factor = max(factor, max(1, floor) / self._width)
+        self._width, self.ramping = self._width * factor, factor == _MAX_GROWTH
         self._call *= max(1, factor)
 
     @contextmanager

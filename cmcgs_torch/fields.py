@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,14 +90,25 @@ class GuidedConfig(Config):
 
 # What the `fast` presets share. A search exploits the errors of a value that has its full weight.
 FAST_HEADS = {"value_weight": 0.03, "policy_share": 0.35}
+_TUNED_AT = 3000
 
 
-def fast_sizes(overrides: dict[str, Any], horizon: int, iterations: int) -> tuple[int, int, int]:
-    """The budget, with the horizon and the iterations that were tuned at 3,000 steps scaled to it.
+class FastSizes(NamedTuple):
+    budget: int
+    steps: int  # that the sizes are meant for
+    horizon: int
+    iterations: int
 
-    The default budget is not so small that it would end a decision before a time limit does.
+
+def fast_sizes(overrides: dict[str, Any], horizon: int, iterations: int) -> FastSizes:
+    """Scale a horizon and iterations that were tuned at 3,000 steps.
+
+    Under a time limit the budget is only a cap: a large one by default, that scales nothing up.
     """
-    default = 3000 if overrides.get("time_limit") is None else Config.budget
-    budget = at_least(1).check("budget", overrides.get("budget", default))
-    scaled = max(4, min(horizon + 4, round(horizon + 0.75 * math.log2(budget / 3000))))
-    return budget, min(budget, scaled), max(1, round(iterations * (budget / 3000) ** 0.35))
+    limited = overrides.get("time_limit") is not None
+    budget = overrides.get("budget", Config.budget if limited else _TUNED_AT)
+    budget = at_least(1).check("budget", budget)
+    steps = min(budget, _TUNED_AT) if limited else budget
+    scaled = max(4, min(horizon + 4, round(horizon + 0.75 * math.log2(steps / _TUNED_AT))))
+    iterations = max(1, round(iterations * (steps / _TUNED_AT) ** 0.35))
+    return FastSizes(budget, steps, min(budget, scaled), iterations)

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import matplotlib
 import torch
 from matplotlib.figure import Figure
 from PIL import Image
@@ -11,6 +12,9 @@ import planet
 from cmcgs_torch import CEM, CMCGS, CEMConfig, CMCGSConfig
 from cmcgs_torch.drawing import draw_graph, draw_navigation, draw_steps
 from cmcgs_torch.envs import DMCEnv, NavigationEnv
+from cmcgs_torch.experiments.report import figures
+from cmcgs_torch.experiments.report.merge import merge
+from cmcgs_torch.experiments.summary import summarise
 
 IMAGES = Path(__file__).parents[1] / "docs/images"
 BUDGET = 5000
@@ -45,6 +49,17 @@ def search() -> None:
     figure.savefig(IMAGES / "graph.png", dpi=100)
 
 
+def curves() -> None:
+    results = IMAGES.parents[1] / "results"
+    paper = [results / "third-party/12000/cheetah-run" / name for name in ("time", "steps")]
+    folders = [*sorted(results.glob("fast/cheetah-*")), *paper]
+    plain = [r for r in merge(folders).records if not r["variant"]]
+    with matplotlib.rc_context(figures.STYLE):
+        drawn = figures.draw_all(summarise(plain, by_budget=True))
+        for name in ("steps", "time"):
+            drawn[name].savefig(IMAGES / f"return-{name}.png", dpi=110)
+
+
 def animation() -> None:
     world = planet.load("cheetah-run", seed=0)
     planner = CMCGS(
@@ -70,4 +85,5 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     IMAGES.mkdir(exist_ok=True)
     search()
+    curves()
     animation()

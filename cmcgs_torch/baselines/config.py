@@ -172,7 +172,7 @@ class WarmConfig(GuidedConfig, HorizonConfig):
     def _tuned(
         cls: type[Self], overrides: dict[str, Any], shape: tuple[int, int], **values: Any
     ) -> Self:
-        budget, horizon, iterations = fast_sizes(overrides, *shape)
+        budget, _, horizon, iterations = fast_sizes(overrides, *shape)
         sizes = {"budget": budget, "horizon": horizon, "iterations": iterations}
         return cls._preset(overrides, **FAST_HEADS, **sizes, noise_scale=0.7, **values)
 

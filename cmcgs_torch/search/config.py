@@ -88,9 +88,9 @@ class CMCGSConfig(GuidedConfig):
     @classmethod
     def fast(cls, **overrides: Any) -> "CMCGSConfig":
         """This project's own, for learned models and small budgets. Sizes follow the budget."""
-        budget, depth, iterations = fast_sizes(overrides, horizon=10, iterations=5)
+        budget, steps, depth, iterations = fast_sizes(overrides, horizon=10, iterations=5)
         depth = at_least(1).check("max_depth", overrides.get("max_depth") or depth)
-        width = max(1, min(400, budget // (depth * iterations)))
+        width = max(1, min(400, steps // (depth * iterations)))
         values = {
             **FAST_HEADS,
             "budget": budget,
