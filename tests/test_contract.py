@@ -30,7 +30,10 @@ def first_step_counts(state, action):
 
 def test_finds_each_roots_own_optimum(make, device):
     targets = torch.tensor([[0.5, -0.3], [-0.6, 0.1], [3.0, 0.0]], device=device)
-    action = make(first_step_counts, budget=9000)((targets, torch.ones(3, device=device)))
+    # MPPI's tuned weights are too soft to find an exact optimum.
+    action = make(first_step_counts, budget=9000, temperature=0.05)(
+        (targets, torch.ones(3, device=device))
+    )
     assert action.device == targets.device
     torch.testing.assert_close(action, targets.clamp(-1, 1), atol=0.15, rtol=0)
 

@@ -95,7 +95,7 @@ def remember(state, action):
 @pytest.mark.parametrize("name", GUIDED)
 def test_the_value_alone_steers_the_search(name):
     heads = {"value": lambda state: -(state[:, 1:] - 0.4).square().sum(1)}
-    action = make(name, remember, heads, budget=6000)(torch.zeros(2, 3))
+    action = make(name, remember, heads, budget=6000, temperature=0.2)(torch.zeros(2, 3))
     torch.testing.assert_close(action, torch.full((2, 2), 0.4), atol=0.15, rtol=0)
 
 

@@ -23,7 +23,8 @@ def test_each_is_a_small_kaixhin_model_that_converts_to_his_layout(task, tmp_pat
     content = torch.load(tmp_path / "model.pth", weights_only=True)
     assert content["transition_model"]["fc_embed_belief_posterior.weight"].shape == (200, 1224)
     assert content["reward_model"]["fc3.weight"].shape == (1, 200)
-    torch.testing.assert_close(read(tmp_path / "model.pth").state_dict(), networks.state_dict())
+    world = {key: value for key, value in networks.state_dict().items() if "_head." not in key}
+    torch.testing.assert_close(read(tmp_path / "model.pth").state_dict(), world)
 
 
 @pytest.mark.parametrize("task", TASKS)

@@ -82,7 +82,7 @@ def test_folding_changes_nothing():
 
 
 def test_the_outlook_of_a_constant_reward_is_that_reward_per_control_step(monkeypatch):
-    monkeypatch.setattr(teacher, "_DISCOUNT", 0.5)  # settles in a few updates
+    monkeypatch.setattr(teacher, "DISCOUNT", 0.5)  # settles in a few updates
     torch.manual_seed(0)
     episodes = {name: torch.randn(8, 20, 1) for name in ("pose", "velocity")}
     episodes |= {"action": 2 * torch.rand(8, 20, 1) - 1, "reward": torch.full((8, 20), 3.0)}
