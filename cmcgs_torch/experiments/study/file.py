@@ -88,7 +88,7 @@ def _study(table: dict[str, Any], folder: Path) -> Study:
         raise ValueError('it names no tasks; add a line such as tasks = ["toy"]')
     values = {key: rule.check(key, table[key]) for key, rule in _SETTINGS.items() if key in table}
     if "checkpoint" in values:
-        values["checkpoint"] = str((folder / Path(values["checkpoint"]).expanduser()).absolute())
+        values["checkpoint"] = str(folder / Path(values["checkpoint"]).expanduser())
     for key in {"tasks", "planners"} & set(table):
         values[key] = tuple(_TEXT.check(key, name) for name in _list(key, table[key]))
     settings = Settings(**values)
