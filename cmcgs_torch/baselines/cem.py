@@ -31,7 +31,7 @@ class CEM(Planner[CEMConfig]):
         mean, std, fitted = torch.zeros_like(shooting.best), space.initial_std, False
 
         def draw(width: int) -> Tensor:
-            actions = mean + std * decision.random.normal(*mean.shape[:2], width, mean.shape[3])
+            actions = mean + std * shooting.noise(width)
             return space.scale(space.clip(actions)) if config.clip_samples else actions
 
         with clock.running():

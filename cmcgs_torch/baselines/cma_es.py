@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from cmcgs_torch.baselines.config import CMAESConfig
-from cmcgs_torch.baselines.shooting import Scored, Shooting, best_of, fit, require_memory, shoot
+from cmcgs_torch.baselines.shooting import Scored, Shooting, best_of, fit, shoot
 from cmcgs_torch.planner import Decision, Plan, Planner
 from cmcgs_torch.trajectories import Model
 
@@ -35,7 +35,7 @@ class CMAES(Planner[CMAESConfig]):
         config, space, count = self.config, decision.problem.space, decision.num_roots
         size = config.horizon * len(space.centre)
         width = max(config.min_population, decision.clock.width(config.population))
-        require_memory(decision, config.horizon, width, per_root=64 * size**2)
+        shooting = Shooting(decision, config, width, bytes_per_root=64 * size**2)
         # No bounds, as for CEM: the model gets clipped actions, so the mean can reach a bound.
         optimisers = [
             self._cma(np.zeros(size), 1.0, seed=seed, population_size=width)
@@ -46,7 +46,7 @@ class CMAES(Planner[CMAESConfig]):
             flat = torch.from_numpy(points).to(space.centre)
             return space.initial_std * flat.unflatten(-1, (config.horizon, -1)).movedim(-2, 0)
 
-        shooting, points = Shooting(decision, config, width), np.zeros((count, width, size))
+        points = np.zeros((count, width, size))
         mean = torch.zeros_like(shooting.best)
         with decision.clock.running():
             while (paid := shooting.steps + width * config.horizon <= config.budget).any():

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from cmcgs_torch.baselines.config import ICEMConfig
 from cmcgs_torch.baselines.shooting import Scored, Shooting, best_of, fit
-from cmcgs_torch.colour import colour
 from cmcgs_torch.planner import Decision, Plan, Planner
 from cmcgs_torch.trajectories import Head, Model
 
@@ -40,8 +39,7 @@ class ICEM(Planner[ICEMConfig]):
 
         def draw(width: int) -> Tensor:
             nonlocal given
-            white = decision.random.normal(*mean.shape[:2], width, mean.shape[3])
-            actions = mean + std * colour(white, config.noise_exponent)
+            actions = mean + std * shooting.noise(width, config.noise_exponent)
             if given is not None:  # their last step is new
                 old = given[:-1, :, : width // 2]
                 rows = actions[:-1, :, : old.shape[2]]

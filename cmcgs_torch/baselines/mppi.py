@@ -7,7 +7,6 @@ from torch import Tensor
 
 from cmcgs_torch.baselines.config import MPPIConfig
 from cmcgs_torch.baselines.shooting import Shooting
-from cmcgs_torch.colour import colour
 from cmcgs_torch.planner import Decision, Plan, Planner
 from cmcgs_torch.trajectories import Head, Model
 
@@ -30,16 +29,13 @@ class MPPI(Planner[MPPIConfig]):
 
     def _plan(self, decision: Decision) -> Plan:
         config, space, planned = self.config, decision.problem.space, self.config.populations
-        shooting, std = (
-            Shooting(decision, config, max(planned)),
-            config.noise_scale * space.initial_std,
-        )
+        shooting = Shooting(decision, config, max(planned))
+        std = config.noise_scale * space.initial_std
         carried, _ = self._carry.recall(config.horizon, decision.num_roots, shooting.best)
         mean = torch.zeros_like(shooting.best) if carried is None else carried
 
         def draw(width: int) -> Tensor:
-            white = decision.random.normal(*mean.shape[:2], width, mean.shape[3])
-            return mean + std * colour(white, config.noise_exponent)
+            return mean + std * shooting.noise(width, config.noise_exponent)
 
         with decision.clock.running():
             for width in shooting.widths(planned):

@@ -31,7 +31,7 @@ class RandomShooting(Planner[RandomShootingConfig]):
         shooting = Shooting(decision, config, planned[0])
 
         def draw(width: int) -> Tensor:
-            return std * decision.random.normal(config.horizon, decision.num_roots, width, len(std))
+            return std * shooting.noise(width)
 
         with decision.clock.running():
             for width in shooting.widths(planned):

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from cmcgs_torch import memory
 from cmcgs_torch.baselines.config import HorizonConfig
+from cmcgs_torch.colour import colour
 from cmcgs_torch.fields import GuidedConfig
 from cmcgs_torch.planner import Decision, Plan, require_finite, state_bytes
 from cmcgs_torch.trajectories import Outcome, Trajectories
@@ -38,12 +39,19 @@ def shoot(decision: Decision, actions: Tensor, config: HorizonConfig) -> Outcome
 class Shooting:
     """Keeps the steps spent, and the best sequence of each root."""
 
-    def __init__(self, decision: Decision, config: HorizonConfig, widest: int) -> None:
-        require_memory(decision, config.horizon, widest)
+    def __init__(
+        self, decision: Decision, config: HorizonConfig, widest: int, bytes_per_root: int = 0
+    ) -> None:
+        _require_memory(decision, config.horizon, widest, bytes_per_root)
         self.decision, self.config, centre = decision, config, decision.problem.space.centre
         self.best_return = centre.new_full((decision.num_roots,), -torch.inf)
         self.best = centre.new_zeros(config.horizon, decision.num_roots, 1, len(centre))
         self.steps = torch.zeros_like(self.best_return, dtype=torch.long)
+
+    def noise(self, width: int, exponent: float = 0) -> Tensor:
+        """Standard normal sequences [T, B, width, A], coloured by `exponent`."""
+        horizon, roots, _, size = self.best.shape
+        return colour(self.decision.random.normal(horizon, roots, width, size), exponent)
 
     def widths(self, planned: list[int]) -> Iterator[int]:
         """The planned populations; under a time limit narrower ones, and more of them."""
@@ -102,7 +110,7 @@ def fit(actions: Tensor, elite: Tensor, mean: Tensor, std: Tensor) -> tuple[Tens
     return mean, torch.where(count > 0, variance.sqrt(), std)
 
 
-def require_memory(decision: Decision, horizon: int, width: int, per_root: int = 0) -> None:
+def _require_memory(decision: Decision, horizon: int, width: int, per_root: int) -> None:
     centre = decision.problem.space.centre
     row = 4 * state_bytes(decision.roots) + horizon * (4 * centre.nbytes + 48)
     way_out = "lower the budget or the horizon, or plan for fewer roots at once"

@@ -35,6 +35,11 @@ def join(old: Episodes, new: Episodes) -> Episodes:
     return {key: torch.cat([old[key], value]) if old else value for key, value in new.items()}
 
 
+def mean_return(episodes: Episodes, action_repeat: int) -> float:
+    """Mean reward per 1,000 control steps, the length of a DMC episode."""
+    return 1000 * float(episodes["reward"][:, 1:].mean()) / action_repeat
+
+
 def held_out(episode: Tensor) -> Tensor:
     """Whether these episodes, by index, are kept from the encoder and the dynamics."""
     return episode % _HELD_OUT_EVERY == 0

@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 from planet.agent import Agent
 from planet.networks import Networks, head
-from planet.training.episodes import Episodes, explore, join, play, random_policy
+from planet.training.episodes import Episodes, explore, join, mean_return, play, random_policy
 from planet.training.recipe import Recipe, Simulator
 from planet.training.soap import Soap, learning_rate
 from planet.training.teacher import DISCOUNT, Teacher
@@ -46,7 +46,7 @@ def _train_teacher(recipe: Recipe, simulators: list[Simulator]) -> Teacher:
         teacher.learn(episodes, math.ceil(recipe.head_updates / batches), first.action_repeat)
         new = play(simulators, explore(teacher, SIMULATORS, first.action_size), length)
         episodes = join(episodes, new)
-        bar.set_postfix(noisy_return=_return(new, first), refresh=False)
+        bar.set_postfix(noisy_return=mean_return(new, first.action_repeat), refresh=False)
     return teacher
 
 
@@ -77,7 +77,7 @@ def _imitate(
             data = join(
                 data, {k: x.flatten(0, 1) for k, x in (labels | {"latent": new["latent"]}).items()}
             )
-        bar.set_postfix(noisy_return=_return(new, camera), refresh=False)
+        bar.set_postfix(noisy_return=mean_return(new, camera.action_repeat), refresh=False)
         for _ in range(updates):
             rows = torch.randint(len(data["latent"]), (_BATCH,))
             value, action = (part(data["latent"][rows]) for part in heads.values())
@@ -114,8 +114,3 @@ def _watch(
     agent = Agent(world, choose)
     episodes = {name: x[:, :-1] for name, x in play(simulators, policy, length).items()}
     return episodes | {"latent": torch.stack(latents, dim=1)}
-
-
-def _return(episodes: Episodes, simulator: Simulator) -> float:
-    """Per 1,000 control steps."""
-    return 1000 * float(episodes["reward"][:, 1:].mean()) / simulator.action_repeat

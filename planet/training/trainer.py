@@ -12,7 +12,15 @@ from planet.networks import Networks
 from planet.spec import Spec
 from planet.training import dynamics, encoder
 from planet.training.branches import branch
-from planet.training.episodes import Episodes, explore, held_out, join, play, random_policy
+from planet.training.episodes import (
+    Episodes,
+    explore,
+    held_out,
+    join,
+    mean_return,
+    play,
+    random_policy,
+)
 from planet.training.recipe import Recipe, Simulator
 from planet.training.soap import Soap, learning_rate
 from planet.training.teacher import Teacher
@@ -72,7 +80,7 @@ class Trainer:
         self.episodes = join(self.episodes, new)
         for name in ("pose", "velocity", "reward"):
             self._rescale(name)
-        return {"data_return": self._return(new)}
+        return {"data_return": mean_return(new, self.camera.action_repeat)}
 
     def render(self, count: int) -> dict[str, float]:
         episodes, rows = self.episodes["reward"].shape
@@ -152,7 +160,7 @@ class Trainer:
         self.episodes, self.played = join(self.episodes, new), join(self.played, {"seen": seen})
         index = torch.arange(len(frames))
         self._add_frames(frames, first + index // len(drawn), index % len(drawn))
-        return {"planner_return": self._return(new)}
+        return {"planner_return": mean_return(new, self.camera.action_repeat)}
 
     def blend_rewards(self, _: int) -> dict[str, float]:
         """Mix the teacher's value into the rewards, so that a short horizon sees a fall's cost."""
@@ -237,10 +245,6 @@ class Trainer:
     def _add_frames(self, frames: Tensor, e: Tensor, t: Tensor) -> None:
         poses = self._normalised("pose", self.episodes["pose"][e, t])
         self.frames = join(self.frames, {"pixels": frames, "pose": poses, "episode": e})
-
-    def _return(self, episodes: Episodes) -> float:
-        """Mean reward per 1,000 control steps, the length of a DMC episode."""
-        return 1000 * float(episodes["reward"][:, 1:].mean()) / self.camera.action_repeat
 
 
 def _starts(rows: int, count: int) -> Tensor:
