@@ -56,6 +56,12 @@ class ActionSpace(NamedTuple):
     def unscale(self, scaled: Tensor) -> Tensor:
         return torch.addcmul(self.centre, self.half_range, scaled)
 
+    def within(self, scaled: Tensor, margin: float | None) -> Tensor:
+        """Still scaled, and at most `margin` beyond the bounds."""
+        if margin is None:
+            return scaled
+        return scaled.clamp(self.scale(self.low) - margin, self.scale(self.high) + margin)
+
     def clip(self, scaled: Tensor) -> Tensor:
         """The action to play: in the model's units, and inside the bounds."""
         return self.unscale(scaled).to(self.low.dtype).clamp(self.low, self.high)

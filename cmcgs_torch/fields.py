@@ -39,6 +39,8 @@ SHARE = Rule(float, lambda value: 0 < value <= 1, "a number above 0 and at most 
 NOT_NEGATIVE = Rule(float, lambda value: 0 <= value < math.inf, "a finite number of at least 0")
 SWITCH = Rule(bool, lambda _: True, "True or False")
 
+CLIP_MARGIN = "fit to samples clipped this far beyond the bounds, in half ranges"
+
 
 def setting(default: Any, rule: Rule, help: str, *, none: str | None = None) -> Any:
     """A dataclass field. `none` says what None means, where that is allowed."""
@@ -83,6 +85,7 @@ class GuidedConfig(Config):
 
     warm_start: bool = setting(False, SWITCH, "start from the last decision's search")
     noise_exponent: float = setting(0.0, NOT_NEGATIVE, "noise has a power of 1 / frequency^X")
+    clip_margin: float | None = setting(None, NOT_NEGATIVE, CLIP_MARGIN, none="no clipping")
     value_weight: float = setting(1.0, FRACTION, "of the value at the horizon, if there is one")
     policy_share: float = setting(0.25, FRACTION, "of the trajectories follow a given policy")
     policy_noise: float = setting(0.2, NOT_NEGATIVE, "on their actions, in initial deviations")
@@ -90,7 +93,7 @@ class GuidedConfig(Config):
 
 # What the `fast` presets share. A search exploits the errors of a value that has its full weight.
 FAST_HEADS = {"value_weight": 0.03, "policy_share": 0.35}
-_TUNED_AT = 3000
+_TUNED_AT, _LONGEST = 3000, 14
 
 
 class FastSizes(NamedTuple):
@@ -109,6 +112,6 @@ def fast_sizes(overrides: dict[str, Any], horizon: int, iterations: int) -> Fast
     budget = overrides.get("budget", Config.budget if limited else _TUNED_AT)
     budget = at_least(1).check("budget", budget)
     steps = min(budget, _TUNED_AT) if limited else budget
-    scaled = max(4, min(horizon + 4, round(horizon + 0.75 * math.log2(steps / _TUNED_AT))))
+    scaled = max(4, min(_LONGEST, round(horizon + 0.75 * math.log2(steps / _TUNED_AT))))
     iterations = max(1, round(iterations * (steps / _TUNED_AT) ** 0.35))
     return FastSizes(budget, steps, min(budget, scaled), iterations)

@@ -41,6 +41,38 @@ def test_a_warm_start_tracks_better_than_a_cold_one(name):
 
 
 @pytest.mark.parametrize("name", GUIDED)
+def test_a_clip_margin_keeps_the_search_from_sticking_to_a_bound(name):
+    def stuck(margin):
+        """The share of the last iteration's actions that are on the bound."""
+        played = []
+
+        def push(state, action):
+            played.append(action)
+            return state, action.sum(1)
+
+        short = {"horizon": 1, "initial_depth": 1, "max_depth": 1, "rollout_length": 0}
+        sizes = {"budget": 2000, "iterations": 10, "num_trajectories": 200, "population_decay": 1}
+        make(name, push, bounds=3, clip_margin=margin, **short, **sizes)(torch.zeros(16, 1))
+        return (played[-1] == 3).float().mean()
+
+    # A Gaussian whose mean is within the bounds has at most half of its mass beyond one.
+    assert stuck(None) > 0.75
+    if name != "icem":  # whose deviation falls to zero once all elites are equal
+        assert 0.3 < stuck(0) < 0.53 < stuck(0.25) < stuck(None)
+
+
+@pytest.mark.parametrize("margin", [0, 0.5])
+def test_the_clip_margin_is_in_half_ranges_and_an_open_side_has_none(margin):
+    config = CMCGSConfig.fast(clip_margin=margin, initial_std=50)
+    planner = CMCGS(drift, [2, 0], [6, torch.inf], config=config, seed=0)
+    graph = planner.plan(torch.zeros(1, 2)).graph
+    actions = graph.sample_actions[graph.sample_node >= 0]
+    assert actions.amin(0).tolist() == [2 - 2 * margin, -margin]
+    assert actions[:, 0].max() == 6 + 2 * margin
+    assert actions[:, 1].max() > 5
+
+
+@pytest.mark.parametrize("name", GUIDED)
 def test_reset_forgets_the_masked_roots_only(name):
     def second(mask):
         planner = make(name, follow, budget=900, warm_start=True)
@@ -219,6 +251,8 @@ def test_the_fast_preset_takes_any_budget_and_scales_with_it():
     small, large = (CMCGSConfig.fast(budget=budget) for budget in (750, 48_000))
     assert small.num_trajectories < large.num_trajectories
     assert small.buffer_size < large.buffer_size
+    # Without it, the cheetah's controls stick to the bounds after some eight iterations.
+    assert small.clip_margin == large.clip_margin == 0.5
     for budget in (1, 7, 40):
         plan = make("cmcgs-fast", drift, budget=budget).plan(torch.zeros(1, 2))
         assert 0 < plan.model_steps.item() <= budget

@@ -5,12 +5,14 @@ from dataclasses import dataclass, fields
 from typing import Any, ClassVar, TypeVar
 
 from cmcgs_torch.fields import (
+    CLIP_MARGIN,
     FAST_HEADS,
     FRACTION,
     NOT_NEGATIVE,
     SHARE,
     SWITCH,
     Config,
+    FastSizes,
     GuidedConfig,
     above,
     at_least,
@@ -169,12 +171,9 @@ class WarmConfig(GuidedConfig, HorizonConfig):
         return 1
 
     @classmethod
-    def _tuned(
-        cls: type[Self], overrides: dict[str, Any], shape: tuple[int, int], **values: Any
-    ) -> Self:
-        budget, _, horizon, iterations = fast_sizes(overrides, *shape)
-        sizes = {"budget": budget, "horizon": horizon, "iterations": iterations}
-        return cls._preset(overrides, **FAST_HEADS, **sizes, noise_scale=0.7, **values)
+    def _tuned(cls: type[Self], overrides: dict[str, Any], sizes: FastSizes, **values: Any) -> Self:
+        shape = {"budget": sizes.budget, "horizon": sizes.horizon, "iterations": sizes.iterations}
+        return cls._preset(overrides, **FAST_HEADS, **shape, noise_scale=0.7, **values)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -182,6 +181,7 @@ class ICEMConfig(WarmConfig):
     """The defaults are those of Pinneri et al. (2020)."""
 
     noise_exponent: float = setting(2.0, NOT_NEGATIVE, "noise has a power of 1 / frequency^X")
+    clip_margin: float | None = setting(0.0, NOT_NEGATIVE, CLIP_MARGIN, none="no clipping")
     num_elites: int = setting(10, at_least(1), "sequences that the policy is fitted to")
     elites_kept: float = setting(0.3, FRACTION, "share of them that the next iteration keeps")
     momentum: float = setting(0.1, FRACTION, "share of the old policy in a refit")
@@ -195,7 +195,15 @@ class ICEMConfig(WarmConfig):
     @classmethod
     def fast(cls, **overrides: Any) -> "ICEMConfig":
         """Tuned on PlaNet, as `CMCGSConfig.fast` was."""
-        return cls._tuned(overrides, (10, 5), noise_exponent=0.25, final_action="mean_top")
+        sizes = fast_sizes(overrides, horizon=12, iterations=5)
+        return cls._tuned(
+            overrides,
+            sizes._replace(iterations=min(5, sizes.iterations)),  # more measured worse
+            num_elites=max(2, round(15 * math.sqrt(sizes.steps / 3000))),
+            clip_margin=0.3,
+            noise_exponent=0.25,
+            final_action="mean_top",
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -208,7 +216,8 @@ class MPPIConfig(WarmConfig):
     @classmethod
     def fast(cls, **overrides: Any) -> "MPPIConfig":
         """Tuned on PlaNet, as `CMCGSConfig.fast` was."""
-        return cls._tuned(overrides, (12, 3), temperature=0.7)
+        sizes = fast_sizes(overrides, horizon=14, iterations=3)
+        return cls._tuned(overrides, sizes, temperature=0.4, clip_margin=0.5)
 
 
 @dataclass(frozen=True, kw_only=True)

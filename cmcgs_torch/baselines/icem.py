@@ -46,7 +46,7 @@ class ICEM(Planner[ICEMConfig]):
                 rows[:], given = torch.where(valid, old, rows), None
             elif elites is not None and number >= len(planned):
                 actions[:, :, :1] = mean
-            return space.scale(space.clip(actions)).to(actions)
+            return actions
 
         with decision.clock.running():
             for number, width in enumerate(shooting.widths(planned), 1):  # noqa: B007

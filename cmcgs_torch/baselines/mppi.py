@@ -45,7 +45,7 @@ class MPPI(Planner[MPPIConfig]):
                 mean = torch.where(moved.isfinite(), moved, mean)
         if config.warm_start:
             # Clipped, or a plan that sits on a bound would wander off beyond the noise's reach.
-            self._carry.keep(space.scale(space.clip(mean)))
+            self._carry.keep(space.within(mean, 0))
         return shooting.plan(mean)
 
 

@@ -77,6 +77,8 @@ class Shooting:
             actions = torch.cat([actions, extra], dim=2)
             returns = torch.cat([returns, outcome.returns.masked_fill(~paid, -torch.inf)], dim=1)
             count, steps = count + left, steps + (outcome.live.sum(1) * paid).sum(1)
+        if isinstance(config, GuidedConfig):
+            actions = self.decision.problem.space.within(actions, config.clip_margin)
         self.record(actions, returns, steps)
         return Scored(actions, returns, count)
 

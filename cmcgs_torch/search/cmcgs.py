@@ -122,6 +122,7 @@ class CMCGS(Planner[CMCGSConfig]):
         trajectories = Trajectories(problem, roots, noise.greedy.shape[1])
         visits = select(graph, config, self._bandit, trajectories, self.features, noise, depth)
         outcome = roll_out(config, trajectories, noise, depth)
+        visits = visits._replace(actions=space.within(visits.actions, config.clip_margin))
         graph = store(graph, visits, outcome, depth)
         graph = refit(graph, config, self._bandit, space, noise.slot_ties)
         return graph, outcome.live if outcome.terminates else None

@@ -104,6 +104,7 @@ class CMCGSConfig(GuidedConfig):
             "elite_ratio": 0.2,
             "warm_start": True,
             "noise_exponent": 0.5,
+            "clip_margin": 0.5,
         }
         return cls(**{**values, **overrides})
 

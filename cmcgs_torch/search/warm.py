@@ -18,7 +18,7 @@ def harvest(graph: Graph, config: CMCGSConfig, space: ActionSpace, slot_ties: Te
     """
     _, actions, node = (x[:, :, : config.num_top] for x in best_first(graph.samples, slot_ties))
     stored = (node >= 0)[..., None]
-    total = (actions.clamp(space.scale(space.low), space.scale(space.high)) * stored).sum(2, True)
+    total = (space.within(actions, 0) * stored).sum(2, True)
     return (total / stored.sum(2, keepdim=True).clamp(min=1)).transpose(0, 1)
 
 
