@@ -95,6 +95,17 @@ def test_a_folder_is_never_mixed_or_harmed(cli, refused):
     assert path.read_bytes() == b"{}\n" + before
 
 
+def test_a_setting_that_a_folder_predates_counts_as_its_default(cli, refused):
+    line = "eval toy --budget 100 --workers 1 --out out --episodes"
+    assert cli(f"{line} 1")[0] == 0
+    header = json.loads(Path("out/settings.json").read_text())
+    del header["configs"]["toy/cmcgs"]["clip_margin"]
+    Path("out/settings.json").write_text(json.dumps(header))
+    assert "clip_margin for toy/cmcgs is None there" in refused(f"{line} 2 --clip-margin 0.5")
+    assert cli(f"{line} 2")[0] == 0
+    assert len(episodes()) == 2
+
+
 def test_other_weights_under_the_same_name_are_refused(cli, refused, weights):
     assert cli(f"eval {PIXELS} --episodes 1 --out out")[0] == 0
     torch.save(kaixhin_checkpoint(seed=1), weights)

@@ -84,6 +84,14 @@ def test_only_the_same_experiment_is_pooled_and_no_episode_counts_twice(cli):
     assert [row["planner"] for row in table("a/report.csv")] == ["cem (a)", "cem (c)"]
 
 
+@pytest.mark.parametrize(("margin", "rows"), [(None, ["mppi"]), (0.5, ["mppi (a)", "mppi (b)"])])
+def test_a_setting_that_a_folder_predates_counts_as_its_default(margin, rows, cli):
+    folder("a", {"mppi": [1, 2]})
+    folder("b", {"mppi": [1, 2, 3]}, clip_margin=margin)
+    assert cli("report a b")[0] == 0
+    assert [row["planner"] for row in table("a/report.csv")] == rows
+
+
 def test_names_stay_text(cli):
     assert cli("report", folder("<b>", {NASTY: [1, 2], "cem": [2, 4]}, NASTY, NASTY))[0] == 0
     page, markdown, latex = (

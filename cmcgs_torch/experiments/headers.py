@@ -1,12 +1,14 @@
 """What `settings.json` says of a run, and which runs may share a folder."""
 
 import json
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from typing import Any
 
 from cmcgs_torch.experiments import machine
+from cmcgs_torch.experiments.planners import PLANNERS
 from cmcgs_torch.experiments.settings import Arm, Settings
 from cmcgs_torch.experiments.store import Record, Store
+from cmcgs_torch.fields import Config
 from planet.files import fingerprint, world_fingerprint
 
 # What may differ between the runs in one folder. A checkpoint goes by its hash, not by its path.
@@ -22,6 +24,12 @@ def of_study(settings: Settings, arms: list[Arm]) -> Record:
     return {"study": True, **_header(settings, arms, {arm.name: arm for arm in arms})}
 
 
+def full_config(header: Record, arm: str) -> Record:
+    """A setting that a folder predates was at its default: a new one changes nothing by default."""
+    _, config = PLANNERS.get(arm.split("/")[1], (None, Config))
+    return {field.name: field.default for field in fields(config)} | header["configs"][arm]
+
+
 def identity(header: Record) -> dict[str, Any]:
     """All that must agree for two runs to share a folder."""
     free = _FREE + _FREE_IN_A_STUDY * ("study" in header)
@@ -29,8 +37,8 @@ def identity(header: Record) -> dict[str, Any]:
     worlds = header["checkpoint_sha256"] | header.get("world_sha256", {})
     for task in header["settings"]["tasks"]:  # None on a simulator
         found[f"checkpoint hash for {task}"] = worlds.get(task)
-    for arm, config in header["configs"].items():
-        found |= {f"{name} for {arm}": value for name, value in config.items()}
+    for arm in header["configs"]:
+        found |= {f"{name} for {arm}": value for name, value in full_config(header, arm).items()}
     return found
 
 
@@ -43,7 +51,7 @@ def extend(store: Store, header: Record) -> Record:
         raise ValueError(f"{store.folder} belongs to {command}; choose another --out")
     try:
         before = identity(stored)
-    except (KeyError, AttributeError, TypeError):
+    except (LookupError, AttributeError, TypeError):
         raise ValueError(f"{store.header_path} is damaged; choose another --out") from None
     now = identity(header)
     # Only what the folder knows of: a setting from a later release does not lock it out.

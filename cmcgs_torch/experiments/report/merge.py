@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from cmcgs_torch.experiments.headers import full_config
 from cmcgs_torch.experiments.store import Record, Store
 from cmcgs_torch.experiments.summary import label
 
@@ -64,7 +65,7 @@ def _described(record: Record, header: Record, folder: Path) -> Record:
     name = f"{task}/{planner}"
     if "study" in header:
         name = "/".join(filter(None, [name, str(record["budget"]), record.get("variant")]))
-    config = header["configs"][name]
+    config = full_config(header, name)
     matched = settings["match"] == "time" and planner != "cmcgs"
     digest = header.get("world_sha256", {}).get(task) or header["checkpoint_sha256"].get(task)
     limit = settings["max_decisions"]
@@ -86,7 +87,7 @@ def _tell_apart(records: list[Record]) -> None:
         key = (record["task"], label(record))
         worlds[key].add((record["checkpoint"], record["episode length"], record.get("precision")))
         configs[(*key, record["budget"])].add(json.dumps(record["config"]))
-    # Only the fields that all of them have: a later release knows more.
+    # Only the fields that all of them have: a later release may know more than this one.
     mixed = {key for key, texts in configs.items() if _conflict([json.loads(x) for x in texts])}
     for record in records:
         key = (record["task"], label(record))
