@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cmcgs_torch.experiments import headers, machine
+from cmcgs_torch.experiments.ledger import Ledger
 from cmcgs_torch.experiments.matching import match_time, with_budget
 from cmcgs_torch.experiments.planners import make_config
 from cmcgs_torch.experiments.settings import Arm, Settings
@@ -32,12 +33,12 @@ def run(settings: Settings, out: Path | None = None) -> Results:
     clock = header["hardware"] if settings.match == "time" else None
     name = json.dumps([headers.identity(header), clock], sort_keys=True)
     digest = hashlib.sha256(name.encode()).hexdigest()
-    keys = [(arm.task, arm.planner, seed) for arm in arms for seed in settings.seeds(arm.task)]
+    wanted = [Job(arm, tuple(settings.seeds(arm.task))) for arm in arms]
     store = Store(out or Path("runs", f"{settings.tasks[0]}-{digest[:8]}"))
     with store.locked():
         header = headers.extend(store, header)
-        records = {_key(record): record for record in store.recover()}
-        if clock not in (None, header.get("hardware")) and not records.keys() >= set(keys):
+        ledger = Ledger(store.recover(), by_budget=False)
+        if clock not in (None, header.get("hardware")) and ledger.unfinished(wanted):
             raise ValueError(
                 f"{store.folder} matched time on {header.get('hardware')}, and this is {clock}; "
                 "finish it there, or choose another --out"
@@ -46,24 +47,14 @@ def run(settings: Settings, out: Path | None = None) -> Results:
         if settings.match == "time":
             arms = _match(arms, settings, store, header)
         jobs = _jobs(arms, settings, store.folder / "videos" if settings.video else None)
-        jobs = [
-            j for j in jobs if any((j.arm.task, j.arm.planner, s) not in records for s in j.seeds)
-        ]
-        if records:
-            print(f"{store.folder} has {len(records)} finished episodes", file=sys.stderr)
-        with closing(play_jobs(jobs, settings)) as finished:
+        if ledger:
+            print(f"{store.folder} has {len(ledger)} finished episodes", file=sys.stderr)
+        with closing(play_jobs(ledger.unfinished(jobs), settings)) as finished:
             for _, played in finished:
                 if isinstance(played, Exception):
                     raise played
-                # A batch that was stored in part has been played again as a whole.
-                new = [record for record in played if _key(record) not in records]
-                store.append(new)
-                records |= {_key(record): record for record in new}
-    return Results(store.folder, [records[key] for key in keys])
-
-
-def _key(record: Record) -> tuple[str, str, int]:
-    return record["task"], record["planner"], record["seed"]
+                store.append(ledger.add(played))
+    return Results(store.folder, ledger.records(wanted))
 
 
 def _arms(settings: Settings) -> list[Arm]:

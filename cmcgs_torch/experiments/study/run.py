@@ -5,9 +5,10 @@ from collections.abc import Generator
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from cmcgs_torch.experiments import headers, machine
+from cmcgs_torch.experiments.ledger import Ledger
 from cmcgs_torch.experiments.settings import Settings
 from cmcgs_torch.experiments.store import Record, Store
 from cmcgs_torch.experiments.study import grid
@@ -31,7 +32,7 @@ def missing_jobs(study: Study, folder: Path) -> tuple[list[Job], int]:
     arms, store = grid.arms(study, settings), Store(folder)
     headers.extend(store, headers.of_study(settings, arms))
     jobs = grid.jobs(study, settings, arms)
-    return _missing(jobs, {_key(record): record for record in store.read()}), len(jobs)
+    return Ledger(store.read(), by_budget=True).unfinished(jobs), len(jobs)
 
 
 def run(study: Study, folder: Path) -> Results:
@@ -41,24 +42,20 @@ def run(study: Study, folder: Path) -> Results:
     jobs, failures = grid.jobs(study, settings, arms), []
     with store.locked():
         store.write_header(headers.extend(store, headers.of_study(settings, arms)))
-        records = {_key(record): record for record in store.recover()}
+        ledger = Ledger(store.recover(), by_budget=True)
         todo = [
             job._replace(log=folder.absolute() / "jobs" / f"{grid.file_name(job)}.log")
-            for job in _missing(jobs, records)
+            for job in ledger.unfinished(jobs)
         ]
         print(f"{len(todo)} of {len(jobs)} jobs to do in {folder}", file=sys.stderr)
         with closing(_play(todo, study, settings)) as finished:
             for job, result in finished:
                 if isinstance(result, Exception):
                     failures.append(Failure(job, result))
-                    continue
-                # A batch that was stored in part has been played again as a whole.
-                new = {_key(record): record for record in result if _key(record) not in records}
-                store.append(list(new.values()))
-                records |= new
+                else:
+                    store.append(ledger.add(result))
     order = {arm: index for index, arm in enumerate(arms)}
-    keys = (key for job in sorted(jobs, key=lambda job: order[job.arm]) for key in _keys(job))
-    return Results([records[key] for key in keys if key in records], failures)
+    return Results(ledger.records(sorted(jobs, key=lambda job: order[job.arm])), failures)
 
 
 def _settled(study: Study) -> Settings:
@@ -78,16 +75,3 @@ def _play(jobs: list[Job], study: Study, settings: Settings) -> Generator[Finish
 
         return play_on_slurm(jobs, settings, study.slurm)
     return play_jobs(jobs, settings)
-
-
-def _key(record: Record) -> tuple[Any, ...]:
-    return tuple(record.get(name, "") for name in ("task", "planner", "variant", "budget", "seed"))
-
-
-def _keys(job: Job) -> list[tuple[Any, ...]]:
-    arm = job.arm
-    return [(arm.task, arm.planner, arm.variant, arm.config.budget, seed) for seed in job.seeds]
-
-
-def _missing(jobs: list[Job], records: dict[Any, Record]) -> list[Job]:
-    return [job for job in jobs if any(key not in records for key in _keys(job))]
