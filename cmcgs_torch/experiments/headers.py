@@ -24,10 +24,14 @@ def of_study(settings: Settings, arms: list[Arm]) -> Record:
     return {"study": True, **_header(settings, arms, {arm.name: arm for arm in arms})}
 
 
-def full_config(header: Record, arm: str) -> Record:
+def full_configs(header: Record) -> dict[str, Record]:
     """A setting that a folder predates was at its default: a new one changes nothing by default."""
-    _, config = PLANNERS.get(arm.split("/")[1], (None, Config))
-    return {field.name: field.default for field in fields(config)} | header["configs"][arm]
+
+    def defaults(arm: str) -> Record:
+        _, config = PLANNERS.get(arm.split("/")[1], (None, Config))
+        return {field.name: field.default for field in fields(config)}
+
+    return {arm: defaults(arm) | header["configs"][arm] for arm in header["configs"]}
 
 
 def identity(header: Record) -> dict[str, Any]:
@@ -37,8 +41,8 @@ def identity(header: Record) -> dict[str, Any]:
     worlds = header["checkpoint_sha256"] | header.get("world_sha256", {})
     for task in header["settings"]["tasks"]:  # None on a simulator
         found[f"checkpoint hash for {task}"] = worlds.get(task)
-    for arm in header["configs"]:
-        found |= {f"{name} for {arm}": value for name, value in full_config(header, arm).items()}
+    for arm, config in full_configs(header).items():
+        found |= {f"{name} for {arm}": value for name, value in config.items()}
     return found
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from cmcgs_torch.experiments.headers import full_config
+from cmcgs_torch.experiments.headers import full_configs
 from cmcgs_torch.experiments.store import Record, Store
 from cmcgs_torch.experiments.summary import label
 
@@ -24,10 +24,11 @@ def merge(folders: Sequence[Path]) -> Merged:
         store = Store(folder)
         header = headers[str(folder)] = store.read_header() or {}
         try:
-            own = [_described(record, header, folder) for record in store.read()]
-            arms = {name: index for index, name in enumerate(header["configs"])}
+            configs = full_configs(header)
+            own = [_described(record, header, configs, folder) for record in store.read()]
+            arms = {name: index for index, name in enumerate(configs)}
             records += sorted(own, key=lambda record: arms[record["arm"]])
-        except (KeyError, TypeError, AttributeError):
+        except (LookupError, TypeError, AttributeError):
             raise ValueError(f"{store.header_path} is damaged; restore it") from None
     if not records:
         raise ValueError(f"{', '.join(headers)} holds no finished episode yet")
@@ -60,18 +61,18 @@ def _result_folders(folders: Sequence[Path]) -> list[Path]:
     return list(found.values())
 
 
-def _described(record: Record, header: Record, folder: Path) -> Record:
+def _described(record: Record, header: Record, configs: dict[str, Record], folder: Path) -> Record:
     task, planner, settings = record["task"], record["planner"], header["settings"]
     name = f"{task}/{planner}"
     if "study" in header:
         name = "/".join(filter(None, [name, str(record["budget"]), record.get("variant")]))
-    config = full_config(header, name)
+    config = configs[name]
     matched = settings["match"] == "time" and planner != "cmcgs"
     digest = header.get("world_sha256", {}).get(task) or header["checkpoint_sha256"].get(task)
     limit = settings["max_decisions"]
     return record | {
         "variant": "equal time" if matched else record.get("variant", ""),
-        "budget": (header["configs"][f"{task}/cmcgs"] if matched else config)["budget"],
+        "budget": (configs[f"{task}/cmcgs"] if matched else config)["budget"],
         "folder": str(folder),
         "arm": name,
         "config": config,
