@@ -93,7 +93,7 @@ class GuidedConfig(Config):
 
 # What the `fast` presets share. A search exploits the errors of a value that has its full weight.
 FAST_HEADS = {"value_weight": 0.03, "policy_share": 0.35}
-_TUNED_AT, _LONGEST = 3000, 14
+TUNED_AT, _LONGEST = 3000, 14
 
 
 class FastSizes(NamedTuple):
@@ -109,9 +109,9 @@ def fast_sizes(overrides: dict[str, Any], horizon: int, iterations: int) -> Fast
     Under a time limit the budget is only a cap: a large one by default, that scales nothing up.
     """
     limited = overrides.get("time_limit") is not None
-    budget = overrides.get("budget", Config.budget if limited else _TUNED_AT)
+    budget = overrides.get("budget", Config.budget if limited else TUNED_AT)
     budget = at_least(1).check("budget", budget)
-    steps = min(budget, _TUNED_AT) if limited else budget
-    scaled = max(4, min(_LONGEST, round(horizon + 0.75 * math.log2(steps / _TUNED_AT))))
-    iterations = max(1, round(iterations * (steps / _TUNED_AT) ** 0.35))
+    steps = min(budget, TUNED_AT) if limited else budget
+    scaled = max(4, min(_LONGEST, round(horizon + 0.75 * math.log2(steps / TUNED_AT))))
+    iterations = max(1, round(iterations * (steps / TUNED_AT) ** 0.35))
     return FastSizes(budget, steps, min(budget, scaled), iterations)

@@ -11,6 +11,7 @@ from cmcgs_torch.fields import (
     NOT_NEGATIVE,
     SHARE,
     SWITCH,
+    TUNED_AT,
     Config,
     FastSizes,
     GuidedConfig,
@@ -199,7 +200,7 @@ class ICEMConfig(WarmConfig):
         return cls._tuned(
             overrides,
             sizes._replace(iterations=min(5, sizes.iterations)),  # more measured worse
-            num_elites=max(2, round(15 * math.sqrt(sizes.steps / 3000))),
+            num_elites=max(2, round(15 * math.sqrt(sizes.steps / TUNED_AT))),
             clip_margin=0.3,
             noise_exponent=0.25,
             final_action="mean_top",
