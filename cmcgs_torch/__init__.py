@@ -1,9 +1,13 @@
 """Continuous Monte Carlo Graph Search (Kujanpää et al., 2024) in PyTorch."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from cmcgs_torch._moved import MOVED, Redirect
+
 if TYPE_CHECKING:
+    from cmcgs_torch.adapters.kaixhin import MPCPlanner as MPCPlanner
     from cmcgs_torch.baselines.cem import CEM as CEM
     from cmcgs_torch.baselines.cma_es import CMAES as CMAES
     from cmcgs_torch.baselines.config import CEMConfig as CEMConfig
@@ -21,14 +25,15 @@ if TYPE_CHECKING:
     from cmcgs_torch.baselines.random_shooting import RandomShooting as RandomShooting
     from cmcgs_torch.baselines.voot import VOOT as VOOT
     from cmcgs_torch.clustering.ward import ward_cluster as ward_cluster
-    from cmcgs_torch.dropin import MPCPlanner as MPCPlanner
-    from cmcgs_torch.planner import Plan as Plan
-    from cmcgs_torch.planner import Planner as Planner
+    from cmcgs_torch.core.planner import Plan as Plan
+    from cmcgs_torch.core.planner import Planner as Planner
     from cmcgs_torch.search.bandit import Bandit as Bandit
     from cmcgs_torch.search.cmcgs import CMCGS as CMCGS
     from cmcgs_torch.search.config import CMCGSConfig as CMCGSConfig
 
 __version__ = "0.1.0"
+
+sys.meta_path.insert(0, Redirect())
 
 # Loaded on first use, so that `cmcgs --help` does not wait for torch.
 _MODULES = {
@@ -45,11 +50,11 @@ _MODULES = {
     "MCTSAbsConfig": "baselines.config",
     "MCTSPW": "baselines.mcts_pw",
     "MCTSPWConfig": "baselines.config",
-    "MPCPlanner": "dropin",
+    "MPCPlanner": "adapters.kaixhin",
     "MPPI": "baselines.mppi",
     "MPPIConfig": "baselines.config",
-    "Plan": "planner",
-    "Planner": "planner",
+    "Plan": "core.planner",
+    "Planner": "core.planner",
     "RandomShooting": "baselines.random_shooting",
     "RandomShootingConfig": "baselines.config",
     "VOOT": "baselines.voot",
@@ -60,6 +65,8 @@ __all__ = list(_MODULES)
 
 
 def __getattr__(name: str) -> Any:
+    if name in MOVED:
+        return import_module(f"{__name__}.{name}")
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)

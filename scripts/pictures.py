@@ -10,9 +10,9 @@ from torch import Tensor
 
 import planet
 from cmcgs_torch import CEM, CMCGS, CEMConfig, CMCGSConfig
-from cmcgs_torch.drawing import draw_graph, draw_navigation, draw_steps
 from cmcgs_torch.envs import DMCEnv, NavigationEnv
 from cmcgs_torch.experiments.report import figures
+from cmcgs_torch.experiments.report.drawing import draw_graph, draw_navigation, draw_steps
 from cmcgs_torch.experiments.report.merge import merge
 from cmcgs_torch.experiments.summary import summarise
 

@@ -7,9 +7,9 @@ import pytest
 import torch
 
 import planet
-from cmcgs_torch.experiments.bench import scaling, timing
-from cmcgs_torch.experiments.bench.contenders import Arena
-from cmcgs_torch.experiments.bench.setup import Setup
+from cmcgs_torch.bench import scaling, timing
+from cmcgs_torch.bench.contenders import Arena
+from cmcgs_torch.bench.setup import Setup
 from planet.networks import Reward
 
 

@@ -93,7 +93,7 @@ def test_a_seed_repeats_and_the_global_rng_is_left_alone(make, model, device):
 def test_states_are_opaque_and_never_changed(make, pack):
     def model(state, action):
         assert type(state) is type(root)
-        for leaf in cmcgs_torch.states.leaves(state):
+        for leaf in cmcgs_torch.core.states.leaves(state):
             leaf += 1
         return state, action[:, 0]
 

@@ -12,9 +12,9 @@ from torch.fx.experimental.proxy_tensor import make_fx
 
 import planet
 from cmcgs_torch import CMCGS, CMCGSConfig
-from cmcgs_torch.experiments.bench.counting import Counter
+from cmcgs_torch.bench.counting import Counter
+from cmcgs_torch.core.states import leaves, map_state
 from cmcgs_torch.search import cmcgs
-from cmcgs_torch.states import leaves, map_state
 
 SMALL = {"budget": 260, "num_trajectories": 20, "buffer_size": 40, "expansion_threshold": 10}
 SHORT = {**SMALL, "initial_depth": 2, "max_depth": 2, "rollout_length": 1, "epsilon": 0.5}

@@ -7,8 +7,9 @@ from fakes import drift, drift_until_far, reach
 from scipy.signal import periodogram
 
 import cmcgs_torch
-from cmcgs_torch import CMCGS, CMCGSConfig, clock
-from cmcgs_torch.colour import colour
+from cmcgs_torch import CMCGS, CMCGSConfig
+from cmcgs_torch.core import deadline
+from cmcgs_torch.core.noise import colour
 from cmcgs_torch.experiments.planners import PLANNERS, make_config
 
 GUIDED = ["cmcgs", "cmcgs-fast", "icem", "mppi"]
@@ -184,7 +185,7 @@ class Slow:
 
     def __init__(self, monkeypatch, per_call, per_row, model=drift):
         self.time, self.rows, self.costs, self.model = 0.0, [], (per_call, per_row), model
-        monkeypatch.setattr(clock, "now", lambda: self.time)
+        monkeypatch.setattr(deadline, "now", lambda: self.time)
 
     def __call__(self, state, action):
         self.time += self.costs[0] + self.costs[1] * len(state)

@@ -9,8 +9,8 @@ import pytest
 import torch
 
 from cmcgs_torch import CEM, CMCGS, CEMConfig, CMCGSConfig
+from cmcgs_torch.core.states import map_state
 from cmcgs_torch.envs import DMCEnv, DMCSimulator, GymSimulator, dmc_simulator
-from cmcgs_torch.states import map_state
 
 PAPER = [
     *("ball_in_cup-catch", "cartpole-balance_sparse", "cartpole-swingup", "finger-spin"),

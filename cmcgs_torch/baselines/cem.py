@@ -7,8 +7,8 @@ from torch import Tensor
 
 from cmcgs_torch.baselines.config import CEMConfig
 from cmcgs_torch.baselines.shooting import Scored, Shooting, best_of, fit
-from cmcgs_torch.planner import Decision, Plan, Planner
-from cmcgs_torch.trajectories import Model
+from cmcgs_torch.core.planner import Decision, Plan, Planner
+from cmcgs_torch.core.trajectories import Model
 
 
 class CEM(Planner[CEMConfig]):

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from cmcgs_torch.baselines.config import CMAESConfig
 from cmcgs_torch.baselines.shooting import Scored, Shooting, best_of, fit, shoot
-from cmcgs_torch.planner import Decision, Plan, Planner
-from cmcgs_torch.trajectories import Model
+from cmcgs_torch.core.planner import Decision, Plan, Planner
+from cmcgs_torch.core.trajectories import Model
 
 # Of the last generation, for `mean_top`. CMA's own mean weighs half of it, and strays past a bound.
 _TOP = 0.1

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, TypeVar
 
-from cmcgs_torch.fields import (
+from cmcgs_torch.core.config import (
     CLIP_MARGIN,
     FAST_HEADS,
     FRACTION,

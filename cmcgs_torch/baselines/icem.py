@@ -7,8 +7,8 @@ from torch import Tensor
 
 from cmcgs_torch.baselines.config import ICEMConfig
 from cmcgs_torch.baselines.shooting import Scored, Shooting, best_of, fit
-from cmcgs_torch.planner import Decision, Plan, Planner
-from cmcgs_torch.trajectories import Head, Model
+from cmcgs_torch.core.planner import Decision, Plan, Planner
+from cmcgs_torch.core.trajectories import Head, Model
 
 
 class ICEM(Planner[ICEMConfig]):

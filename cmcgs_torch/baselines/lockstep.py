@@ -13,11 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cmcgs_torch import memory
-from cmcgs_torch.actions import ActionSpace
-from cmcgs_torch.planner import ConfigT, Decision, Plan, require_finite, state_bytes
-from cmcgs_torch.states import Features, State, checked_features, map_state
-from cmcgs_torch.trajectories import Model, checked_step, row_sums
+from cmcgs_torch.core import memory
+from cmcgs_torch.core.actions import ActionSpace
+from cmcgs_torch.core.planner import ConfigT, Decision, Plan, require_finite, state_bytes
+from cmcgs_torch.core.states import Features, State, checked_features, map_state
+from cmcgs_torch.core.trajectories import Model, checked_step, row_sums
 
 _NODE_BYTES = 600  # a step adds at most one node
 

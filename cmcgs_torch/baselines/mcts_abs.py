@@ -7,9 +7,9 @@ import numpy as np
 from cmcgs_torch.baselines.config import MCTSAbsConfig
 from cmcgs_torch.baselines.lockstep import Move, Step, search
 from cmcgs_torch.baselines.ucb import Descent, Node, UCBTree
-from cmcgs_torch.planner import Decision, Plan, Planner
-from cmcgs_torch.states import Features, flatten
-from cmcgs_torch.trajectories import Model
+from cmcgs_torch.core.planner import Decision, Plan, Planner
+from cmcgs_torch.core.states import Features, flatten
+from cmcgs_torch.core.trajectories import Model
 
 
 class _Refining(UCBTree[MCTSAbsConfig]):

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from cmcgs_torch.baselines.config import MPPIConfig
 from cmcgs_torch.baselines.shooting import Shooting
-from cmcgs_torch.planner import Decision, Plan, Planner
-from cmcgs_torch.trajectories import Head, Model
+from cmcgs_torch.core.planner import Decision, Plan, Planner
+from cmcgs_torch.core.trajectories import Head, Model
 
 
 class MPPI(Planner[MPPIConfig]):

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 
 from cmcgs_torch.baselines.config import PolicyConfig
-from cmcgs_torch.planner import Decision, Plan, Planner
-from cmcgs_torch.trajectories import Head, Model
+from cmcgs_torch.core.planner import Decision, Plan, Planner
+from cmcgs_torch.core.trajectories import Head, Model
 
 
 class PolicyAlone(Planner[PolicyConfig]):

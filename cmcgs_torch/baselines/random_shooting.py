@@ -6,8 +6,8 @@ from torch import Tensor
 
 from cmcgs_torch.baselines.config import RandomShootingConfig
 from cmcgs_torch.baselines.shooting import Shooting
-from cmcgs_torch.planner import Decision, Plan, Planner
-from cmcgs_torch.trajectories import Model
+from cmcgs_torch.core.planner import Decision, Plan, Planner
+from cmcgs_torch.core.trajectories import Model
 
 _MAX_WIDTH = 1000  # wider calls are no faster, and take more memory
 

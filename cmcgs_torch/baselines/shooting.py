@@ -8,12 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cmcgs_torch import memory
 from cmcgs_torch.baselines.config import HorizonConfig
-from cmcgs_torch.colour import colour
-from cmcgs_torch.fields import GuidedConfig
-from cmcgs_torch.planner import Decision, Plan, require_finite, state_bytes
-from cmcgs_torch.trajectories import Outcome, Trajectories
+from cmcgs_torch.core import memory
+from cmcgs_torch.core.config import GuidedConfig
+from cmcgs_torch.core.noise import colour
+from cmcgs_torch.core.planner import Decision, Plan, require_finite, state_bytes
+from cmcgs_torch.core.trajectories import Outcome, Trajectories
 
 
 class Scored(NamedTuple):

@@ -8,9 +8,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from cmcgs_torch.actions import ActionSpace
 from cmcgs_torch.baselines.config import MCTSConfig
 from cmcgs_torch.baselines.lockstep import Move, Step, Tree
+from cmcgs_torch.core.actions import ActionSpace
 
 ConfigT = TypeVar("ConfigT", bound=MCTSConfig)
 Descent = Generator[Move, Step, tuple[int, Step]]

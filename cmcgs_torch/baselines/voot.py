@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from cmcgs_torch.actions import ActionSpace
 from cmcgs_torch.baselines.config import VOOTConfig
 from cmcgs_torch.baselines.lockstep import Move, Step, Tree, search
-from cmcgs_torch.planner import Decision, Plan, Planner
-from cmcgs_torch.trajectories import Model
+from cmcgs_torch.core.actions import ActionSpace
+from cmcgs_torch.core.planner import Decision, Plan, Planner
+from cmcgs_torch.core.trajectories import Model
 
 
 @dataclass

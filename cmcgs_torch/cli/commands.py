@@ -7,11 +7,11 @@ import warnings
 from argparse import Namespace
 from pathlib import Path
 
-from cmcgs_torch.experiments.bench.setup import Setup
+from cmcgs_torch.bench.setup import Setup
+from cmcgs_torch.core.config import at_least
 from cmcgs_torch.experiments.planners import config_fields
 from cmcgs_torch.experiments.settings import Settings
 from cmcgs_torch.experiments.study.file import read
-from cmcgs_torch.fields import at_least
 
 
 def compare(arguments: Namespace) -> int:
@@ -75,7 +75,7 @@ def bench(arguments: Namespace) -> int:
     given = {**vars(arguments), "parts": tuple(arguments.only)}
     setup = Setup(**{field.name: given[field.name] for field in dataclasses.fields(Setup)})
 
-    from cmcgs_torch.experiments.bench.run import run
+    from cmcgs_torch.bench.run import run
 
     for text in run(setup, arguments.json):
         print(text, flush=True)

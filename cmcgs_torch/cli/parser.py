@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from cmcgs_torch import __version__
-from cmcgs_torch.experiments.bench.setup import PARTS, Setup
+from cmcgs_torch.bench.setup import PARTS, Setup
 from cmcgs_torch.experiments.planners import PLANNERS, config_fields
 from cmcgs_torch.experiments.settings import FLAT_TASKS, flag
 

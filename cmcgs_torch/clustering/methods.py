@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from cmcgs_torch.clustering.ward import ward_labels
-from cmcgs_torch.states import describe
+from cmcgs_torch.core.states import describe
 
 Cluster = Callable[[Tensor, Tensor, Tensor], Tensor]  # as `ward_cluster`
 

@@ -5,11 +5,11 @@ from numbers import Integral
 import torch
 from torch import Tensor
 
-from cmcgs_torch import memory
-from cmcgs_torch.autocast import full_precision
 from cmcgs_torch.clustering.rounds import Clusters, Tree, merge_all
 from cmcgs_torch.clustering.screening import can_screen, merge_many
-from cmcgs_torch.states import describe
+from cmcgs_torch.core import memory
+from cmcgs_torch.core.autocast import full_precision
+from cmcgs_torch.core.states import describe
 
 _MAX_COSTS = 1 << 24  # held at a time; more problems than fit go in several groups
 

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cmcgs_torch.core.config import at_least
 from cmcgs_torch.envs.dmc import default_repeat, flat_observation, load_task
 from cmcgs_torch.envs.dmc_rules import Rules, find_rules
-from cmcgs_torch.fields import at_least
 
 # The fields of MjModel that a domain draws anew for each episode, such as its target's place.
 _PER_EPISODE = {

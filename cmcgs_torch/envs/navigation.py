@@ -7,9 +7,9 @@ import torch
 from gymnasium.spaces import Box
 from torch import Tensor
 
+from cmcgs_torch.core.config import one_of
 from cmcgs_torch.envs.canvas import AGENT, GOAL, GUIDE, OBSTACLE, Canvas
 from cmcgs_torch.envs.exact import ExactEnv
-from cmcgs_torch.fields import one_of
 
 STEPS, SUBSTEPS = 9, 50
 GOAL_CIRCLE = (10.0, 4.0, 0.15)

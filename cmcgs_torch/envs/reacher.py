@@ -5,9 +5,9 @@ import torch
 from gymnasium.spaces import Box
 from torch import Tensor
 
+from cmcgs_torch.core.config import at_least
 from cmcgs_torch.envs.canvas import AGENT, GOAL, OBSTACLE, Canvas
 from cmcgs_torch.envs.exact import ExactEnv
-from cmcgs_torch.fields import at_least
 
 # x, y and radius. The last obstacle is the base, which the first link ignores.
 OBSTACLES = ((0.6, 0.7, 0.02), (0.3, 0.4, 0.025), (0.5, 0.5, 0.01))

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import torch
 
+from cmcgs_torch.core.planner import Plan, Planner
 from cmcgs_torch.experiments.machine import hardware, now
 from cmcgs_torch.experiments.planners import make_planner
 from cmcgs_torch.experiments.settings import Arm, Settings
 from cmcgs_torch.experiments.tasks import Policy, open_task
 from cmcgs_torch.experiments.video import recording
-from cmcgs_torch.planner import Plan, Planner
 
 
 def timed(planner: Planner[Any], state: Any) -> tuple[Plan, float]:

@@ -4,11 +4,11 @@ import json
 from dataclasses import asdict, fields
 from typing import Any
 
+from cmcgs_torch.core.config import Config
 from cmcgs_torch.experiments import machine
 from cmcgs_torch.experiments.planners import PLANNERS
 from cmcgs_torch.experiments.settings import Arm, Settings
 from cmcgs_torch.experiments.store import Record, Store
-from cmcgs_torch.fields import Config
 from planet.files import fingerprint, world_fingerprint
 
 # What may differ between the runs in one folder. A checkpoint goes by its hash, not by its path.

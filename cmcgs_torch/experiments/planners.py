@@ -7,7 +7,7 @@ from typing import Any
 
 import cmcgs_torch
 from cmcgs_torch.baselines import config as baselines
-from cmcgs_torch.fields import Config
+from cmcgs_torch.core.config import Config
 from cmcgs_torch.search.config import CMCGSConfig
 
 PLANNERS: dict[str, tuple[str, Any]] = {

@@ -7,6 +7,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
 
+from cmcgs_torch.core.config import Config
 from cmcgs_torch.experiments import headers, machine
 from cmcgs_torch.experiments.ledger import Ledger
 from cmcgs_torch.experiments.matching import match_time, with_budget
@@ -15,7 +16,6 @@ from cmcgs_torch.experiments.settings import Arm, Settings
 from cmcgs_torch.experiments.store import Record, Store
 from cmcgs_torch.experiments.tasks import find_checkpoint
 from cmcgs_torch.experiments.workers import Job, play_jobs
-from cmcgs_torch.fields import Config
 
 
 class Results(NamedTuple):

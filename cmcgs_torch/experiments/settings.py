@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from cmcgs_torch.core.config import Config, at_least, one_of
 from cmcgs_torch.experiments.planners import PLANNERS, config_fields
-from cmcgs_torch.fields import Config, at_least, one_of
 
 FLAT_TASKS = (
     *("2d-navigation-circles", "2d-navigation-boxes"),

@@ -10,10 +10,10 @@ import numpy as np
 import torch
 
 import planet
+from cmcgs_torch.core.states import map_state
 from cmcgs_torch.envs import DMCEnv, DMCSimulator
 from cmcgs_torch.envs.dmc import EPISODE_STEPS, default_repeat, load_task
 from cmcgs_torch.experiments.settings import FLAT_TASKS, Settings
-from cmcgs_torch.states import map_state
 
 Policy = Callable[[np.ndarray], np.ndarray]  # from B observations to B actions
 Decide = Callable[[Any], torch.Tensor]

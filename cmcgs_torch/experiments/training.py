@@ -11,13 +11,13 @@ import torch
 import planet.training
 from cmcgs_torch.baselines.cem import CEM
 from cmcgs_torch.baselines.config import CEMConfig
+from cmcgs_torch.core.config import above, at_least
 from cmcgs_torch.envs.dmc import default_repeat
 from cmcgs_torch.envs.poses import PoseSimulator
 from cmcgs_torch.experiments.machine import hardware
 from cmcgs_torch.experiments.recipes import TASKS
 from cmcgs_torch.experiments.settings import Settings
 from cmcgs_torch.experiments.tasks import find_checkpoint
-from cmcgs_torch.fields import above, at_least
 from planet import files
 
 # Cheap on purpose: its episodes are data, and it only has to go where better planners go.

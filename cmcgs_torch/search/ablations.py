@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from cmcgs_torch.autocast import full_precision
+from cmcgs_torch.core.autocast import full_precision
 from cmcgs_torch.search.bandit import Bandit, History, Visit
 from cmcgs_torch.search.config import CMCGSConfig
 from cmcgs_torch.search.fit import MIN_STATE_STD

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from cmcgs_torch.core.trajectories import Outcome
 from cmcgs_torch.search.graph import Best, Graph, Samples, take_rows
 from cmcgs_torch.search.select import Visits
-from cmcgs_torch.trajectories import Outcome
 
 
 def store(graph: Graph, visits: Visits, outcome: Outcome, depth: Tensor | None) -> Graph:

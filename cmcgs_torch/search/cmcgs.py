@@ -7,11 +7,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cmcgs_torch import memory
-from cmcgs_torch.actions import ActionSpace
 from cmcgs_torch.clustering import methods
 from cmcgs_torch.clustering.ward import ward_bytes
-from cmcgs_torch.planner import Decision, Plan, Planner, count_roots, require_finite, state_bytes
+from cmcgs_torch.core import memory
+from cmcgs_torch.core.actions import ActionSpace
+from cmcgs_torch.core.planner import (
+    Decision,
+    Plan,
+    Planner,
+    count_roots,
+    require_finite,
+    state_bytes,
+)
+from cmcgs_torch.core.states import Features, State, checked_features, flatten, map_state
+from cmcgs_torch.core.trajectories import Head, Model, Trajectories
 from cmcgs_torch.search import warm
 from cmcgs_torch.search.ablations import BANDITS
 from cmcgs_torch.search.backup import store
@@ -26,8 +35,6 @@ from cmcgs_torch.search.result import final_action, view
 from cmcgs_torch.search.rollout import roll_out
 from cmcgs_torch.search.select import select
 from cmcgs_torch.search.widen import widen
-from cmcgs_torch.states import Features, State, checked_features, flatten, map_state
-from cmcgs_torch.trajectories import Head, Model, Trajectories
 
 
 class CMCGS(Planner[CMCGSConfig]):

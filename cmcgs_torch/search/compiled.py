@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from cmcgs_torch.states import describe, leaves, map_state
+from cmcgs_torch.core.states import describe, leaves, map_state
 
 Function = Callable[..., Any]
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from cmcgs_torch.fields import (
+from cmcgs_torch.core.config import (
     FAST_HEADS,
     FRACTION,
     NOT_NEGATIVE,

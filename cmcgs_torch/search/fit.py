@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from cmcgs_torch.actions import ActionSpace
-from cmcgs_torch.autocast import full_precision
+from cmcgs_torch.core.actions import ActionSpace
+from cmcgs_torch.core.autocast import full_precision
 from cmcgs_torch.search.bandit import Bandit, History
 from cmcgs_torch.search.config import CMCGSConfig
 from cmcgs_torch.search.graph import Graph, Nodes, Samples, take_rows

@@ -15,9 +15,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cmcgs_torch.actions import ActionSpace
+from cmcgs_torch.core.actions import ActionSpace
+from cmcgs_torch.core.states import map_state
 from cmcgs_torch.search.config import CMCGSConfig
-from cmcgs_torch.states import map_state
 
 
 class Samples(NamedTuple):

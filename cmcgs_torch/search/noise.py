@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cmcgs_torch.colour import colour
-from cmcgs_torch.planner import Random
+from cmcgs_torch.core.noise import colour
+from cmcgs_torch.core.planner import Random
 from cmcgs_torch.search.config import CMCGSConfig
 from cmcgs_torch.search.graph import Graph
 

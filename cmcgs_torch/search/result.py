@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from cmcgs_torch.actions import ActionSpace
+from cmcgs_torch.core.actions import ActionSpace
 from cmcgs_torch.search.config import CMCGSConfig
 from cmcgs_torch.search.fit import best_first, tied
 from cmcgs_torch.search.graph import Graph, Samples

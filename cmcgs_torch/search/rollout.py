@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
+from cmcgs_torch.core.trajectories import Outcome, Trajectories
 from cmcgs_torch.search.config import CMCGSConfig
 from cmcgs_torch.search.noise import Noise
-from cmcgs_torch.trajectories import Outcome, Trajectories
 
 
 def roll_out(

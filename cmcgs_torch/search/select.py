@@ -6,13 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from cmcgs_torch.core.states import Features, checked_features
+from cmcgs_torch.core.trajectories import Trajectories
 from cmcgs_torch.search.ablations import FullCovariance
 from cmcgs_torch.search.bandit import Bandit, Visit
 from cmcgs_torch.search.config import CMCGSConfig
 from cmcgs_torch.search.graph import Graph
 from cmcgs_torch.search.noise import Noise
-from cmcgs_torch.states import Features, checked_features
-from cmcgs_torch.trajectories import Trajectories
 
 Misfit = Callable[[int, Tensor], Tensor]  # a layer and its states [B, N, F] to [B, N, K]
 

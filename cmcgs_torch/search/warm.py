@@ -5,7 +5,7 @@ Only the mean is carried over. Replaying the elites or keeping the clusters meas
 
 from torch import Tensor
 
-from cmcgs_torch.actions import ActionSpace
+from cmcgs_torch.core.actions import ActionSpace
 from cmcgs_torch.search.config import CMCGSConfig
 from cmcgs_torch.search.fit import best_first
 from cmcgs_torch.search.graph import Graph

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from cmcgs_torch.actions import ActionSpace
 from cmcgs_torch.clustering.methods import Cluster
+from cmcgs_torch.core.actions import ActionSpace
 from cmcgs_torch.search.config import CMCGSConfig
 from cmcgs_torch.search.graph import Graph
 

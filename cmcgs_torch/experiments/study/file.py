@@ -10,9 +10,9 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
+from cmcgs_torch.core.config import Rule, at_least, one_of
 from cmcgs_torch.experiments.planners import config_fields
 from cmcgs_torch.experiments.settings import Settings
-from cmcgs_torch.fields import Rule, at_least, one_of
 
 if sys.version_info >= (3, 11):
     import tomllib

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from cmcgs_torch.actions import ActionSpace
-from cmcgs_torch.states import State, describe, leaves, map_state
+from cmcgs_torch.core.actions import ActionSpace
+from cmcgs_torch.core.states import State, describe, leaves, map_state
 
 Model = Callable[[State, Tensor], tuple[Any, ...]]
 Head = Callable[[State], Tensor]

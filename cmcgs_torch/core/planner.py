@@ -7,12 +7,12 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from cmcgs_torch.actions import ActionSpace
-from cmcgs_torch.carry import Carry
-from cmcgs_torch.clock import Clock
-from cmcgs_torch.fields import Config, Rule
-from cmcgs_torch.states import State, check_roots, leaves
-from cmcgs_torch.trajectories import Head, Model, Problem
+from cmcgs_torch.core.actions import ActionSpace
+from cmcgs_torch.core.config import Config, Rule
+from cmcgs_torch.core.deadline import Clock
+from cmcgs_torch.core.states import State, check_roots, leaves
+from cmcgs_torch.core.trajectories import Head, Model, Problem
+from cmcgs_torch.core.warm_start import Carry
 
 ConfigT = TypeVar("ConfigT", bound=Config)
 

@@ -9,8 +9,8 @@ from torch import Tensor
 
 import planet
 from cmcgs_torch import CEM, CMCGS, CEMConfig, CMCGSConfig, Plan
-from cmcgs_torch.experiments.bench.setup import Setup
-from cmcgs_torch.experiments.bench.timing import Contender
+from cmcgs_torch.bench.setup import Setup
+from cmcgs_torch.bench.timing import Contender
 from planet.files import read
 
 _HORIZON, _ITERATIONS = 12, 10

@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle, Rectangle
 from torch import Tensor
 
+from cmcgs_torch.core.planner import Plan
 from cmcgs_torch.envs import NavigationEnv, navigation
 from cmcgs_torch.envs.canvas import GOAL, OBSTACLE
-from cmcgs_torch.planner import Plan
 
 
 def draw_graph(plan: Plan, root: int = 0, axes: Axes | None = None) -> Axes:

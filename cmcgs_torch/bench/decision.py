@@ -7,11 +7,11 @@ from unittest import mock
 
 import torch
 
+from cmcgs_torch.bench.contenders import Arena
+from cmcgs_torch.bench.counting import Counter
+from cmcgs_torch.bench.setup import Setup
+from cmcgs_torch.bench.timing import Row, interleave, ratio
 from cmcgs_torch.clustering import ward
-from cmcgs_torch.experiments.bench.contenders import Arena
-from cmcgs_torch.experiments.bench.counting import Counter
-from cmcgs_torch.experiments.bench.setup import Setup
-from cmcgs_torch.experiments.bench.timing import Row, interleave, ratio
 from cmcgs_torch.experiments.machine import cores
 from cmcgs_torch.search.backup import store
 from cmcgs_torch.search.fit import refit

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from cmcgs_torch.fields import at_least
+from cmcgs_torch.core.config import at_least
 from cmcgs_torch.search.config import CMCGSConfig
 
 PARTS = ("decision", "phases", "ward", "counts", "threads", "scaling")

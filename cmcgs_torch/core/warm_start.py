@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cmcgs_torch.states import describe
+from cmcgs_torch.core.states import describe
 
 
 class Carry:

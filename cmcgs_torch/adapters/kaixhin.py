@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from cmcgs_torch.fields import at_least
+from cmcgs_torch.core.config import at_least
 from cmcgs_torch.search.cmcgs import CMCGS
 from cmcgs_torch.search.config import CMCGSConfig
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from cmcgs_torch.autocast import full_precision
+from cmcgs_torch.core.autocast import full_precision
 
 
 def colour(white: Tensor, exponent: float) -> Tensor:

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import planet
+from cmcgs_torch.bench import clustering, decision, scaling
+from cmcgs_torch.bench.setup import Setup
+from cmcgs_torch.bench.timing import Row
 from cmcgs_torch.experiments import machine
-from cmcgs_torch.experiments.bench import clustering, decision, scaling
-from cmcgs_torch.experiments.bench.setup import Setup
-from cmcgs_torch.experiments.bench.timing import Row
 from cmcgs_torch.experiments.summary import aligned
 from planet.atomic import replacing
 from planet.files import fingerprint

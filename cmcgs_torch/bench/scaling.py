@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from cmcgs_torch.experiments.bench.contenders import Arena
-from cmcgs_torch.experiments.bench.setup import Setup
-from cmcgs_torch.experiments.bench.timing import Row, seconds
+from cmcgs_torch.bench.contenders import Arena
+from cmcgs_torch.bench.setup import Setup
+from cmcgs_torch.bench.timing import Row, seconds
 from cmcgs_torch.experiments.machine import set_up_process
 from cmcgs_torch.search.budget import search_width
 from cmcgs_torch.search.config import CMCGSConfig

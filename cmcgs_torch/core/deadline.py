@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cmcgs_torch.states import State
-from cmcgs_torch.trajectories import Model
+from cmcgs_torch.core.states import State
+from cmcgs_torch.core.trajectories import Model
 
 _FIRST_WIDTH, _MAX_GROWTH = 16, 4
 _ITERATIONS = 8  # that a decision should last

@@ -4,9 +4,9 @@ from contextlib import suppress
 from typing import Any
 
 from cmcgs_torch import ward_cluster
-from cmcgs_torch.experiments.bench.contenders import Arena
-from cmcgs_torch.experiments.bench.setup import Setup
-from cmcgs_torch.experiments.bench.timing import Contender, Row, interleave, ratio
+from cmcgs_torch.bench.contenders import Arena
+from cmcgs_torch.bench.setup import Setup
+from cmcgs_torch.bench.timing import Contender, Row, interleave, ratio
 
 _CLUSTERS = 4
 _MORE_ROUNDS = 5  # these are short

@@ -1,0 +1,40 @@
+"""Import paths of earlier releases. Each gives the very module that took its place."""
+
+import sys
+from importlib import import_module
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+
+_BENCH = ("clustering", "contenders", "counting", "decision", "run", "scaling", "setup", "timing")
+MOVED = {
+    "actions": "core.actions",
+    "autocast": "core.autocast",
+    "carry": "core.warm_start",
+    "clock": "core.deadline",
+    "colour": "core.noise",
+    "drawing": "experiments.report.drawing",
+    "dropin": "adapters.kaixhin",
+    "experiments.bench": "bench",
+    **{f"experiments.bench.{name}": f"bench.{name}" for name in _BENCH},
+    "fields": "core.config",
+    "memory": "core.memory",
+    "planner": "core.planner",
+    "states": "core.states",
+    "trajectories": "core.trajectories",
+}
+_PREFIX = "cmcgs_torch."
+
+
+class Redirect:
+    """A finder and loader for `sys.meta_path`."""
+
+    def find_spec(self, name: str, *_: object, **__: object) -> ModuleSpec | None:
+        moved = name.startswith(_PREFIX) and name.removeprefix(_PREFIX) in MOVED
+        return ModuleSpec(name, self) if moved else None  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        name = module.__name__
+        sys.modules[name] = import_module(_PREFIX + MOVED[name.removeprefix(_PREFIX)])

@@ -1,0 +1,1 @@
+"""Our planners behind other programs' interfaces, one file each."""

@@ -1,0 +1,33 @@
+"""Import paths of released versions keep working."""
+
+import pickle
+import subprocess
+import sys
+from importlib import import_module
+
+import pytest
+
+import cmcgs_torch
+from cmcgs_torch._moved import MOVED
+
+
+@pytest.mark.parametrize("old", MOVED)
+def test_an_old_path_gives_the_module_that_took_its_place(old):
+    module = import_module(f"cmcgs_torch.{old}")
+    assert module is import_module(f"cmcgs_torch.{MOVED[old]}")
+    assert module.__name__ == module.__spec__.name == f"cmcgs_torch.{MOVED[old]}"
+
+
+def test_every_spelling_of_an_import_works_in_a_fresh_process():
+    code = """
+from cmcgs_torch.fields import Config
+import cmcgs_torch.experiments.bench.setup
+from cmcgs_torch import fields, CEMConfig
+assert issubclass(CEMConfig, Config) and fields.Config is Config
+assert cmcgs_torch.experiments.bench.setup.Setup().rounds
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_pickle_finds_a_class_that_has_moved():
+    assert pickle.loads(b"ccmcgs_torch.planner\nPlan\n.") is cmcgs_torch.Plan
