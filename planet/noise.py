@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 # SplitMix64's constants (Steele et al., 2014), as signed integers.
-_STEP, _FIRST, _SECOND = -0x61C8864680B583EB, -0x40A7B892E31B1A47, -0x6B2FB644ECCEEE15
-_EDGE = 1 - 2.0**-24  # the last float32 below 1
+STEP, FIRST, SECOND = -0x61C8864680B583EB, -0x40A7B892E31B1A47, -0x6B2FB644ECCEEE15
+EDGE = 1 - 2.0**-24  # the last float32 below 1
 
 
 class NormalNoise:
@@ -19,12 +19,18 @@ class NormalNoise:
     def restart(self, generator: torch.Generator) -> None:
         self._counter.random_(1 << 62, generator=generator)  # in place: a graph holds its address
 
+    def skip(self, count: int) -> int:
+        """The counter for that many numbers, which a kernel on the CPU draws for itself."""
+        counter = self._counter.numpy()
+        counter += (pairs := (count + 1) // 2)
+        return int(counter) - pairs
+
     def like(self, x: Tensor) -> Tensor:
         pairs = (x.numel() + 1) // 2
-        bits = (torch.arange(pairs, device=x.device) + self._counter).mul_(_STEP)
+        bits = (torch.arange(pairs, device=x.device) + self._counter).mul_(STEP)
         self._counter.add_(pairs)
-        bits = bits.bitwise_xor_(bits >> 30).mul_(_FIRST)
-        bits = bits.bitwise_xor_(bits >> 27).mul_(_SECOND)
+        bits = bits.bitwise_xor_(bits >> 30).mul_(FIRST)
+        bits = bits.bitwise_xor_(bits >> 27).mul_(SECOND)
         halves = bits.bitwise_xor_((bits >> 31) & 0xFFFFFFFF).view(torch.int32)[: x.numel()]
-        uniform = halves.float().mul_(2.0**-31).clamp_(-_EDGE, _EDGE)
+        uniform = halves.float().mul_(2.0**-31).clamp_(-EDGE, EDGE)
         return uniform.erfinv_().mul_(2**0.5).view(x.shape)

@@ -9,8 +9,7 @@ from torch import Tensor
 from planet import files, pixels
 from planet.networks import Networks
 from planet.noise import NormalNoise
-from planet.precision import DTYPES, resolve
-from planet.prior import PackedPrior
+from planet.precision import resolve
 
 
 class Latent(NamedTuple):
@@ -29,9 +28,9 @@ class World:
     ) -> None:
         self.spec = networks.spec
         self.device = check_device(device)
-        self.precision = resolve(precision, networks, self.device)
         self._networks = networks.to(self.device)
-        self._prior = PackedPrior(self._networks, DTYPES[self.precision])
+        self._step = resolve(precision, self._networks, self.device)
+        self.precision = self._step.precision
         self._generator = torch.Generator(self.device)
         self._noise = NormalNoise(self.device)
         self.seed(seed)
@@ -56,7 +55,7 @@ class World:
         With `action=None` the belief stays as it is. A model of state observations takes
         [B, observation_size] in place of a frame.
         """
-        model, (belief, state) = self._networks.transition_model, latent
+        model, (belief, state) = self._networks.transition_model, self._latent(latent)
         embedding = self._networks.encoder(self._prepare(frame, len(belief)))
         if action is not None:
             belief = model(belief, state, self._action(action, len(belief)))
@@ -66,9 +65,9 @@ class World:
     @torch.no_grad()
     def imagine(self, latent: Latent, action: Tensor) -> tuple[Latent, Tensor]:
         """Sample the next latent from the prior, with its reward [N]."""
-        belief, state = latent
-        action = self._action(action, len(belief))
-        belief, state, reward = self._prior(belief, state, action, self._noise.like(state))
+        belief, state = self._latent(latent)
+        action = self._action(action, belief.shape[0])
+        belief, state, reward = self._step(belief, state, action, self._noise)
         return Latent(belief, state), reward
 
     @property
@@ -97,6 +96,16 @@ class World:
         # A copy, because renderers return flipped or read-only views, which torch refuses.
         tensor = value if isinstance(value, Tensor) else torch.from_numpy(np.array(value))
         return tensor.to(self.device)
+
+    def _latent(self, latent: Latent) -> tuple[Tensor, Tensor]:
+        (belief, state), sizes = latent, (self.spec.belief_size, self.spec.state_size)
+        rows = belief.shape[:1]
+        if belief.shape != (*rows, sizes[0]) or state.shape != (*rows, sizes[1]):
+            raise ValueError(
+                f"the latent has shapes {list(belief.shape)} and {list(state.shape)}, and these "
+                f"weights expect [N, {sizes[0]}] and [N, {sizes[1]}]; start from `world.initial`"
+            )
+        return belief.float(), state.float()
 
     def _action(self, value: Any, rows: int) -> Tensor:
         action = self._tensor(value).float()

@@ -5,10 +5,25 @@ import pytest
 import torch
 from fakes import kaixhin_checkpoint
 
+import planet
 from cmcgs_torch.cli.main import main
+from cmcgs_torch.experiments import machine
 
 torch.set_num_threads(1)
 os.environ.setdefault("LP_NUM_THREADS", "0")
+
+
+def pytest_configure():
+    """Compile the kernels once, before the workers start and before a test reads stderr."""
+    machine.load_kernels("cpu")
+    planet.load("cartpole-swingup", precision="fp32")
+
+
+@pytest.fixture(params=["kernels", "torch"])
+def path(request, monkeypatch):
+    """Runs a test on the kernels, and on the torch code."""
+    monkeypatch.setenv("CMCGS_KERNELS", str(int(request.param == "kernels")))
+    return request.param
 
 
 def pytest_runtest_setup(item):

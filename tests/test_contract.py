@@ -14,7 +14,7 @@ Pair = namedtuple("Pair", "position count")
 
 
 @pytest.fixture(params=[name for name in PLANNERS if name != "policy"])
-def make(request):
+def make(request, path):
     def make(model, low=(-1, -1), high=(1, 1), seed=0, **overrides):
         config = make_config(request.param, "planet", {"budget": 1200, **overrides})
         planner = getattr(cmcgs_torch, PLANNERS[request.param][0])

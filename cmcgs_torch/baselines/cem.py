@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from cmcgs_torch.baselines.config import CEMConfig
-from cmcgs_torch.baselines.shooting import Scored, Shooting, best_of, fit
+from cmcgs_torch.baselines.shooting import Scored, Shooting, best_of, fit, mean_return
 from cmcgs_torch.core.planner import Decision, Plan, Planner
-from cmcgs_torch.core.trajectories import Model
+from cmcgs_torch.core.problem import Head, Model
 
 
 class CEM(Planner[CEMConfig]):
@@ -21,14 +21,15 @@ class CEM(Planner[CEMConfig]):
         action_high: Any,
         *,
         config: CEMConfig = CEMConfig(),
+        value: Head | None = None,
         seed: int | None = None,
     ) -> None:
-        super().__init__(model, action_low, action_high, config, seed)
+        super().__init__(model, action_low, action_high, config, seed, value)
 
     def _plan(self, decision: Decision) -> Plan:
         config, space, clock = self.config, decision.problem.space, decision.clock
         shooting = Shooting(decision, config, config.population)
-        mean, std, fitted = torch.zeros_like(shooting.best), space.initial_std, False
+        mean, std, expected = torch.zeros_like(shooting.best), space.initial_std, None
 
         def draw(width: int) -> Tensor:
             actions = mean + std * shooting.noise(width)
@@ -39,14 +40,17 @@ class CEM(Planner[CEMConfig]):
                 scored = shooting.score(draw, width)
                 # The few elites of a wave that only measured the model would end the search.
                 if not clock.ramping or width == config.population:
-                    (mean, std), fitted = fit(*_elites(scored, config.elite_ratio), mean, std), True
-        return shooting.plan(mean if fitted and config.final_action == "mean_top" else None)
+                    actions, returns, elite = _elites(scored, config.elite_ratio)
+                    mean, std = fit(actions, elite, mean, std)
+                    expected = mean_return(returns, elite)
+        if expected is None or config.final_action == "best":
+            return shooting.plan()
+        return shooting.plan(mean, expected)
 
 
-def _elites(scored: Scored, ratio: float) -> tuple[Tensor, Tensor]:
+def _elites(scored: Scored, ratio: float) -> tuple[Tensor, Tensor, Tensor]:
     actions, returns, paid = best_of(scored, max(2, round(ratio * scored.returns.shape[1])))
-    wanted = (ratio * paid[:, None].double()).round().clamp(min=2)
+    wanted = (ratio * paid[:, None].to(returns.dtype)).round().clamp(min=2)
     # A trajectory that is not finite is no elite, even where too few others are.
-    return actions, returns.isfinite() & (
-        torch.arange(returns.shape[1], device=paid.device) < wanted
-    )
+    place = torch.arange(returns.shape[1], device=paid.device)
+    return actions, returns, returns.isfinite() & (place < wanted)

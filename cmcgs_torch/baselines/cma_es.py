@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from cmcgs_torch.baselines.config import CMAESConfig
-from cmcgs_torch.baselines.shooting import Scored, Shooting, best_of, fit, shoot
+from cmcgs_torch.baselines.shooting import Scored, Shooting, best_of, fit, mean_return, shoot
+from cmcgs_torch.core.config import MOST_EFFORT
 from cmcgs_torch.core.planner import Decision, Plan, Planner
-from cmcgs_torch.core.trajectories import Model
+from cmcgs_torch.core.problem import Model
 
 # Of the last generation, for `mean_top`. CMA's own mean weighs half of it, and strays past a bound.
 _TOP = 0.1
@@ -43,22 +44,29 @@ class CMAES(Planner[CMAESConfig]):
         ]
 
         def sequences(points: np.ndarray) -> Tensor:
-            flat = torch.from_numpy(points).to(space.centre)
+            flat = space.centre.new_tensor(points)
             return space.initial_std * flat.unflatten(-1, (config.horizon, -1)).movedim(-2, 0)
 
         points = np.zeros((count, width, size))
-        mean = torch.zeros_like(shooting.best)
+        mean, expected = torch.zeros_like(shooting.best), shooting.best_return
+        effort = torch.zeros_like(shooting.steps)  # steps, if each sequence counted as the longest
+        paid = torch.ones_like(effort, dtype=torch.bool)
         with decision.clock.running():
-            while (paid := shooting.steps + width * config.horizon <= config.budget).any():
-                going = paid.nonzero()[:, 0].tolist()
+            while going := paid.nonzero()[:, 0].tolist():
                 for root in going:
                     points[root] = [optimisers[root].ask() for _ in range(width)]
-                outcome = shoot(decision, actions := sequences(points), config)
+                actions, outcome = shoot(decision, sequences(points), config)
                 returns = outcome.returns.masked_fill(~paid[:, None], -torch.inf)
-                shooting.record(actions, returns, paid * outcome.live.sum((1, 2)))
+                shooting.record(actions, returns, paid * outcome.length.sum(1))
                 top = best_of(Scored(actions, returns, paid), max(1, round(_TOP * width)))
                 mean = fit(top.actions, top.returns.isfinite(), mean, mean)[0]
+                new = mean_return(top.returns, top.returns.isfinite())
+                expected = new.where(new.isfinite(), expected)
                 costs = (-returns).tolist()
                 for root in going:
                     optimisers[root].tell(list(zip(points[root], costs[root], strict=True)))
-        return shooting.plan(mean if config.final_action == "mean_top" else None)
+                effort += width * outcome.length.amax(1)
+                paid = shooting.steps + width * config.horizon <= config.budget
+                paid &= effort < MOST_EFFORT * config.budget
+                decision.clock.check()
+        return shooting.plan(mean if config.final_action == "mean_top" else None, expected)

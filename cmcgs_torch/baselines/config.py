@@ -6,12 +6,14 @@ from typing import Any, ClassVar, TypeVar
 
 from cmcgs_torch.core.config import (
     CLIP_MARGIN,
+    COMPILE,
     FAST_HEADS,
     FRACTION,
     NOT_NEGATIVE,
     SHARE,
     SWITCH,
     TUNED_AT,
+    VALUE_WEIGHT,
     Config,
     FastSizes,
     GuidedConfig,
@@ -57,18 +59,24 @@ class HorizonConfig(BaselineConfig):
 
 
 @dataclass(frozen=True, kw_only=True)
-class RandomShootingConfig(HorizonConfig):
+class ShootingConfig(HorizonConfig):
+    compile: bool = setting(False, SWITCH, COMPILE, earlier=False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RandomShootingConfig(ShootingConfig):
     """`budget // horizon` trajectories, and more where some end early."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class CEMConfig(HorizonConfig):
+class CEMConfig(ShootingConfig):
     """The defaults are PlaNet's: 10 iterations of 1,000 trajectories of 12 steps, top 100."""
 
     iterations: int | None = setting(None, at_least(1), _ITERATIONS, none="10, or fewer if need be")
     elite_ratio: float = setting(0.1, SHARE, "share of the samples that a policy is fitted to")
     clip_samples: bool = setting(False, SWITCH, "refit to clipped samples, as Kaixhin/PlaNet does")
     final_action: str = setting("mean_top", _FINAL, "mean_top or best")
+    value_weight: float = setting(1.0, FRACTION, VALUE_WEIGHT, earlier=0.0)
 
     @property
     def min_budget(self) -> int:
@@ -98,7 +106,7 @@ class CEMConfig(HorizonConfig):
 
 
 @dataclass(frozen=True, kw_only=True)
-class CMAESConfig(HorizonConfig):
+class CMAESConfig(ShootingConfig):
     min_population: ClassVar[int] = 4
 
     iterations: int | None = setting(None, at_least(1), _ITERATIONS, none="10, or fewer if need be")
@@ -150,7 +158,7 @@ class MCTSAbsConfig(MCTSConfig):
 
 
 @dataclass(frozen=True, kw_only=True)
-class WarmConfig(GuidedConfig, HorizonConfig):
+class WarmConfig(GuidedConfig, ShootingConfig):
     warm_start: bool = setting(True, SWITCH, "start from the last decision's search")
     iterations: int | None = setting(3, at_least(1), _ITERATIONS, none="10, or fewer if need be")
     noise_scale: float = setting(0.5, above(0), "factor on the initial deviation")

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from cmcgs_torch.baselines.config import ICEMConfig
-from cmcgs_torch.baselines.shooting import Scored, Shooting, best_of, fit
+from cmcgs_torch.baselines.shooting import Scored, Shooting, best_of, fit, mean_return
 from cmcgs_torch.core.planner import Decision, Plan, Planner
-from cmcgs_torch.core.trajectories import Head, Model
+from cmcgs_torch.core.problem import Head, Model
 
 
 class ICEM(Planner[ICEMConfig]):
@@ -62,4 +62,6 @@ class ICEM(Planner[ICEMConfig]):
                 )
         if config.warm_start:
             self._carry.keep(torch.cat([mean, elites.actions[:, :, :kept]], 2) if elites else mean)
-        return shooting.plan(mean if config.final_action == "mean_top" else None)
+        if elites is None or config.final_action == "best":
+            return shooting.plan()
+        return shooting.plan(mean, mean_return(elites.returns, elites.returns.isfinite()))

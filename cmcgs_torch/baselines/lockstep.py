@@ -15,9 +15,10 @@ from torch import Tensor
 
 from cmcgs_torch.core import memory
 from cmcgs_torch.core.actions import ActionSpace
-from cmcgs_torch.core.planner import ConfigT, Decision, Plan, require_finite, state_bytes
+from cmcgs_torch.core.planner import ConfigT, Decision, Plan, state_bytes
+from cmcgs_torch.core.problem import Problem
 from cmcgs_torch.core.states import Features, State, checked_features, map_state
-from cmcgs_torch.core.trajectories import Model, checked_step, row_sums
+from cmcgs_torch.core.tally import diverged
 
 _NODE_BYTES = 600  # a step adds at most one node
 
@@ -47,8 +48,8 @@ class Tree(ABC, Generic[ConfigT]):
     def simulate(self) -> Generator[Move, Step, Any]: ...
 
     @abstractmethod
-    def best(self) -> tuple[np.ndarray, float]:
-        """The action to play, and its value."""
+    def best(self) -> tuple[list[np.ndarray], float]:
+        """The actions to play, as far as the tree has any, and the value of the first."""
 
     def sample(self, mean: Any = 0, std: Any = None) -> np.ndarray:
         """By default from the initial policy of every other planner, which reaches the bounds."""
@@ -60,7 +61,7 @@ def search(
     kind: type[Tree[ConfigT]], config: ConfigT, decision: Decision, features: Features | None = None
 ) -> Plan:
     """Every root makes exactly `budget` steps. The simulation that is cut short is dropped."""
-    (model, space, *_), roots, random, clock = decision
+    (problem, roots, random, clock), space = decision, decision.problem.space
     count, device = decision.num_roots, space.centre.device
     estimate = count * (config.budget * _NODE_BYTES + 6 * state_bytes(roots))
     memory.require(estimate, torch.device("cpu"), "lower the budget, or plan for fewer roots")
@@ -70,12 +71,10 @@ def search(
     made, unscored = 0, set(range(count))
     with clock.running():
         for number in range(1, config.budget + 1):
-            action = space.clip(
-                torch.from_numpy(np.array([m.action for m in moves])).to(space.centre)
-            )
-            after, steps = _step(model, map_state(torch.clone, state), action, features)
+            action = space.clip(space.centre.new_tensor(np.array([m.action for m in moves])))
+            after, results = _step(problem, map_state(torch.clone, state), action, roots, features)
             sources = list(range(count))  # rows of: the next states, these states, the roots
-            for row, step in enumerate(steps):
+            for row, step in enumerate(results):
                 try:
                     moves[row] = simulations[row].send(step)
                     sources[row] += count * moves[row].instead
@@ -87,27 +86,30 @@ def search(
             if not unscored:
                 made = number
                 clock.lap()
-    guess = (np.zeros(len(space.centre)), 0.0)
-    best, values = zip(
+    guess = ([np.zeros(len(space.centre))], 0.0)
+    paths, values = zip(
         *(guess if row in unscored else tree.best() for row, tree in enumerate(trees)), strict=True
     )
-    require_finite(torch.tensor(values, dtype=torch.float64, device="cpu"), clock)
-    action = torch.from_numpy(np.array(best)).to(space.centre)
-    return Plan(action, torch.full((count,), made, device=device))
+    longest = max(map(len, paths))
+    padded = np.array([np.pad(path, [(0, longest - len(path)), (0, 0)]) for path in paths])
+    sequence, expected = space.centre.new_tensor(padded), space.centre.new_tensor(values)
+    steps = torch.full((count,), made, device=device)
+    return Plan(sequence[:, 0], steps, sequence=sequence, expected_return=expected)
 
 
 def _step(
-    model: Model, state: State, action: Tensor, features: Features | None
+    problem: Problem, state: State, action: Tensor, roots: State, features: Features | None
 ) -> tuple[State, list[Step]]:
     count = len(action)
-    after, reward, *done = checked_step(model(state, action), state, count)
+    after, reward, *done = problem.step(state, action)
     reward = reward.to(torch.promote_types(action.dtype, torch.float32))
     dones = done[0].bool().tolist() if done else [False] * count
     seen = _array(checked_features(features, after, count)) if features else [None] * count
-    rows = zip(reward.tolist(), row_sums(after, reward).tolist(), dones, seen, strict=True)
+    broken = diverged(after, roots, reward[:, None])[:, 0].tolist()
+    rows = zip(reward.tolist(), broken, dones, seen, strict=True)
     return after, [
-        Step(r if math.isfinite(r) and (end or math.isfinite(total)) else math.nan, end, x)
-        for r, total, end, x in rows
+        Step(r if math.isfinite(r) and (end or not bad) else math.nan, end, x)
+        for r, bad, end, x in rows
     ]
 
 
@@ -116,4 +118,5 @@ def _rows(index: Tensor, *states: State) -> State:
 
 
 def _array(x: Tensor) -> np.ndarray:
-    return x.to("cpu", torch.float64, copy=True).numpy()
+    wide = x.to(torch.promote_types(x.dtype, torch.float32))
+    return wide.numpy(force=True).astype(float)

@@ -8,8 +8,8 @@ from cmcgs_torch.baselines.config import MCTSAbsConfig
 from cmcgs_torch.baselines.lockstep import Move, Step, search
 from cmcgs_torch.baselines.ucb import Descent, Node, UCBTree
 from cmcgs_torch.core.planner import Decision, Plan, Planner
+from cmcgs_torch.core.problem import Model
 from cmcgs_torch.core.states import Features, flatten
-from cmcgs_torch.core.trajectories import Model
 
 
 class _Refining(UCBTree[MCTSAbsConfig]):

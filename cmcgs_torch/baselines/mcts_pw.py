@@ -6,7 +6,7 @@ from cmcgs_torch.baselines.config import MCTSPWConfig
 from cmcgs_torch.baselines.lockstep import Move, search
 from cmcgs_torch.baselines.ucb import Descent, Node, UCBTree
 from cmcgs_torch.core.planner import Decision, Plan, Planner
-from cmcgs_torch.core.trajectories import Model
+from cmcgs_torch.core.problem import Model
 
 
 class _Widening(UCBTree[MCTSPWConfig]):

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from cmcgs_torch.baselines.config import MPPIConfig
-from cmcgs_torch.baselines.shooting import Shooting
+from cmcgs_torch.baselines.shooting import Shooting, mean_return
 from cmcgs_torch.core.planner import Decision, Plan, Planner
-from cmcgs_torch.core.trajectories import Head, Model
+from cmcgs_torch.core.problem import Head, Model
 
 
 class MPPI(Planner[MPPIConfig]):
@@ -37,16 +37,18 @@ class MPPI(Planner[MPPIConfig]):
         def draw(width: int) -> Tensor:
             return mean + std * shooting.noise(width, config.noise_exponent)
 
+        expected = None
         with decision.clock.running():
             for width in shooting.widths(planned):
                 actions, returns, _ = shooting.score(draw, width)
                 weights = _weights(returns, config.temperature)[:, :, None]
                 moved = (weights * actions).sum(2, keepdim=True)
+                expected = mean_return(returns, weights[:, :, 0])
                 mean = torch.where(moved.isfinite(), moved, mean)
         if config.warm_start:
             # Clipped, or a plan that sits on a bound would wander off beyond the noise's reach.
             self._carry.keep(space.within(mean, 0))
-        return shooting.plan(mean)
+        return shooting.plan(mean, expected)
 
 
 def _weights(returns: Tensor, temperature: float) -> Tensor:

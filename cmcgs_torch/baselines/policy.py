@@ -6,7 +6,7 @@ import torch
 
 from cmcgs_torch.baselines.config import PolicyConfig
 from cmcgs_torch.core.planner import Decision, Plan, Planner
-from cmcgs_torch.core.trajectories import Head, Model
+from cmcgs_torch.core.problem import Head, Model
 
 
 class PolicyAlone(Planner[PolicyConfig]):

@@ -7,7 +7,7 @@ from torch import Tensor
 from cmcgs_torch.baselines.config import RandomShootingConfig
 from cmcgs_torch.baselines.shooting import Shooting
 from cmcgs_torch.core.planner import Decision, Plan, Planner
-from cmcgs_torch.core.trajectories import Model
+from cmcgs_torch.core.problem import Model
 
 _MAX_WIDTH = 1000  # wider calls are no faster, and take more memory
 

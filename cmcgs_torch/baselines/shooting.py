@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -10,10 +11,13 @@ from torch import Tensor
 
 from cmcgs_torch.baselines.config import HorizonConfig
 from cmcgs_torch.core import memory
-from cmcgs_torch.core.config import GuidedConfig
-from cmcgs_torch.core.noise import colour
-from cmcgs_torch.core.planner import Decision, Plan, require_finite, state_bytes
-from cmcgs_torch.core.trajectories import Outcome, Trajectories
+from cmcgs_torch.core.config import MOST_EFFORT, GuidedConfig
+from cmcgs_torch.core.planner import Decision, Plan, state_bytes
+from cmcgs_torch.core.tally import Tally
+from cmcgs_torch.core.trajectories import Trajectories
+
+# After early ends: the least share of an iteration's steps, and the most multiples of its width.
+_WORTH_A_WAVE, _WIDEST_WAVE = 0.05, 4
 
 
 class Scored(NamedTuple):
@@ -22,18 +26,24 @@ class Scored(NamedTuple):
     paid: Tensor  # [B] sequences
 
 
-def shoot(decision: Decision, actions: Tensor, config: HorizonConfig) -> Outcome:
-    """Play scaled actions [T, B, N, A]. With a policy, its own overwrite the last few rows."""
+def shoot(decision: Decision, actions: Tensor, config: HorizonConfig) -> tuple[Tensor, Tally]:
+    """Play scaled actions [T, B, N, A]. Also returns them, as a policy's take the last few rows."""
+    return decision.replayed("rollout", partial(_shoot, config), actions)
+
+
+def _shoot(config: HorizonConfig, decision: Decision, actions: Tensor) -> tuple[Tensor, Tally]:
     problem, width = decision.problem, actions.shape[2]
-    trajectories = Trajectories(problem, decision.roots, width)
+    trajectories = Trajectories(problem, decision.roots, width, config.discount, shrink=True)
     for action in actions:
-        if problem.policy and isinstance(config, GuidedConfig):
+        proposed = trajectories.proposals()
+        if proposed is not None and isinstance(config, GuidedConfig):
             rows = action[:, width - math.ceil(config.policy_share * width) :]
             jitter = config.policy_noise * problem.space.initial_std
-            rows[:] = trajectories.proposals()[:, -rows.shape[1] :]
-            rows += jitter * decision.random.normal(*rows.shape)
+            rows[:] = proposed[:, -rows.shape[1] :] + jitter * decision.random.normal(*rows.shape)
         trajectories.step(action)
-    return trajectories.outcome(config.discount)
+        if trajectories.over:
+            break
+    return actions, trajectories.outcome()
 
 
 class Shooting:
@@ -51,7 +61,7 @@ class Shooting:
     def noise(self, width: int, exponent: float = 0) -> Tensor:
         """Standard normal sequences [T, B, width, A], coloured by `exponent`."""
         horizon, roots, _, size = self.best.shape
-        return colour(self.decision.random.normal(horizon, roots, width, size), exponent)
+        return self.decision.random.coloured(exponent, horizon, roots, width, size)
 
     def widths(self, planned: list[int]) -> Iterator[int]:
         """The planned populations; under a time limit narrower ones, and more of them."""
@@ -59,28 +69,42 @@ class Shooting:
         for most in planned if clock.limit is None else itertools.repeat(planned[0]):
             if not left:
                 return
+            if clock.scored:
+                clock.check()
             width = min(clock.width(most), left)
             left -= width
             yield width
 
     def score(self, draw: Callable[[int], Tensor], width: int) -> Scored:
         """Spend the steps of `width` whole sequences. What those that end early leave buys more."""
-        config, horizon = self.config, self.config.horizon
-        outcome = shoot(self.decision, actions := draw(width), config)
-        steps, returns = outcome.live.sum((1, 2)), outcome.returns
+        config, horizon, problem = self.config, self.config.horizon, self.decision.problem
+        last_call = problem.calls + (MOST_EFFORT - 1) * horizon  # at which a wave may begin
+        actions, outcome = shoot(self.decision, draw(width), config)
+        steps, returns = outcome.length.sum(1), outcome.returns
         count = torch.full_like(steps, width)
-        # Not under a time limit, where such narrow calls would be a poor use of it.
-        refill = outcome.terminates and self.decision.clock.limit is None
-        while refill and (more := int((left := width + -steps // horizon).max())):
-            outcome = shoot(self.decision, extra := draw(more), config)
-            paid = torch.arange(more, device=left.device) < left[:, None]
+        # Not under a time limit, which is better spent on the next iteration.
+        refill = problem.terminates and self.decision.clock.limit is None
+        while refill and problem.calls <= last_call:
+            left = width * horizon - steps
+            if not (more := self._wave(left, steps / count, width)):
+                break
+            extra, (scores, length, *_) = shoot(self.decision, draw(more), config)
+            # In their order, as long as a whole sequence would fit: short ones get no advantage.
+            paid = length.cumsum(1) - length + horizon <= left[:, None]
             actions = torch.cat([actions, extra], dim=2)
-            returns = torch.cat([returns, outcome.returns.masked_fill(~paid, -torch.inf)], dim=1)
-            count, steps = count + left, steps + (outcome.live.sum(1) * paid).sum(1)
+            returns = torch.cat([returns, scores.masked_fill(~paid, -torch.inf)], dim=1)
+            count, steps = count + paid.sum(1), steps + (length * paid).sum(1)
         if isinstance(config, GuidedConfig):
-            actions = self.decision.problem.space.within(actions, config.clip_margin)
+            actions = problem.space.within(actions, config.clip_margin)
         self.record(actions, returns, steps)
         return Scored(actions, returns, count)
+
+    def _wave(self, left: Tensor, mean_length: Tensor, width: int) -> int:
+        """The sequences that should use up what is left, or 0 if that is not worth their calls."""
+        horizon = self.config.horizon
+        worth = left >= max(horizon, _WORTH_A_WAVE * width * horizon)
+        more = min(math.ceil((worth * left / mean_length).max()), _WIDEST_WAVE * width)
+        return -(-more // width) * width if self.decision.problem.accelerator else more  # few sizes
 
     def record(self, actions: Tensor, returns: Tensor, steps: Tensor) -> None:
         top, row = returns.max(1)
@@ -89,10 +113,18 @@ class Shooting:
         self.best_return, self.steps = self.best_return.maximum(top), self.steps + steps
         self.decision.clock.lap()
 
-    def plan(self, mean: Tensor | None = None) -> Plan:
-        """Play the start of `mean` [T, B, 1, A], or else of the best sequence."""
-        require_finite(self.best_return, self.decision.clock)
-        return Plan((self.best if mean is None else mean)[0, :, 0], self.steps)
+    def plan(self, mean: Tensor | None = None, expected: Tensor | None = None) -> Plan:
+        """Play `mean` [T, B, 1, A], with its `expected` return [B], or else the best sequence."""
+        sequence = (self.best if mean is None else mean)[:, :, 0].transpose(0, 1)
+        best = self.best_return
+        if mean is not None and expected is not None:
+            best = expected.where(expected.isfinite(), best)
+        return Plan(sequence[:, 0], self.steps, sequence=sequence, expected_return=best)
+
+
+def mean_return(returns: Tensor, weights: Tensor) -> Tensor:
+    """[B], over the returns [B, N] that have a weight."""
+    return (weights * returns.where(weights > 0, 0)).sum(1) / weights.sum(1)
 
 
 def best_of(scored: Scored, count: int) -> Scored:

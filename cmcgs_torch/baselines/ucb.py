@@ -88,6 +88,10 @@ class UCBTree(Tree[ConfigT]):
         bonus = np.sqrt(math.log(node.visits.sum()) / node.visits)
         return int((values + self.config.ucb_weight * (spread or 1) * bonus).argmax())
 
-    def best(self) -> tuple[np.ndarray, float]:
-        values = self.values(self.root)
-        return self.root.actions[values.argmax()], values.max()
+    def best(self) -> tuple[list[np.ndarray], float]:
+        node, path = self.root, []
+        while node.actions:
+            index = int(self.values(node).argmax())
+            path.append(node.actions[index])
+            node = node.children[index]
+        return path, self.values(self.root).max()

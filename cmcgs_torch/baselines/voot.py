@@ -11,7 +11,7 @@ from cmcgs_torch.baselines.config import VOOTConfig
 from cmcgs_torch.baselines.lockstep import Move, Step, Tree, search
 from cmcgs_torch.core.actions import ActionSpace
 from cmcgs_torch.core.planner import Decision, Plan, Planner
-from cmcgs_torch.core.trajectories import Model
+from cmcgs_torch.core.problem import Model
 
 
 @dataclass
@@ -26,6 +26,7 @@ class _Voronoi(Tree[VOOTConfig]):
     def __init__(self, config: VOOTConfig, space: ActionSpace, seed: int) -> None:
         super().__init__(config, space, seed)
         self.root = _Node()
+        self._best: tuple[list[np.ndarray], float] = [np.zeros(len(self.std))], -math.inf
 
     def simulate(self) -> Generator[Move, Step, None]:
         config, node, path = self.config, self.root, []
@@ -46,6 +47,8 @@ class _Voronoi(Tree[VOOTConfig]):
             value = reward + config.discount * value
             if value > node.values[-1]:  # never so for NaN
                 node.values[-1] = value
+        if value > self._best[1]:
+            self._best = [node.actions[-1] for node, _ in path], value
 
     def _propose(self, node: _Node) -> np.ndarray:
         """Anywhere, or from a Gaussian that covers the best action's Voronoi cell."""
@@ -57,8 +60,8 @@ class _Voronoi(Tree[VOOTConfig]):
             return self.sample()
         return self.sample(best, distances[distances > 0].min() / (2 * len(best) ** 0.5))
 
-    def best(self) -> tuple[np.ndarray, float]:
-        return self.root.actions[np.argmax(self.root.values)], max(self.root.values)
+    def best(self) -> tuple[list[np.ndarray], float]:
+        return self._best
 
 
 class VOOT(Planner[VOOTConfig]):

@@ -29,30 +29,39 @@ def by_name(name: str) -> Cluster:
         "kmeans": partial(KMeans, n_init=1, random_state=0),
         "gmm": partial(GaussianMixture, random_state=0),
     }
-    return partial(_each, estimators.get(name, partial(AgglomerativeClustering, linkage=name)))
+    make = estimators.get(name, partial(AgglomerativeClustering, linkage=name))
+    return checked(partial(_each, make))
 
 
 def checked(cluster: Cluster) -> Cluster:
-    """A user's function, whose labels are not taken on trust."""
+    """A function that gets only the problems with points, and whose labels are not trusted."""
+    return partial(_checked, cluster)
 
-    def run(points: Tensor, num_clusters: Tensor, mask: Tensor) -> Tensor:
-        labels = cluster(points, num_clusters, mask)
-        shaped = isinstance(labels, Tensor) and labels.shape == mask.shape
-        if not shaped or labels.is_floating_point():
-            raise ValueError(
-                f"cluster returned {describe(labels)}; expected integer labels {list(mask.shape)}"
-            )
-        labels = labels.to(num_clusters)
-        if (mask & ((labels < 0) | (labels >= num_clusters[:, None]))).any():
-            raise ValueError("cluster returned a label outside 0 to num_clusters - 1")
-        return labels.masked_fill(~mask, -1)
 
-    return run
+def _checked(cluster: Cluster, points: Tensor, num_clusters: Tensor, masks: Tensor) -> Tensor:
+    found, problems = torch.full_like(masks, -1, dtype=torch.long), masks.any(1).nonzero()[:, 0]
+    if not len(problems):
+        return found
+    wanted, mask = num_clusters[problems], masks[problems]
+    labels = cluster(points[problems], wanted, mask)
+    if not isinstance(labels, Tensor) or labels.shape != mask.shape or labels.is_floating_point():
+        raise ValueError(
+            f"cluster returned {describe(labels)}; expected integer labels {list(mask.shape)}"
+        )
+    labels = labels.to(wanted)
+    if (mask & ((labels < 0) | (labels >= wanted[:, None]))).any():
+        raise ValueError("cluster returned a label outside 0 to num_clusters - 1")
+    return found.index_copy(0, problems, labels.masked_fill(~mask, -1))
 
 
 def _each(make: Callable[[int], Any], points: Tensor, num_clusters: Tensor, mask: Tensor) -> Tensor:
     labels = np.full(mask.shape, -1)
-    problems = (points.double().cpu().numpy(), num_clusters.tolist(), mask.cpu().numpy(), labels)
+    problems = (
+        points.cpu().numpy().astype(float),
+        num_clusters.tolist(),
+        mask.cpu().numpy(),
+        labels,
+    )
     for everything, count, used, out in zip(*problems, strict=True):
         x = everything[used] - everything[used][0]
         with warnings.catch_warnings():

@@ -1,17 +1,24 @@
 """Ward's agglomerative clustering, for many problems at once."""
 
+import warnings
+from collections.abc import Callable
+from functools import cache
+from importlib import import_module
 from numbers import Integral
 
 import torch
 from torch import Tensor
 
-from cmcgs_torch.clustering.rounds import Clusters, Tree, merge_all
-from cmcgs_torch.clustering.screening import can_screen, merge_many
+import cmcgs_jit
+from cmcgs_torch.clustering import merging
 from cmcgs_torch.core import memory
 from cmcgs_torch.core.autocast import full_precision
 from cmcgs_torch.core.states import describe
 
-_MAX_COSTS = 1 << 24  # held at a time; more problems than fit go in several groups
+# Costs held at a time: what stays in a CPU's cache, and what keeps a GPU busy. More problems than
+# fit go in several groups.
+_MAX_COSTS = (1 << 18, 1 << 25)
+_MAX_TRITON_POINTS, _CHECKED_POINTS = 8192, 300
 
 
 @torch.no_grad()
@@ -42,63 +49,80 @@ def ward_cluster(points: Tensor, num_clusters: int | Tensor, mask: Tensor | None
             f"num_clusters is {num_clusters!r}; expected an integer of at least 1, "
             f"or a tensor [{shape[0]}] of them"
         )
-    memory.require(ward_bytes(*points.shape), device, "cluster fewer points at a time")
+    memory.require(ward_bytes(*points.shape, device), device, "cluster fewer points at a time")
     mask = mask.to(device)
-    if (mask & ~points.isfinite().all(-1)).any():
+    if (mask & (0 * points).sum(-1).isnan()).any():
         raise ValueError("points holds NaN or infinity; leave those rows out with `mask`")
     return ward_labels(points, wanted.to(device).expand(shape[0]), mask)
 
 
-def ward_bytes(problems: int, count: int, features: int) -> int:
-    group = min(problems, _group_size(count))
-    return group * count * 8 * (4 * count + 8 * features)
+def ward_bytes(problems: int, count: int, features: int, device: torch.device) -> int:
+    if _on_cpu_kernel(count, device):
+        return min(problems, torch.get_num_threads()) * count * (20 * features + 100)
+    return min(problems, _group_size(count, device)) * count * 8 * (4 * count + 8 * features)
 
 
 def ward_labels(points: Tensor, num_clusters: Tensor, mask: Tensor) -> Tensor:
     """`ward_cluster` without its checks, which read from the device."""
-    if points.shape[1] < 2 or not len(points):
+    (problems, count, _), device = points.shape, points.device
+    if count < 2 or not problems:
         return mask.long() - 1
-    groups = (part.split(_group_size(points.shape[1])) for part in (points, num_clusters, mask))
-    # Inference mode makes each of the many small calls cheaper. `cat` gives a normal tensor again.
-    with full_precision(points.device), torch.inference_mode():
-        labels = [_cut(_build(x, m), k, m) for x, k, m in zip(*groups, strict=True)]
-    return torch.cat(labels)
+    if device.type not in ("cpu", "cuda"):  # which may have no float64
+        return ward_labels(points.cpu(), num_clusters.cpu(), mask.cpu()).to(device)
+    if count <= _MAX_TRITON_POINTS and (kernel := prepare_ward(device)):
+        parts = (x.split(_group_size(count, device)) for x in (points, num_clusters, mask))
+        groups = [kernel(*group) for group in zip(*parts, strict=True)]
+        return torch.cat(groups) if len(groups) > 1 else groups[0]
+    if _on_cpu_kernel(count, device):
+        return import_module("cmcgs_torch.clustering.merging_cpu").labels(
+            points, num_clusters, mask
+        )
+    return _in_torch(points, num_clusters, mask)
 
 
-def _group_size(count: int) -> int:
-    return max(1, _MAX_COSTS // max(1, count**2))
+def prepare_ward(device: torch.device) -> Callable[..., Tensor] | None:
+    """The Triton kernel, if it serves this device. The first call compiles and checks it."""
+    return _checked_kernel(device) if device.type == "cuda" and cmcgs_jit.switched_on() else None
 
 
-def _normalised(points: Tensor, mask: Tensor) -> Tensor:
-    """Centred, so that the costs do not cancel, and scaled, so that they cannot overflow."""
-    keep = mask[..., None]
-    x = torch.where(keep, points, 0).double()
-    x.sub_(x.sum(1, keepdim=True) / keep.sum(1, keepdim=True).clamp(min=1)).mul_(keep)
-    extent = x.abs().amax((1, 2), keepdim=True)
-    return x.div_(torch.where(extent > 0, extent, 1))
+@cache
+def _checked_kernel(device: torch.device) -> Callable[..., Tensor] | None:
+    """Held to the torch code on a problem with a mask and duplicates, and on a plain one."""
+    generator = torch.Generator().manual_seed(0)
+    points = torch.randn(
+        2, _CHECKED_POINTS, 5, generator=generator, dtype=torch.float32, device="cpu"
+    )
+    points[0, ::3], wanted = points[0, 0].clone(), torch.arange(4, 8, 3, device="cpu")
+    mask = torch.ones_like(points[..., 0], dtype=torch.bool)
+    mask[0, 1::5] = False
+    try:
+        kernel = import_module("cmcgs_torch.clustering.merging_cuda").labels
+        found = kernel(points.to(device), wanted.to(device), mask.to(device)).cpu()
+        if torch.equal(found, _in_torch(points, wanted, mask)):
+            return kernel
+        cause = "its labels differ from the torch code's"
+    except Exception as error:  # no Triton, no C compiler for its launcher, a GPU that is too old
+        cause = str(error).strip().partition("\n")[0] or type(error).__name__
+    message = f"Ward's Triton kernel cannot be used, so clustering runs in torch: {cause}"
+    warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return None
 
 
-def _build(points: Tensor, mask: Tensor) -> Tree:
-    problems, count = mask.shape
-    names = torch.arange(count + 1, device=mask.device).repeat(problems, 1)
-    tree = Tree(names.clone(), torch.full_like(names, -1, dtype=torch.float64), names * 0)
-    clusters, rounds = Clusters(_normalised(points, mask), mask.double(), names[:, :count]), 0
-    if can_screen(mask.device):
-        clusters, rounds = merge_many(clusters, tree)
-    merge_all(clusters, tree, rounds)
-    return tree
+def _in_torch(points: Tensor, num_clusters: Tensor, mask: Tensor) -> Tensor:
+    found, size = (
+        torch.full_like(mask, -1, dtype=torch.long),
+        _group_size(mask.shape[1], mask.device),
+    )
+    with full_precision(points.device):
+        for group in mask.any(1).nonzero()[:, 0].split(size):
+            if len(group):
+                found[group] = merging.labels(points[group], num_clusters[group], mask[group])
+    return found
 
 
-def _cut(tree: Tree, num_clusters: Tensor, mask: Tensor) -> Tensor:
-    """Undo the highest merges, the later of equals first, and label what hangs together."""
-    parent, height, rounds = (field[:, :-1] for field in tree)
-    points = torch.arange(mask.shape[1], device=mask.device)
-    order = rounds.argsort(dim=1, descending=True, stable=True)
-    order = order.gather(1, height.gather(1, order).argsort(dim=1, descending=True, stable=True))
-    undone = torch.empty_like(mask).scatter_(1, order, points + 1 < num_clusters[:, None])
-    parent = torch.where(undone, points, parent)
-    for _ in range(len(points).bit_length()):
-        parent = parent.gather(1, parent)
-    # A cluster is named after its first point, so counting those gives the labels.
-    labels = (mask & (parent == points)).cumsum(1) - 1
-    return labels.gather(1, parent).masked_fill_(~mask, -1)
+def _on_cpu_kernel(count: int, device: torch.device) -> bool:
+    return device.type == "cpu" and count <= merging.NAMES and cmcgs_jit.available()
+
+
+def _group_size(count: int, device: torch.device) -> int:
+    return max(1, _MAX_COSTS[device.type == "cuda"] // max(1, count**2))

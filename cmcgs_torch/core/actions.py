@@ -2,8 +2,15 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
+
+# Bounds are no measure of the actions when they are further than this from their middle, in
+# initial deviations. The deviation then takes the place of the half range.
+_OUT_OF_REACH = 10
+# A range that stands for "unbounded", and has no middle: any, and one that is out of reach.
+_HUGE, _LARGE = 1e6, 1e3
 
 
 class ActionSpace(NamedTuple):
@@ -12,43 +19,9 @@ class ActionSpace(NamedTuple):
     low: Tensor
     high: Tensor
     centre: Tensor
-    half_range: Tensor
+    half_range: Tensor  # the unit of scaled actions
     initial_std: Tensor  # in scaled units
-
-    @classmethod
-    def between(cls, low: Any, high: Any, initial_std: float | None) -> "ActionSpace":
-        low, high = _bound("action_low", low), _bound("action_high", high)
-        if low.shape != high.shape:
-            raise ValueError(
-                f"action_low has {len(low)} values and action_high {len(high)}; "
-                "expected one each per action dimension"
-            )
-        if not ((low <= high) & (low < torch.inf) & (high > -torch.inf)).all():
-            raise ValueError(
-                f"action_low is {low.tolist()} and action_high is {high.tolist()}; "
-                "expected low ≤ high in every dimension"
-            )
-        # Without bounds, the search starts in [-1, 1], or as near to it as one bound allows.
-        bounded = (high - low).isfinite()
-        half_range = torch.where(bounded, (high - low) / 2, 1)
-        centre = torch.where(bounded, low + half_range, low.new_zeros(()).clamp(low + 1, high - 1))
-        std = torch.ones_like(low)
-        if initial_std is not None:
-            std = torch.where(half_range > 0, initial_std / half_range, std)
-        return cls(low, high, centre, half_range, std)
-
-    def like(self, leaf: Tensor) -> "ActionSpace":
-        """On a state's device, and in its dtype. The search itself runs in at least float32."""
-        dtype = leaf.dtype if leaf.is_floating_point() else torch.float32
-        work = torch.promote_types(dtype, torch.float32)
-        low, high = self.low.to(dtype), self.high.to(dtype)
-        if dtype != work:  # half precision rounds a bound visibly, so round it inwards
-            low, high = (
-                torch.where(low < self.low, low.nextafter(high), low),
-                torch.where(high > self.high, high.nextafter(low), high),
-            )
-        parts = (low, high, *(part.to(work) for part in self[2:]))
-        return ActionSpace(*(part.to(leaf.device) for part in parts))
+    margin: Tensor  # the unit of `clip_margin`, scaled
 
     def scale(self, action: Tensor) -> Tensor:
         return torch.where(self.half_range > 0, (action - self.centre) / self.half_range, 0)
@@ -60,17 +33,63 @@ class ActionSpace(NamedTuple):
         """Still scaled, and at most `margin` beyond the bounds."""
         if margin is None:
             return scaled
-        return scaled.clamp(self.scale(self.low) - margin, self.scale(self.high) + margin)
+        beyond = margin * self.margin
+        return scaled.clamp(self.scale(self.low) - beyond, self.scale(self.high) + beyond)
 
     def clip(self, scaled: Tensor) -> Tensor:
         """The action to play: in the model's units, and inside the bounds."""
         return self.unscale(scaled).to(self.low.dtype).clamp(self.low, self.high)
 
 
-def _bound(name: str, value: Any) -> Tensor:
+class Bounds:
+    """As the user gave them, on no device and in float64."""
+
+    def __init__(self, low: Any, high: Any, initial_std: float | None) -> None:
+        low, high = _bound("action_low", low), _bound("action_high", high)
+        if low.shape != high.shape:
+            raise ValueError(
+                f"action_low has {len(low)} values and action_high {len(high)}; "
+                "expected one each per action dimension"
+            )
+        if not ((low <= high) & (low < np.inf) & (high > -np.inf)).all():
+            raise ValueError(
+                f"action_low is {low.tolist()} and action_high is {high.tolist()}; "
+                "expected low ≤ high in every dimension"
+            )
+        self._columns = [_dimension(*ends, initial_std) for ends in zip(low, high, strict=True)]
+
+    def space(self, dtype: torch.dtype, device: torch.device) -> ActionSpace:
+        """The search itself runs in at least float32."""
+        work = torch.promote_types(dtype, torch.float32)
+        with np.errstate(over="ignore"):
+            table = np.array(self._columns, np.float64 if work == torch.float64 else np.float32)
+        exact_low, exact_high, *others = torch.from_numpy(table.T.copy())
+        low, high = exact_low.to(dtype), exact_high.to(dtype)
+        if dtype != work:  # half precision rounds a bound visibly, so round it inwards
+            low, high = (
+                torch.where(low < exact_low, low.nextafter(high), low),
+                torch.where(high > exact_high, high.nextafter(low), high),
+            )
+        return ActionSpace(*(part.to(device) for part in (low, high, *others)))
+
+
+def _dimension(low: float, high: float, std: float | None) -> tuple[float, ...]:
+    """The fields of `ActionSpace` for one action."""
+    half = high / 2 - low / 2
+    far = std is not None and half > _OUT_OF_REACH * std
+    huge = (_LARGE if far else _HUGE) / 2
+    unbounded = half == np.inf or (half >= huge and low < huge and high > -huge)
+    if not far and not (unbounded and std is None):
+        return low, high, low + half, half, std / half if std and half else 1, 1
+    # Without bounds, the search starts around 0, or as near to it as one bound allows.
+    unit = std or 1
+    centre = min(max(0, low + unit), high - unit) if unbounded else low + half
+    return low, high, centre, unit, 1, min(1, 1 / unit)
+
+
+def _bound(name: str, value: Any) -> np.ndarray:
     try:
-        values = value.tolist() if hasattr(value, "tolist") else value
-        bound = torch.tensor(values, dtype=torch.float64, device="cpu")
+        bound = np.array(value.tolist() if hasattr(value, "tolist") else value, np.float64)
     except (TypeError, ValueError, RuntimeError):
         bound = None
     if bound is None or bound.ndim != 1 or not len(bound):

@@ -39,14 +39,25 @@ SHARE = Rule(float, lambda value: 0 < value <= 1, "a number above 0 and at most 
 NOT_NEGATIVE = Rule(float, lambda value: 0 <= value < math.inf, "a finite number of at least 0")
 SWITCH = Rule(bool, lambda _: True, "True or False")
 
+# Steps that early ends leave over buy more trajectories, and so more calls, but only until those
+# are this many times the calls of a decision in which nothing ends.
+MOST_EFFORT = 3
+
+COMPILE = "compile the model's step, and on a GPU replay the search as CUDA graphs"
+VALUE_WEIGHT = "of the value at the horizon, if there is one"
 CLIP_MARGIN = "fit to samples clipped this far beyond the bounds, in half ranges"
 
 
-def setting(default: Any, rule: Rule, help: str, *, none: str | None = None) -> Any:
-    """A dataclass field. `none` says what None means, where that is allowed."""
+def setting(
+    default: Any, rule: Rule, help: str, *, none: str | None = None, earlier: Any = None
+) -> Any:
+    """A dataclass field. `none` says what None means, where that is allowed.
+
+    `earlier` marks one that the first release lacked, and is the value that its commands acted on.
+    """
     if none:
         rule = dataclasses.replace(rule, expected=f"{rule.expected}, or None for {none}")
-    metadata = {"rule": rule, "help": help, "none": none}
+    metadata = {"rule": rule, "help": help, "none": none, "earlier": earlier}
     return dataclasses.field(default=default, metadata=metadata)
 
 
@@ -86,7 +97,7 @@ class GuidedConfig(Config):
     warm_start: bool = setting(False, SWITCH, "start from the last decision's search")
     noise_exponent: float = setting(0.0, NOT_NEGATIVE, "noise has a power of 1 / frequency^X")
     clip_margin: float | None = setting(None, NOT_NEGATIVE, CLIP_MARGIN, none="no clipping")
-    value_weight: float = setting(1.0, FRACTION, "of the value at the horizon, if there is one")
+    value_weight: float = setting(1.0, FRACTION, VALUE_WEIGHT)
     policy_share: float = setting(0.25, FRACTION, "of the trajectories follow a given policy")
     policy_noise: float = setting(0.2, NOT_NEGATIVE, "on their actions, in initial deviations")
 

@@ -9,8 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cmcgs_torch.core.accelerator import Accelerator
+from cmcgs_torch.core.problem import Model
 from cmcgs_torch.core.states import State
-from cmcgs_torch.core.trajectories import Model
 
 _FIRST_WIDTH, _MAX_GROWTH = 16, 4
 _ITERATIONS = 8  # that a decision should last
@@ -39,7 +40,16 @@ class Clock:
         self._fastest_call = float("inf")
         self._pause = self._chore = 0.0  # the longest of late: between two calls, and in `chore`
 
-    def start(self, limit: float | None, model: Model, roots: int, device: torch.device) -> Model:
+    def start(
+        self,
+        limit: float | None,
+        model: Model,
+        roots: int,
+        device: torch.device,
+        accelerator: Accelerator | None = None,
+    ) -> Model:
+        """With an accelerator, widths are fixed and only whole iterations are timed."""
+        self._accelerator = accelerator
         self.limit, self.lost_steps, self.scored, self._device = limit, 0, False, device
         if limit is None:
             return model
@@ -47,6 +57,8 @@ class Clock:
         self._end, self._call, self._calls = self._last + _AIM * limit, 0.0, 0
         # They fade, so that one hiccup of the machine does not cut later decisions short.
         self._pause, self._chore = min(self._pause / 2, limit / 10), self._chore * 0.9
+        if accelerator:
+            return model
 
         def guarded(state: State, action: Tensor) -> tuple[Any, ...]:
             began = self._now()
@@ -77,7 +89,7 @@ class Clock:
                 warnings.warn(f"{message}; its action is a guess", RuntimeWarning, stacklevel=1)
 
     def width(self, most: int) -> int:
-        if self.limit is None:
+        if self.limit is None or self._accelerator:
             return most
         self._width = min(self._width, most)
         return round(self._width)
@@ -117,4 +129,4 @@ class Clock:
     def _now(self) -> float:
         if self._device.type == "cuda":
             torch.cuda.synchronize(self._device)
-        return now()
+        return now() - (self._accelerator.seconds if self._accelerator else 0)

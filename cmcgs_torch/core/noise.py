@@ -1,4 +1,6 @@
-"""Noise that is correlated in time, as in iCEM (Pinneri et al., 2020)."""
+"""A planner's random numbers, white or correlated in time."""
+
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -6,18 +8,58 @@ from torch import Tensor
 from cmcgs_torch.core.autocast import full_precision
 
 
-def colour(white: Tensor, exponent: float) -> Tensor:
-    """Give standard normal noise [T, ...] a power of 1 / frequency^exponent along T.
+class Random:
+    """Samples on a generator's device. Always float32, so a seed means the same at any dtype."""
 
-    Each step stays standard normal, also for T = 1. Cosines, unlike an FFT, do not tie the last
-    step to the first.
+    def __init__(self, generator: torch.Generator) -> None:
+        self._options: dict[str, Any] = {"generator": generator, "device": generator.device}
+        self._mixers: dict[tuple[int, float], Tensor] = {}
+
+    def restart(self, seed: int | None) -> None:
+        """In place, because a CUDA graph goes on drawing from the generator that it recorded."""
+        generator = self._options["generator"]
+        generator.manual_seed(generator.seed() if seed is None else seed)
+
+    def normal(self, *shape: int) -> Tensor:
+        return torch.randn(shape, dtype=torch.float32, **self._options)
+
+    def coloured(self, exponent: float, *shape: int) -> Tensor:
+        """`colour` of normal noise."""
+        white, key = self.normal(*shape), (shape[0], exponent)
+        if not exponent:
+            return white
+        if key not in self._mixers:
+            self._mixers[key] = _mixer(*key, white)
+        return _mixed(self._mixers[key], white)
+
+    def uniform(self, *shape: int) -> Tensor:
+        return torch.rand(shape, dtype=torch.float32, **self._options)
+
+    def permutation(self, size: int) -> Tensor:
+        return torch.randperm(size, **self._options)
+
+    def seeds(self, count: int) -> list[int]:
+        """For the generators of other libraries."""
+        return torch.randint(2**32, (count,), **self._options).tolist()
+
+
+def colour(white: Tensor, exponent: float) -> Tensor:
+    """Give standard normal noise [T, ...] a power of 1 / frequency^exponent along T, as in iCEM."""
+    return _mixed(_mixer(len(white), exponent, white), white) if exponent else white
+
+
+def _mixer(steps: int, exponent: float, like: Tensor) -> Tensor:
+    """[T, T]. Each step stays standard normal, also for T = 1.
+
+    Cosines, unlike an FFT, do not tie the last step to the first.
     """
-    steps = len(white)
-    if not exponent or steps < 2:
-        return white
-    index = torch.arange(steps, dtype=white.dtype, device=white.device)
+    index = torch.arange(steps, dtype=like.dtype, device=like.device)
     waves = torch.cos(torch.pi / steps * (index[:, None] + 0.5) * index)  # [time, half cycles]
     # Slower than one cycle in T steps is all alike.
     mix = waves / waves.norm(dim=0) * (index.clamp(min=2) / 2) ** (-exponent / 2)
+    return mix / mix.norm(dim=1, keepdim=True)
+
+
+def _mixed(mixer: Tensor, white: Tensor) -> Tensor:
     with full_precision(white.device):
-        return (mix / mix.norm(dim=1, keepdim=True) @ white.flatten(1)).view_as(white)
+        return (mixer @ white.flatten(1)).view_as(white)

@@ -1,29 +1,40 @@
 """The interface of every planner."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from importlib import import_module
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from cmcgs_torch.core.actions import ActionSpace
+import cmcgs_jit
+from cmcgs_torch.core.accelerator import Accelerator
+from cmcgs_torch.core.actions import ActionSpace, Bounds
 from cmcgs_torch.core.config import Config, Rule
 from cmcgs_torch.core.deadline import Clock
-from cmcgs_torch.core.states import State, check_roots, leaves
-from cmcgs_torch.core.trajectories import Head, Model, Problem
+from cmcgs_torch.core.noise import Random
+from cmcgs_torch.core.problem import Head, Model, Problem
+from cmcgs_torch.core.states import State, action_dtypes, check_roots, leaves
 from cmcgs_torch.core.warm_start import Carry
 
 ConfigT = TypeVar("ConfigT", bound=Config)
 
 _SEED = Rule(int, lambda seed: -(2**63) <= seed < 2**64, "an integer of 64 bits, or None")
+_DTYPE_FAULTS = ("dtype", "scalar type", "should be the same")  # as torch words them
 
 
 @dataclass(frozen=True)
 class Plan:
+    """A planner of your own may leave out the last four."""
+
     action: Tensor  # [B, A]
-    model_steps: Tensor  # [B]
+    model_steps: Tensor  # [B]: those that were charged to the budget
     graph: Any = None  # a GraphView from CMCGS
+    sequence: Tensor = field(default=None, kw_only=True)  # type: ignore[assignment]  # [B, H, A]
+    expected_return: Tensor = field(default=None, kw_only=True)  # type: ignore[assignment]  # [B]
+    model_rows: Tensor = field(default=None, kw_only=True)  # type: ignore[assignment]  # [B]
 
 
 class Decision(NamedTuple):
@@ -31,16 +42,41 @@ class Decision(NamedTuple):
 
     problem: Problem
     roots: State
-    random: "Random"
+    random: Random
     clock: Clock
 
     @property
     def num_roots(self) -> int:
         return count_roots(self.roots)
 
+    def replayed(
+        self, name: str, function: Callable[..., Any], *arguments: Any, hopeful: bool = False
+    ) -> Any:
+        """`function(decision, *arguments)`, as one CUDA graph if the config and the device allow.
+
+        All that varies between calls must be among the arguments.
+        """
+        if self.problem.accelerator is None:
+            return function(self, *arguments)
+
+        def pure(roots: State, *rest: Any) -> Any:
+            problem = replace(self.problem, terminates=None, calls=0, rows=0)
+            result = function(self._replace(problem=problem, roots=roots), *rest)
+            return result, (problem.rows, problem.terminates, problem.calls)
+
+        replay = self.problem.accelerator.replay
+        result, (rows, terminates, calls) = replay(
+            name, pure, self.roots, *arguments, hopeful=hopeful
+        )
+        if calls:
+            self.problem.note_call(rows, terminates, calls)
+        return result
+
 
 class Planner(ABC, Generic[ConfigT]):
     """`model(state, action)` takes N rows, and returns (next_state, reward[, done])."""
+
+    _kernels: tuple[str, ...] = ("core.tally_cpu",)
 
     def __init__(
         self,
@@ -61,8 +97,10 @@ class Planner(ABC, Generic[ConfigT]):
         self._value_weight = getattr(config, "value_weight", 1.0)
         self.value = value if self._value_weight else None
         self.policy = policy if getattr(config, "policy_share", 1) else None
-        self._bounds = ActionSpace.between(action_low, action_high, config.initial_std)
-        self._spaces: dict[tuple[torch.device, torch.dtype], ActionSpace] = {}
+        self._bounds = Bounds(action_low, action_high, config.initial_std)
+        self._spaces: dict[tuple[Any, ...], ActionSpace] = {}  # by the state's device and dtypes
+        self._randoms: dict[torch.device, Random] = {}
+        self._accelerated: tuple[list[Any], Accelerator] | None = None
         self._clock, self._carry = Clock(), Carry()
         self.seed(seed)
 
@@ -72,15 +110,22 @@ class Planner(ABC, Generic[ConfigT]):
 
     @torch.no_grad()
     def plan(self, state: State) -> Plan:
-        leaf = check_roots(state)
-        if (key := (leaf.device, leaf.dtype)) not in self._spaces:
-            self._spaces[key] = self._bounds.like(leaf)
-        count, clock = count_roots(state), self._clock
-        model = clock.start(self.config.time_limit, self.model, count, leaf.device)
-        problem = self._problem(model, self._spaces[key])
-        plan = self._plan(Decision(problem, state, Random(self._generator(leaf.device)), clock))
-        action = problem.propose(state) if self.policy and not clock.scored else plan.action
-        return Plan(problem.space.clip(action), plan.model_steps + clock.lost_steps, plan.graph)
+        tensors = check_roots(state)
+        device, dtypes = tensors[0].device, action_dtypes(tensors)
+        if (key := (device, *dtypes)) in self._spaces:
+            return self._decide(state, self._spaces[key])
+        # Of a state with several dtypes, only the model knows which one the actions need.
+        while True:
+            space = self._bounds.space(dtypes.pop(0), device)
+            try:
+                plan = self._decide(state, space)
+            except RuntimeError as error:
+                if not dtypes or not any(words in str(error) for words in _DTYPE_FAULTS):
+                    raise
+                self._accelerated = None
+            else:
+                self._spaces[key] = space
+                return plan
 
     def reset(self, mask: Any = None) -> None:
         """Forget what was carried over from earlier decisions, for all roots or the masked."""
@@ -93,40 +138,87 @@ class Planner(ABC, Generic[ConfigT]):
     def seed(self, seed: int | None) -> None:
         """Restart the planner's own random numbers. None takes fresh entropy."""
         self._seed = None if seed is None else _SEED.check("seed", seed)
-        self._generators: dict[torch.device, torch.Generator] = {}
+        for random in self._randoms.values():
+            random.restart(self._seed)
+
+    @property
+    def compile_seconds(self) -> float:
+        """What `compile=True` has spent on compiling and capturing so far."""
+        return self._accelerated[1].seconds if self._accelerated else 0.0
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_accelerated": None, "_clock": Clock()}  # a copy compiles anew
 
     @abstractmethod
     def _plan(self, decision: Decision) -> Plan:
-        """With its action still scaled."""
+        """With its action and sequence still scaled."""
 
-    def _problem(self, model: Model, space: ActionSpace) -> Problem:
-        return Problem(model, space, self.value, self._value_weight, self.policy)
+    def _decide(self, roots: State, space: ActionSpace) -> Plan:
+        device, count, clock = space.low.device, count_roots(roots), self._clock
+        accelerator, on_kernels = self._accelerator(), self._load_kernels(space)
+        if device not in self._randoms:
+            self._randoms[device] = Random(torch.Generator(device))
+            self._randoms[device].restart(self._seed)
+        model = clock.start(self.config.time_limit, self.model, count, device, accelerator)
+        heads = (self.value, self._value_weight, self.policy)
+        problem = Problem(model, space, *heads, on_kernels and not accelerator, accelerator)
+        decision = Decision(problem, roots, self._randoms[device], clock)
+        if clock.limit is None:
+            whole = decision.replayed("decision", self._search, self._carry.kept, hopeful=True)
+        else:
+            whole = self._search(decision, self._carry.kept)
+        plan, kept = whole
+        # The one device read that every decision makes.
+        if (lost := plan.expected_return.isneginf()).any():
+            raise ValueError(
+                f"no trajectory from root {lost.nonzero()[:, 0].tolist()} had a finite return: "
+                "the model gave NaN or infinite rewards or states. Check the model and that state"
+            )
+        self._carry.kept = kept
+        return plan
 
-    def _generator(self, device: torch.device) -> torch.Generator:
-        if device not in self._generators:
-            generator = self._generators[device] = torch.Generator(device)
-            generator.manual_seed(generator.seed() if self._seed is None else self._seed)
-        return self._generators[device]
+    def _search(self, decision: Decision, kept: Any) -> tuple[Plan, Any]:
+        """A decision as a function of its roots and of what it is handed by the one before."""
+        problem, clock, before = decision.problem, decision.clock, self._carry.kept
+        try:
+            self._carry.kept = kept
+            plan, kept = self._plan(decision), self._carry.kept
+        finally:
+            self._carry.kept = before
+        guess = clock.limit is not None and not clock.scored
+        action = problem.propose(decision.roots) if guess and self.policy else plan.action
+        later = action[:, None][:, :0] if plan.sequence is None else plan.sequence[:, 1:]
+        sequence = problem.space.clip(torch.cat([action[:, None], later], dim=1))
+        expected = plan.expected_return
+        if guess or expected is None:
+            expected = torch.full_like(action[:, 0], torch.nan)
+        whole = Plan(
+            sequence[:, 0].clone(),
+            plan.model_steps + clock.lost_steps,
+            plan.graph,
+            sequence=sequence,
+            expected_return=expected,
+            model_rows=torch.full_like(plan.model_steps, problem.rows // decision.num_roots),
+        )
+        return whole, kept
 
+    def _accelerator(self) -> Accelerator | None:
+        """A new one if the user has swapped something that the old one compiled in."""
+        if not getattr(self.config, "compile", False):
+            return None
+        public = [value for name, value in vars(self).items() if not name.startswith("_")]
+        known = self._accelerated[0] if self._accelerated else []
+        if not self._accelerated or [*map(id, known)] != [*map(id, public)]:
+            self._accelerated = public, Accelerator()
+        return self._accelerated[1]
 
-class Random:
-    """Samples on a generator's device. Always float32, so a seed means the same at any dtype."""
-
-    def __init__(self, generator: torch.Generator) -> None:
-        self._options: dict[str, Any] = {"generator": generator, "device": generator.device}
-
-    def normal(self, *shape: int) -> Tensor:
-        return torch.randn(shape, dtype=torch.float32, **self._options)
-
-    def uniform(self, *shape: int) -> Tensor:
-        return torch.rand(shape, dtype=torch.float32, **self._options)
-
-    def permutation(self, size: int) -> Tensor:
-        return torch.randperm(size, **self._options)
-
-    def seeds(self, count: int) -> list[int]:
-        """For the generators of other libraries."""
-        return torch.randint(2**32, (count,), **self._options).tolist()
+    def _load_kernels(self, space: ActionSpace) -> bool:
+        """Whether the CPU kernels can run. They may compile, so this comes before the clock."""
+        if not space.low.is_cpu or not cmcgs_jit.available():
+            return False
+        for module in self._kernels:
+            import_module(f"cmcgs_torch.{module}")
+        return space.low.dtype == torch.float32
 
 
 def count_roots(roots: State) -> int:
@@ -135,13 +227,4 @@ def count_roots(roots: State) -> int:
 
 def state_bytes(roots: State) -> int:
     """The size of one root."""
-    return sum(leaf[0].numel() * leaf.element_size() for leaf in leaves(roots))
-
-
-def require_finite(best_return: Tensor, clock: Clock) -> None:
-    """The one device read that every decision makes."""
-    if clock.scored and not (found := best_return.isfinite()).all():
-        raise ValueError(
-            f"no trajectory from root {(~found).nonzero()[:, 0].tolist()} had a finite return: "
-            "the model gave NaN or infinite rewards or states. Check the model and that state"
-        )
+    return sum(leaf.numel() // leaf.shape[0] * leaf.element_size() for leaf in leaves(roots))

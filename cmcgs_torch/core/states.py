@@ -1,4 +1,4 @@
-"""A state is a tensor, or any nesting of tuples, named tuples, lists and dicts of tensors."""
+"""A state is a tensor, or any nesting of ordinary containers of tensors."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,54 +6,82 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cmcgs_torch.core.containers import is_constant, parts_of, rebuilt
+
 State = Any
 Features = Callable[[State], Tensor]
 
 
 def map_state(function: Callable[..., Any], state: State, *others: State) -> State:
     """Apply `function` to each tensor, or to corresponding tensors of several states."""
-    if isinstance(state, dict):
-        return {k: map_state(function, v, *(o[k] for o in others)) for k, v in state.items()}
-    if isinstance(state, tuple | list):
-        parts = [map_state(function, *group) for group in zip(state, *others, strict=True)]
-        return type(state)(*parts) if hasattr(state, "_fields") else type(state)(parts)
-    return None if state is None else function(state, *others)
+    if isinstance(state, Tensor):
+        return function(state, *others)
+    if (parts := parts_of(state)) is None:
+        return state
+    theirs: list[Any] = [parts_of(other) for other in others]
+    mapped = {key: map_state(function, x, *(o[key] for o in theirs)) for key, x in parts.items()}
+    return rebuilt(state, mapped)
 
 
 def leaves(state: State) -> list[Any]:
-    if isinstance(state, dict):
-        state = [state[key] for key in sorted(state, key=str)]  # a model may reorder the keys
-    if isinstance(state, tuple | list):
-        return [leaf for part in state for leaf in leaves(part)]
-    return [] if state is None else [state]
+    """Its tensors, and whatever else is neither a container nor a constant."""
+    if isinstance(state, Tensor):
+        return [state]
+    if not isinstance(state, tuple | list):
+        if (parts := parts_of(state)) is None:
+            return [] if is_constant(state) else [state]
+        state = [parts[key] for key in sorted(parts, key=str)]  # a model may reorder the keys
+    return [leaf for part in state for leaf in leaves(part)]
 
 
 def describe(state: State) -> str:
     """Its structure and shapes, for error messages."""
-    return str(map_state(lambda x: list(x.shape) if isinstance(x, Tensor) else type(x), state))
+    if isinstance(state, Tensor):
+        return str(list(state.shape))
+    if (parts := parts_of(state)) is None:
+        return repr(state) if is_constant(state) else str(type(state))
+    if isinstance(state, tuple | list):
+        return f"({', '.join(map(describe, state))})"
+    return "{" + ", ".join(f"{key!r}: {describe(part)}" for key, part in parts.items()) + "}"
 
 
-def check_roots(state: State) -> Tensor:
-    """The tensor whose device, dtype and batch size the planner follows."""
+def signature(state: State) -> tuple[Any, ...]:
+    """Equal for states that the same compiled code serves."""
+    return describe(state), *((leaf.dtype, leaf.device) for leaf in leaves(state))
+
+
+def check_roots(state: State) -> list[Tensor]:
+    """Its tensors."""
     found = leaves(state)
     batched = found and all(isinstance(leaf, Tensor) and leaf.ndim for leaf in found)
-    if not batched or len({len(leaf) for leaf in found}) > 1 or not len(found[0]):
+    if not batched or len({leaf.shape[0] for leaf in found}) > 1 or not found[0].shape[0]:
         raise ValueError(
             f"the state is {describe(state)}; expected torch tensors that share a first axis "
-            "of B ≥ 1 roots. For one root, pass state[None]"
+            "of B ≥ 1 roots, alone or in tuples, dicts, dataclasses or TensorDicts. For one "
+            "root, pass state[None]"
         )
     if len(devices := {str(leaf.device) for leaf in found}) > 1:
         raise ValueError(
             f"the state lies on {' and '.join(sorted(devices))}; move it to one device"
         )
-    return next((leaf for leaf in found if leaf.is_floating_point()), found[0])
+    return found
+
+
+def action_dtypes(tensors: list[Tensor]) -> list[torch.dtype]:
+    """Those that the model may want its actions in, the likeliest first."""
+    dtypes = dict.fromkeys(leaf.dtype for leaf in tensors if leaf.is_floating_point())
+    return sorted(dtypes, key=lambda dtype: dtype != torch.float32) or [torch.float32]
 
 
 def flatten(state: State) -> Tensor:
-    """[N, F]: all floating leaves side by side, or all leaves if none is floating."""
+    """[N, F]: all floating leaves side by side, or all leaves if none is floating.
+
+    An infinity counts as 0. It is a constant mask, or else its trajectory loses anyway.
+    """
     found = leaves(state)
     chosen = [leaf for leaf in found if leaf.is_floating_point()] or found
-    return torch.cat([leaf.reshape(leaf.shape[0], -1) for leaf in chosen], dim=1)
+    parts = [leaf if leaf.ndim == 2 else leaf.reshape(leaf.shape[0], -1) for leaf in chosen]
+    return (torch.cat(parts, dim=1) if len(parts) > 1 else parts[0]).nan_to_num(torch.nan, 0, 0)
 
 
 def checked_features(features: Features, state: State, rows: int) -> Tensor:

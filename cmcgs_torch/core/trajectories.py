@@ -1,136 +1,124 @@
 """N trajectories from each of B roots, advanced through the model together."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from cmcgs_torch.core.actions import ActionSpace
-from cmcgs_torch.core.states import State, describe, leaves, map_state
+from cmcgs_torch.core.problem import Model, Problem
+from cmcgs_torch.core.states import Features, State, checked_features, leaves, map_state
+from cmcgs_torch.core.tally import Score, Tally, counting
 
-Model = Callable[[State, Tensor], tuple[Any, ...]]
-Head = Callable[[State], Tensor]
-
-
-class Problem(NamedTuple):
-    model: Model
-    space: ActionSpace
-    value: Head | None
-    value_weight: float
-    policy: Head | None
-
-    def propose(self, state: State) -> Tensor:
-        """The policy's actions [N, A], scaled."""
-        assert self.policy
-        centre, rows = self.space.centre, leaves(state)[0].shape[0]
-        proposed = _checked_head("policy", self.policy(state), (rows, len(centre)))
-        # A bad proposal is no proposal. If the state was the cause, its trajectory loses anyway.
-        return self.space.scale(proposed.to(centre.dtype)).nan_to_num(0, 0, 0)
-
-
-class Outcome(NamedTuple):
-    returns: Tensor  # [B, N]; -inf where a reward or a state was not finite
-    live: Tensor  # [B, T, N]: the steps that count, and are charged
-    unfinished: Tensor  # [B, N]
-    last_reward: Tensor  # [B, N], discounted
-    terminates: bool  # whether the model returns `done`
+_WORTH_SHRINKING = 0.75  # of the rows, at most, are left
 
 
 class Trajectories:
-    def __init__(self, problem: Problem, roots: State, width: int) -> None:
-        self.problem, self.space = problem, problem.space
-        self.shape = (leaves(roots)[0].shape[0], width)
+    """`horizon` [B] ends the trajectories of some roots before the last step.
+
+    On a CPU, where looking is free, `over` says when all have ended. With `shrink`, the model then
+    also gets fewer rows once many have: still grouped by root, and equally many of each.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        roots: State,
+        width: int,
+        discount: float,
+        horizon: Tensor | None = None,
+        *,
+        shrink: bool = False,
+    ) -> None:
+        self.problem, self.shape = problem, (leaves(roots)[0].shape[0], width)
         self.state = map_state(lambda leaf: leaf.repeat_interleave(width, dim=0), roots)
-        self._rewards: list[Tensor] = []
-        self._dones: list[Tensor] = []
-        self._sums: list[Tensor] = []
-        self._values: list[Tensor] = []
+        self.over = False
+        self._roots, self._discount, self._horizon = roots, discount, horizon
+        self._score = _score_class(problem)(problem.space, roots, width, horizon, discount)
+        self._values: Any = 0.0  # at each root's horizon
+        self._looks = problem.space.low.is_cpu and problem.accelerator is None
+        self._shrink, self._needed = shrink, width  # rows a root
 
-    def proposals(self) -> Tensor:
-        """The policy's actions [B, N, A] for the next step."""
-        return self.problem.propose(self.state).unflatten(0, self.shape)
+    def proposals(self) -> Tensor | None:
+        """The policy's actions [B, N, A] for the next step, if there is a policy."""
+        problem = self.problem
+        return problem.propose(self.state).unflatten(0, self.shape) if problem.policy else None
 
-    def step(self, scaled_action: Tensor, *, may_end: bool = False) -> None:
-        """Apply actions [B, N, A]. `may_end` where this is the last step of only some roots."""
-        result = self.problem.model(self.state, self.space.clip(scaled_action).flatten(0, 1))
-        self.state, reward, *done = checked_step(result, self.state, self.shape[0] * self.shape[1])
-        dtype = self.space.centre.dtype
-        # Copies, because a model may write its next result into the same tensors.
-        self._rewards.append(reward.to(dtype, copy=True))
-        self._dones += [flag.to(torch.bool, copy=True) for flag in done]
-        self._sums.append(row_sums(self.state, self._rewards[-1]))
+    def features(self, of: Features) -> Tensor:
+        """[B × N, F]"""
+        return checked_features(of, self.state, self.shape[0] * self.shape[1])
+
+    def step(self, scaled_action: Any) -> None:
+        """Apply actions [B, N, A]."""
+        problem, score = self.problem, self._score
+        valued = problem.value and self._horizon is not None
+        live = counting(score.tally, self._horizon).clone() if valued else None
+        if problem.accelerator:
+            self._compiled_step(scaled_action)
+        else:
+            few = self._shrink and self._needed <= _WORTH_SHRINKING * self.shape[1]
+            advance = self._on_needed_rows if few else problem.step
+            self.state, *result = advance(self.state, score.clip(scaled_action))
+            score.add(self.state, *result)
+        if live is not None:
+            self._values = problem.estimate(self.state).view(self.shape).where(live, self._values)
+        if problem.terminates and self._looks:
+            self._needed = score.most_counting()
+            self.over = not self._needed
+
+    def outcome(self) -> Tally:
+        """The final tally. A return is -inf where a reward, a state or a value was not finite."""
+        returns, length, unfinished, last_reward = self._score.tally
         if self.problem.value:
-            self._values.append(self._value() if may_end else torch.zeros_like(self._rewards[-1]))
+            if self._horizon is None:
+                self._values = self.problem.estimate(self.state).view(self.shape)
+            values = self._values * self._discount ** length.to(returns.dtype)
+            returns = returns + torch.where(unfinished, values, 0)
+        returns = returns.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+        return Tally(returns, length, unfinished, last_reward)
 
-    def outcome(self, discount: float, horizon: Tensor | None = None) -> Outcome:
-        """Score the steps so far. `horizon` [B] ends the trajectories of some roots early."""
-        if 0 < len(self._dones) < len(self._rewards):
-            raise ValueError("the model returned `done` in some calls only; return it in all")
-        rewards, sums = self._stacked(self._rewards), self._stacked(self._sums)
-        time = torch.arange(rewards.shape[1], device=rewards.device)[:, None]
-        end = rewards.shape[1] if horizon is None else horizon[:, None, None]
-        live = goes_on = (time < end).expand(rewards.shape)
-        if self._dones:
-            dones = self._stacked(self._dones)
-            ended = dones.cumsum(1)
-            live, goes_on = live & (ended == dones), live & (ended == 0)
-        rewards = torch.where(live, rewards, 0)
-        if discount != 1:
-            rewards = rewards * discount ** time.to(rewards.dtype)
-        returns = rewards.sum(1)
-        last = goes_on & (time == end - 1)
-        if self.problem.value:
-            values = self._stacked([*self._values[:-1], self._value()])
-            returns = returns + torch.where(last, values * discount ** (time + 1.0), 0).sum(1)
-        finite = (returns + torch.where(goes_on, sums, 0).sum(1)).isfinite()
-        return Outcome(
-            returns=torch.where(finite, returns, -torch.inf),
-            live=live,
-            unfinished=last.any(1) & finite,
-            last_reward=torch.where(last, rewards, 0).sum(1),
-            terminates=bool(self._dones),
+    def _on_needed_rows(self, state: State, action: Tensor) -> list[Any]:
+        """The others keep their state."""
+        roots, width = self.shape
+        ended = ~counting(self._score.tally, self._horizon)
+        starts = width * torch.arange(roots, device=action.device)[:, None]
+        rows = (starts + ended.argsort(dim=1, stable=True)[:, : self._needed]).flatten()
+        after, *results = self.problem.step(map_state(lambda x: x[rows], state), action[rows])
+        merged = map_state(
+            lambda new, old: old.to(new.dtype).index_copy(0, rows, new), after, state
         )
+        return [merged, *(x.new_zeros(roots * width).index_copy_(0, rows, x) for x in results)]
 
-    def _value(self) -> Tensor:
-        assert self.problem.value
-        like = self._rewards[-1]
-        value = _checked_head("value", self.problem.value(self.state), like.shape)
-        return self.problem.value_weight * value.to(like)
-
-    def _stacked(self, steps: list[Tensor]) -> Tensor:
-        return torch.stack(steps).unflatten(1, self.shape).transpose(0, 1)
-
-
-def row_sums(state: State, otherwise: Tensor) -> Tensor:
-    """[N]: not finite where any floating value of a row is not. `otherwise` if there is none."""
-    floats = [leaf for leaf in leaves(state) if leaf.is_floating_point()]
-    sums = [leaf.reshape(leaf.shape[0], -1).sum(1, dtype=otherwise.dtype) for leaf in floats]
-    return sum(sums[1:], sums[0]) if sums else otherwise
+    def _compiled_step(self, scaled_action: Tensor) -> None:
+        problem, score = self.problem, self._score
+        step = partial(_whole_step, problem.model, self._discount)
+        given = (problem.space, self._roots, self._horizon, score.tally, self.state, scaled_action)
+        self.state, score.tally, terminates = problem.region("model's step", step, *given)
+        problem.note_call(self.shape[0] * self.shape[1], terminates)
 
 
-def _checked_head(name: str, result: Any, shape: tuple[int, ...]) -> Tensor:
-    if not isinstance(result, Tensor) or result.shape != shape:
-        raise ValueError(f"{name} returned {describe(result)}; expected a tensor {list(shape)}")
-    return result
+def _whole_step(
+    model: Model,
+    discount: float,
+    space: ActionSpace,
+    roots: State,
+    horizon: Tensor | None,
+    tally: Tally,
+    state: State,
+    scaled_action: Tensor,
+) -> tuple[State, Tally, bool]:
+    """As one pure function, whose checks cost nothing once it is compiled."""
+    score = Score(space, roots, scaled_action.shape[1], horizon, discount)
+    score.tally = tally
+    state, *result = Problem(model, space).step(state, score.clip(scaled_action))
+    score.add(state, *result)
+    return state, score.tally, len(result) == 2
 
 
-def checked_step(result: Any, state: State, rows: int) -> tuple[Any, ...]:
-    if not isinstance(result, tuple | list) or len(result) not in (2, 3):
-        raise ValueError(
-            f"the model returned {describe(result)}; "
-            "expected (next_state, reward) or (next_state, reward, done)"
-        )
-    shapes = [leaf.shape if isinstance(leaf, Tensor) else None for leaf in leaves(result[0])]
-    if shapes != [leaf.shape for leaf in leaves(state)]:
-        raise ValueError(
-            f"the model returned a next state of shape {describe(result[0])}; "
-            f"expected {describe(state)}, like the state that it was given"
-        )
-    for name, value in zip(("reward", "done"), result[1:], strict=False):
-        if not isinstance(value, Tensor) or value.shape != (rows,):
-            raise ValueError(
-                f"the model returned a {name} of shape {describe(value)}; expected a tensor of "
-                f"shape [{rows}], one value a row. Squeeze or sum any other axis"
-            )
-    return tuple(result)
+def _score_class(problem: Problem) -> Any:
+    if not problem.on_kernels:
+        return Score
+    from cmcgs_torch.core.tally_cpu import CpuScore
+
+    return CpuScore

@@ -12,34 +12,34 @@ class Carry:
     """Action sequences [T, B, N, A], moved on by the step that has been played."""
 
     def __init__(self) -> None:
-        self._kept: tuple[Tensor, Tensor] | None = None
+        self.kept: tuple[Tensor, Tensor] | None = None
 
     def keep(self, sequences: Tensor) -> None:
         valid = torch.ones(sequences.shape[1], dtype=torch.bool, device=sequences.device)
-        self._kept = sequences[1:], valid
+        self.kept = sequences[1:], valid
 
     def recall(self, steps: int, roots: int, like: Tensor) -> tuple[Any, Any]:
         """The sequences, cut or padded with zeros, and which roots have any [B, 1, 1].
 
         Both are None if there are none, as for another number of roots.
         """
-        if self._kept is None or len(self._kept[1]) != roots:
+        if self.kept is None or len(self.kept[1]) != roots:
             return None, None
-        sequences, valid = self._kept[0][:steps].to(like), self._kept[1].to(like.device)
+        sequences, valid = self.kept[0][:steps].to(like), self.kept[1].to(like.device)
         padding = sequences.new_zeros(steps - len(sequences), *sequences.shape[1:])
         return torch.cat([sequences, padding]) * valid[:, None, None], valid[:, None, None]
 
     def forget(self, mask: Any) -> None:
-        if mask is None or self._kept is None:
-            self._kept = None
+        if mask is None or self.kept is None:
+            self.kept = None
         else:
-            sequences, valid = self._kept
-            self._kept = sequences, valid & ~_checked(mask, valid)
+            sequences, valid = self.kept
+            self.kept = sequences, valid & ~_checked(mask, valid)
 
     def select(self, mask: Any) -> None:
-        if self._kept is not None:
-            sequences, valid = self._kept
-            self._kept = sequences[:, (mask := _checked(mask, valid))], valid[mask]
+        if self.kept is not None:
+            sequences, valid = self.kept
+            self.kept = sequences[:, (mask := _checked(mask, valid))], valid[mask]
 
 
 def _checked(given: Any, valid: Tensor) -> Tensor:

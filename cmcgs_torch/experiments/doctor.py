@@ -40,6 +40,15 @@ def _cuda() -> str:
     return torch.cuda.get_device_name()
 
 
+def _kernels() -> str:
+    import cmcgs_jit
+    from cmcgs_torch.experiments import machine
+
+    if reason := cmcgs_jit.obstacle():
+        raise ValueError(f"none, so the CPU runs the slower torch code: {reason}")
+    return f"{machine.kernels('cpu')} (numba {metadata.version('numba')})"
+
+
 def _planet() -> str:
     if any(metadata.distributions(name="planet")):
         raise ValueError(
@@ -80,6 +89,7 @@ def _compiler() -> str:
 _CHECKS: list[tuple[str, Callable[[], str], bool]] = [
     ("torch", _torch, True),
     ("CUDA", _cuda, False),
+    ("CPU kernels", _kernels, False),
     ("planet", _planet, True),
     ("rendering", _rendering, True),
     ("video", _video, False),

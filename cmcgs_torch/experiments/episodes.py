@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from cmcgs_torch.core.planner import Plan, Planner
-from cmcgs_torch.experiments.machine import hardware, now
+from cmcgs_torch.experiments.machine import hardware, kernels, now
 from cmcgs_torch.experiments.planners import make_planner
 from cmcgs_torch.experiments.settings import Arm, Settings
 from cmcgs_torch.experiments.tasks import Policy, open_task
@@ -17,10 +17,10 @@ from cmcgs_torch.experiments.video import recording
 
 
 def timed(planner: Planner[Any], state: Any) -> tuple[Plan, float]:
-    """A decision and its seconds."""
-    start = now()
+    """A decision and its seconds, without those of compiling and capturing."""
+    start = now() - planner.compile_seconds
     plan = planner.plan(state)
-    return plan, now() - start
+    return plan, now() - planner.compile_seconds - start
 
 
 class Player:
@@ -93,6 +93,7 @@ class Player:
                 "batch": count,
                 "precision": self.task.precision,
                 "hardware": hardware(self.settings.device),
+                "kernels": kernels(self.settings.device),
             }
             | ({"variant": arm.variant} if arm.variant else {})
             | ({"success": infos[row]["is_success"]} if "is_success" in infos[row] else {})

@@ -1,7 +1,8 @@
 """What `settings.json` says of a run, and which runs may share a folder."""
 
+import hashlib
 import json
-from dataclasses import asdict, fields
+from dataclasses import Field, asdict, fields
 from typing import Any
 
 from cmcgs_torch.core.config import Config
@@ -14,6 +15,7 @@ from planet.files import fingerprint, world_fingerprint
 # What may differ between the runs in one folder. A checkpoint goes by its hash, not by its path.
 _FREE = ("episodes", "workers", "video", "checkpoint", "config", "model")
 _FREE_IN_A_STUDY = ("tasks", "planners")
+_SPEED_ONLY = ("compile",)
 
 
 def of_run(settings: Settings, arms: list[Arm]) -> Record:
@@ -25,11 +27,12 @@ def of_study(settings: Settings, arms: list[Arm]) -> Record:
 
 
 def full_configs(header: Record) -> dict[str, Record]:
-    """A setting that a folder predates was at its default: a new one changes nothing by default."""
+    """A setting that a folder predates was at the value that changes nothing."""
 
     def defaults(arm: str) -> Record:
-        _, config = PLANNERS.get(arm.split("/")[1], (None, Config))
-        return {field.name: field.default for field in fields(config)}
+        # Heads came with these two settings, so a folder without them used none.
+        unused = {name: 0.0 for name in ("value_weight", "policy_share") if name in _fields(arm)}
+        return {name: field.default for name, field in _fields(arm).items()} | unused
 
     return {arm: defaults(arm) | header["configs"][arm] for arm in header["configs"]}
 
@@ -46,6 +49,26 @@ def identity(header: Record) -> dict[str, Any]:
     return found
 
 
+def folder_name(header: Record, clock: str | None) -> str:
+    """From the identity, less what came after the first release and changes nothing.
+
+    So a command finds the folder that it began under any release.
+    """
+    found = identity(header)
+    for arm in header["configs"]:
+        for name, field in _fields(arm).items():
+            key, earlier = f"{name} for {arm}", field.metadata["earlier"]
+            if earlier is not None and (found[key] == earlier or name in _SPEED_ONLY):
+                del found[key]
+    digest = hashlib.sha256(json.dumps([found, clock], sort_keys=True).encode()).hexdigest()
+    return f"{header['settings']['tasks'][0]}-{digest[:8]}"
+
+
+def _fields(arm: str) -> dict[str, Field[Any]]:
+    _, config = PLANNERS.get(arm.split("/")[1], (None, Config))
+    return {field.name: field for field in fields(config)}
+
+
 def extend(store: Store, header: Record) -> Record:
     """The header of a folder that takes this run too. A study may gain and drop arms."""
     if (stored := store.read_header()) is None:
@@ -60,7 +83,7 @@ def extend(store: Store, header: Record) -> Record:
     now = identity(header)
     # Only what the folder knows of: a setting from a later release does not lock it out.
     for name, value in before.items():
-        if now.get(name, value) != value:
+        if now.get(name, value) != value and not name.startswith(_SPEED_ONLY):
             raise ValueError(
                 f"{store.folder} holds a run with different settings: {name} is {value} there "
                 f"and {now[name]} here. Go back to those, or choose another --out"
@@ -73,6 +96,11 @@ def extend(store: Store, header: Record) -> Record:
         for name in ("configs", "checkpoint_sha256", "world_sha256")
     }
     return {**stored, **merged, "settings": settings}
+
+
+def go_on(header: Record, settings: Settings) -> Record:
+    """For a folder that gets more episodes. Each of those names its kernels too."""
+    return header | {"kernels": machine.kernels(settings.device)}
 
 
 def _header(settings: Settings, arms: list[Arm], named: dict[str, Arm]) -> Record:
@@ -94,5 +122,6 @@ def _header(settings: Settings, arms: list[Arm], named: dict[str, Arm]) -> Recor
         "world_sha256": worlds,
         "versions": machine.versions(),
         "hardware": machine.hardware(settings.device),
+        "kernels": machine.kernels(settings.device),
     }
     return json.loads(json.dumps(header))  # as it will be read back

@@ -8,12 +8,13 @@ import re
 import sys
 import time
 from dataclasses import replace
-from importlib import metadata
+from importlib import import_module, metadata
 from pathlib import Path
 
 import psutil
 import torch
 
+import cmcgs_jit
 import cmcgs_torch
 from cmcgs_torch.experiments.settings import Settings
 from planet.world import check_device
@@ -83,9 +84,25 @@ def hardware(device: str) -> str:
     return f"{torch.cuda.get_device_name(device)} with {cpu}" if on_gpu else cpu
 
 
+def kernels(device: str) -> str:
+    """The code that runs the hot path, as in `Numba kernels, AVX2`."""
+    if device != "cpu" or not cmcgs_jit.available():
+        return "torch"
+    from cmcgs_jit import target
+
+    return f"Numba kernels, {target.describe()}"
+
+
+def load_kernels(device: str) -> None:
+    """Compile them if need be, so that workers find them in the cache."""
+    if device == "cpu" and cmcgs_jit.available():
+        import_module("cmcgs_torch.search.phases_cpu")
+
+
 def versions() -> dict[str, str]:
     found = {"cmcgs-torch": cmcgs_torch.__version__, "python": platform.python_version()}
-    for name in ("torch", "numpy", "gymnasium", "dm_control", "mujoco", "cmaes"):
+    found["torch"] = str(torch.__version__)  # with its build, as in 2.14.1+cu130
+    for name in ("numpy", "numba", "triton", "gymnasium", "dm_control", "mujoco", "cmaes"):
         with contextlib.suppress(metadata.PackageNotFoundError):
             found[name] = metadata.version(name)
     return found

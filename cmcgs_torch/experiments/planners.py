@@ -38,7 +38,7 @@ def make_config(planner: str, preset: str, overrides: dict[str, Any]) -> Config:
     """The paper's settings, with those of the overrides that the planner has."""
     config = PLANNERS[planner][1]
     own = {field.name for field in dataclasses.fields(config)}
-    if planner == "cmcgs":  # the paper's planner has no heads
+    if planner in ("cmcgs", "cem"):  # the paper's planners have no heads
         overrides = {"value_weight": 0, "policy_share": 0, **overrides}
     if planner == "cmcgs-fast" or (preset == "planet" and planner in ("icem", "mppi")):
         preset = "fast"

@@ -1,8 +1,7 @@
 """Run, or resume, every planner on every task."""
 
-import hashlib
-import json
 import sys
+import warnings
 from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
@@ -31,10 +30,8 @@ def run(settings: Settings, out: Path | None = None) -> Results:
     header = headers.of_run(settings, arms)
     # Budgets that are matched in time hold on one kind of machine only.
     clock = header["hardware"] if settings.match == "time" else None
-    name = json.dumps([headers.identity(header), clock], sort_keys=True)
-    digest = hashlib.sha256(name.encode()).hexdigest()
     wanted = [Job(arm, tuple(settings.seeds(arm.task))) for arm in arms]
-    store = Store(out or Path("runs", f"{settings.tasks[0]}-{digest[:8]}"))
+    store = Store(out or Path("runs", headers.folder_name(header, clock)))
     with store.locked():
         header = headers.extend(store, header)
         ledger = Ledger(store.recover(), by_budget=False)
@@ -43,6 +40,8 @@ def run(settings: Settings, out: Path | None = None) -> Results:
                 f"{store.folder} matched time on {header.get('hardware')}, and this is {clock}; "
                 "finish it there, or choose another --out"
             )
+        if unfinished := {job.arm.task for job in ledger.unfinished(wanted)}:
+            header = _for_these_kernels(header, settings, unfinished)
         store.write_header(header)
         if settings.match == "time":
             arms = _match(arms, settings, store, header)
@@ -67,6 +66,20 @@ def _arms(settings: Settings) -> list[Arm]:
         configs[task] = {p: make_config(p, preset, shared) for p in settings.planners}
     sources = {task: find_checkpoint(task, settings) for task in settings.tasks}
     return [Arm(t, p, config, sources[t]) for t in configs for p, config in configs[t].items()]
+
+
+def _for_these_kernels(header: Record, settings: Settings, tasks: set[str]) -> Record:
+    """Budgets that were matched on other code are not equal time now, and are dropped."""
+    before, header = header.get("kernels"), headers.go_on(header, settings)
+    budgets = header["matched_budgets"]
+    if before == header["kernels"] or not tasks & set(budgets):
+        return header
+    warnings.warn(
+        f"time was matched on {before or 'an earlier release'}, and this is {header['kernels']}; "
+        "the episodes that are left get budgets matched anew",
+        stacklevel=1,
+    )
+    return header | {"matched_budgets": {t: x for t, x in budgets.items() if t not in tasks}}
 
 
 def _match(arms: list[Arm], settings: Settings, store: Store, header: Record) -> list[Arm]:

@@ -107,7 +107,8 @@ def aligned(lines: Sequence[Sequence[str]], left: int) -> str:
 
 
 def notes(records: list[Record], rows: list[Row], match: str) -> list[str]:
-    machines = sorted({f"{r.get('hardware')}, {r.get('precision')}" for r in records})
+    keys = ("hardware", "precision", "kernels")
+    machines = sorted({", ".join(str(r[key]) for key in keys if key in r) for r in records})
     notes = [f"Steps and planning time are per decision, on {' and '.join(machines)}."]
     if any(record.get("batch", 1) > 1 for record in records):
         notes.append("The time of a batch is shared among its episodes.")

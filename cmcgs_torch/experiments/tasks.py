@@ -14,6 +14,7 @@ from cmcgs_torch.core.states import map_state
 from cmcgs_torch.envs import DMCEnv, DMCSimulator
 from cmcgs_torch.envs.dmc import EPISODE_STEPS, default_repeat, load_task
 from cmcgs_torch.experiments.settings import FLAT_TASKS, Settings
+from planet.files import read
 
 Policy = Callable[[np.ndarray], np.ndarray]  # from B observations to B actions
 Decide = Callable[[Any], torch.Tensor]
@@ -101,7 +102,7 @@ def find_checkpoint(task: str, settings: Settings) -> str | None:
             raise ValueError(f"{task} is planned on its own dynamics; drop {flags}")
         return None
     source = _source(task, settings.checkpoint)
-    spec = planet.load(source, precision="fp32").spec
+    spec = read(source).spec
     observations = sum(int(np.prod(part.shape)) for part in env.observation_spec().values())
     for what, theirs, ours in (
         ("actions", spec.action_size, env.action_spec().shape[0]),

@@ -46,10 +46,13 @@ Finished = tuple[Job, list[Record] | Exception]
 def play_jobs(jobs: list[Job], settings: Settings) -> Generator[Finished, None, None]:
     """Each job with its records or its error, as soon as it has ended."""
     sources = {job.arm.task: job.arm.checkpoint for job in jobs}
-    lengths = {task: open_task(task, s, settings).decisions for task, s in sources.items()}
+    light = replace(settings, device="cpu", precision="fp32")  # only workers need a GPU's memory
+    lengths = {task: open_task(task, s, light).decisions for task, s in sources.items()}
     limit = settings.max_decisions or max(lengths.values(), default=0)
     total = sum(len(job.seeds) * min(lengths[job.arm.task], limit) for job in jobs)
     devices = machine.worker_devices(settings)[: len(jobs)]
+    if jobs:
+        machine.load_kernels(settings.device)
     # No smoothing: the planners alternate, and only their average says how long is left.
     interval = 0.2 if sys.stderr.isatty() else 10
     with tqdm(total=total, unit="decision", smoothing=0, mininterval=interval, delay=0.5) as bar:

@@ -67,24 +67,18 @@ BANDITS = {
 }
 
 
-class FullCovariance:
-    """Minus twice the log-likelihood of states, under a full Gaussian for each node."""
-
-    def __init__(self, graph: Graph) -> None:
-        nodes, samples = graph.nodes, graph.samples
-        names = torch.arange(nodes.counts.shape[-1], device=nodes.counts.device)[:, None]
-        member = (samples.node[:, :, None] == names)[..., None]
-        self._mean, self._std = nodes.state_mean[:, :, :, None], nodes.state_std[:, :, :, None]
-        z = torch.where(member, (samples.features[:, :, None] - self._mean) / self._std, 0)
-        with full_precision(z.device):
-            correlation = z.mT @ z / nodes.counts.clamp(min=1)[..., None, None]
-        # The diagonal stays that of the plain nodes, and no direction gets thinner than its floor.
-        eye = torch.eye(z.shape[-1], dtype=torch.bool, device=z.device)
-        correlation = ((1 - MIN_STATE_STD**2) * correlation).masked_fill(eye, 1)
-        self._root = torch.linalg.cholesky_ex(correlation).L
-        self._offset = 2 * (self._root.diagonal(0, -2, -1) * nodes.state_std).log().sum(-1)
-
-    def __call__(self, layer: int, x: Tensor) -> Tensor:
-        z = (x[:, None] - self._mean[:, layer]) / self._std[:, layer]  # [B, K, N, F]
-        white = torch.linalg.solve_triangular(self._root[:, layer], z.mT, upper=False)
-        return white.square().sum(2).mT + self._offset[:, layer, None]
+def full_misfit(graph: Graph, layer: int, x: Tensor) -> Tensor:
+    """[B, N, K]: minus twice the log-likelihood of x, under a full Gaussian for each node."""
+    nodes, samples = graph.nodes, graph.samples
+    names = torch.arange(nodes.counts.shape[-1], device=x.device)[:, None]
+    member = (samples.node[:, layer, None] == names)[..., None]
+    mean, std = nodes.state_mean[:, layer, :, None], nodes.state_std[:, layer, :, None]
+    z = torch.where(member, (samples.features[:, layer, None] - mean) / std, 0)
+    with full_precision(z.device):
+        correlation = z.mT @ z / nodes.counts[:, layer, :, None, None].clamp(min=1)
+    # The diagonal stays that of the plain nodes, and no direction gets thinner than its floor.
+    eye = torch.eye(z.shape[-1], dtype=torch.bool, device=z.device)
+    root = torch.linalg.cholesky_ex(((1 - MIN_STATE_STD**2) * correlation).masked_fill(eye, 1)).L
+    offset = 2 * (root.diagonal(0, -2, -1) * std[:, :, 0]).log().sum(-1)
+    white = torch.linalg.solve_triangular(root, ((x[:, None] - mean) / std).mT, upper=False)
+    return white.square().sum(2).mT + offset[:, None]

@@ -3,20 +3,18 @@
 import torch
 from torch import Tensor
 
-from cmcgs_torch.core.trajectories import Outcome
-from cmcgs_torch.search.graph import Best, Graph, Samples, take_rows
+from cmcgs_torch.core.tally import Tally
+from cmcgs_torch.search.graph import Best, Graph, Samples
 from cmcgs_torch.search.select import Visits
 
 
-def store(graph: Graph, visits: Visits, outcome: Outcome, depth: Tensor | None) -> Graph:
-    """Trajectories that were not finite leave no trace."""
+def store(graph: Graph, visits: Visits, outcome: Tally, depth: Tensor) -> Graph:
+    """Into the first `depth` [B] layers. Trajectories that were not finite leave no trace."""
     roots, layers, slots = graph.samples.node.shape
     device = visits.node.device
     layer = torch.arange(layers, device=device)[:, None]
-    in_graph = outcome.live[:, :layers]
-    if depth is not None:
-        in_graph = in_graph & (layer < depth[:, None, None])
-    broken = in_graph & ~visits.features.sum(-1).isfinite()
+    in_graph = layer < outcome.length.minimum(depth[:, None])[:, None]  # [B, L, N]
+    broken = in_graph & (0 * visits.features).sum(-1).isnan()
     returns = outcome.returns.masked_fill(broken.any(1) | ~in_graph[:, 0], -torch.inf)
     keep = in_graph & returns.isfinite()[:, None]
 
@@ -30,19 +28,20 @@ def store(graph: Graph, visits: Visits, outcome: Outcome, depth: Tensor | None) 
     number = graph.layers.written[:, :1] + rank[:, 0]  # each one is stored in the root layer
     old, at = graph.samples, (root, layer, row)
     samples = Samples(
-        features=torch.where(fresh[..., None], take_rows(visits.features, row), old.features),
-        actions=torch.where(fresh[..., None], take_rows(visits.actions, row), old.actions),
+        features=torch.where(fresh[..., None], visits.features[at], old.features),
+        actions=torch.where(fresh[..., None], visits.actions[at], old.actions),
         returns=torch.where(fresh, returns[root, row], old.returns),
         unfinished=torch.where(fresh, outcome.unfinished[root, row], old.unfinished),
         node=torch.where(fresh, visits.node[at], old.node),
         trajectory=torch.where(fresh, number[root, row], old.trajectory),
     )
 
-    worst = outcome.last_reward.masked_fill(~outcome.unfinished, torch.inf).amin(1)
+    worst = outcome.last_reward.where(keep[:, 0] & outcome.unfinished, torch.inf).amin(1)
+    taken = torch.where(in_graph[..., None], visits.actions, 0).transpose(1, 2)
     return graph._replace(
         samples=samples,
         layers=graph.layers._replace(written=graph.layers.written + added[..., 0]),
-        best=_better(graph.best, visits.actions[:, 0], returns, outcome.unfinished),
+        best=_better(graph.best, taken, returns, outcome.unfinished),
         worst_step=torch.where(worst.isfinite(), worst, graph.worst_step),
     )
 
@@ -52,7 +51,7 @@ def _better(best: Best, actions: Tensor, returns: Tensor, unfinished: Tensor) ->
     top, row = returns.max(1)
     wins, at = top > best.returns, (torch.arange(row.shape[0], device=row.device), row)
     return Best(
-        action=torch.where(wins[:, None], actions[at], best.action),
+        actions=torch.where(wins[:, None, None], actions[at], best.actions),
         returns=torch.where(wins, top, best.returns),
         unfinished=torch.where(wins, unfinished[at], best.unfinished),
     )

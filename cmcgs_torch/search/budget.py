@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cmcgs_torch.core.config import MOST_EFFORT
 from cmcgs_torch.search.config import CMCGSConfig
 
 _WIDTH, _MIN_ITERATIONS = 400, 10
@@ -29,18 +30,18 @@ class Budget:
         self.depth: Tensor | None = None  # [B] where roots can differ; 0 once a root's is spent
         self._depth: Any = self.layers
         self._arrivals: Any = 0  # trajectories that have reached the last layer
+        self._effort: Any = 0  # steps, if each trajectory counted as its iteration's longest
 
-    def charge(self, live: Tensor | None = None, next_width: int | None = None) -> None:
-        """Pay for an iteration. `live` [B, T, N] marks its steps, where trajectories can end."""
+    def charge(self, length: Tensor | None = None, next_width: int | None = None) -> None:
+        """Pay for an iteration. `length` [B, N] is its trajectories', where they can end."""
         config, width = self.config, self.width
-        if live is None:
+        if length is None:
             self.steps += width * (self.layers + config.rollout_length)
             self._arrivals += width
         else:
-            rows = live.sum(2)
-            last = torch.arange(1, rows.shape[1] + 1, device=rows.device)[:, None] == self._depth
-            self.steps = self.steps + rows.sum(1)
-            self._arrivals = self._arrivals + (rows * last.T).sum(1)
+            self.steps = self.steps + length.sum(1)
+            self._effort = self._effort + width * length.amax(1)
+            self._arrivals = self._arrivals + (self._depth <= length.T).sum(0)
         width = self.width = next_width or width
         # The deepest graph whose iteration is paid for even if no trajectory ends early.
         affordable = (config.budget - self.steps) // width - config.rollout_length
@@ -50,9 +51,10 @@ class Budget:
         self._depth = self._depth + self.grew
         self._arrivals = self._arrivals - self._arrivals * self.grew
         going = self._depth <= affordable
-        if live is None:
+        if length is None:
             self.layers, self.spent = self._depth, not going
         else:
+            going = going & (self._effort < MOST_EFFORT * config.budget)
             self.depth = self._depth * going
             self.layers, deepest = torch.stack([self._depth, self.depth]).amax(1).tolist()
             self.spent = not deepest

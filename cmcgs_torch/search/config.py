@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from cmcgs_torch.core.config import (
+    COMPILE,
     FAST_HEADS,
     FRACTION,
     NOT_NEGATIVE,
@@ -44,7 +45,7 @@ class CMCGSConfig(GuidedConfig):
     beta: float = setting(2.0, above(0), "scale of that prior, in initial variances")
     elite_ratio: float = setting(0.1, SHARE, "share of the samples that a policy is fitted to")
     final_action: str = setting("mean_top", one_of("mean_top", "best"), "mean_top or best")
-    compile: bool = setting(False, SWITCH, "compile or capture each iteration, with the model")
+    compile: bool = setting(False, SWITCH, COMPILE)
     # The paper's ablations.
     clustering: str = setting("ward", one_of(*_CLUSTERINGS), ", ".join(_CLUSTERINGS))
     covariance: str = setting("diagonal", one_of("diagonal", "full"), "of states: diagonal or full")

@@ -1,31 +1,30 @@
 """Refit the state distribution and the policy of every node of every layer at once."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from cmcgs_torch.core.actions import ActionSpace
 from cmcgs_torch.core.autocast import full_precision
 from cmcgs_torch.search.bandit import Bandit, History
 from cmcgs_torch.search.config import CMCGSConfig
-from cmcgs_torch.search.graph import Graph, Nodes, Samples, take_rows
+from cmcgs_torch.search.graph import Graph, Nodes, Samples
 
 MIN_ELITES = 5
 MIN_ACTION_STD, MAX_ACTION_STD = 0.01, 1.0  # in half ranges
 MIN_STATE_STD = 0.1  # in RMS deviations of the node's layer
-_ROUNDING = 4  # returns this many roundings apart are equal
+ROUNDING = 4  # returns this many roundings apart are equal
 
 
-def refit(
-    graph: Graph, config: CMCGSConfig, bandit: Bandit, space: ActionSpace, slot_ties: Tensor
-) -> Graph:
-    old, samples = graph.nodes, graph.samples
+def refit(config: CMCGSConfig, bandit: Bandit, graph: Graph) -> Graph:
+    old, samples, slot_ties = graph.nodes, graph.samples, graph.slot_ties
     nodes = torch.arange(old.counts.shape[-1], device=slot_ties.device)[:, None]
     with full_precision(slot_ties.device):
         returns, actions, node = best_first(samples, slot_ties)
         member = node[:, :, None] == nodes  # [B, L, K, S]
         rank = member.cumsum(-1, dtype=torch.int32)
         count = rank[..., -1:].long()
-        history = _history(config, space, returns, actions, member, rank)
+        history = _history(config, graph.initial_std, returns, actions, member, rank)
         action_mean = bandit.mean(history, config)
         action_std = bandit.variance(history, action_mean, config).sqrt()
         action_std = action_std.clamp(MIN_ACTION_STD, MAX_ACTION_STD)
@@ -51,13 +50,19 @@ def refit(
 
 def best_first(samples: Samples, slot_ties: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Each layer's returns, actions and nodes by falling return. Empty slots come last."""
-    returns, order = samples.returns[..., slot_ties].sort(dim=-1, descending=True, stable=True)
-    slot = slot_ties[order]
-    return returns, take_rows(samples.actions, slot), samples.node.gather(2, slot)
+    returns, slot = ranking(samples.returns, slot_ties)
+    actions = samples.actions.take_along_dim(slot[..., None], dim=2)
+    return returns, actions, samples.node.gather(2, slot)
+
+
+def ranking(returns: Tensor, slot_ties: Tensor) -> tuple[Tensor, Tensor]:
+    """The returns in falling order, and their slots."""
+    ranked, order = returns[..., slot_ties].sort(dim=-1, descending=True, stable=True)
+    return ranked, slot_ties[order]
 
 
 def tied(best: Tensor, worst: Tensor) -> Tensor:
-    return best - worst <= _ROUNDING * torch.finfo(best.dtype).eps * best.abs()
+    return best - worst <= ROUNDING * torch.finfo(best.dtype).eps * best.abs()
 
 
 def _slots(rank: Tensor, places: Tensor) -> Tensor:
@@ -69,7 +74,7 @@ def _slots(rank: Tensor, places: Tensor) -> Tensor:
 
 def _history(
     config: CMCGSConfig,
-    space: ActionSpace,
+    initial_std: Tensor,
     returns: Tensor,
     actions: Tensor,
     member: Tensor,
@@ -81,12 +86,12 @@ def _history(
     best, worst = returns.take_along_dim(ends, dim=-1).chunk(2, dim=-1)
     tie = tied(best, worst)
 
-    # The margin keeps a product such as 0.7 × 90 from rounding down to 62.
-    share = (count.double() * config.elite_ratio + 1e-9).to(count.dtype)
+    # In integers, or a product such as 0.7 × 90 would round down to 62.
+    share = (count.long() * math.ceil(config.elite_ratio * 2**40) >> 40).to(count.dtype)
     num_elites = torch.where(tie, count, share.clamp(min=MIN_ELITES).minimum(count))
     elite = (member & (rank <= num_elites)).to(actions.dtype)
     advantage = (returns - worst) * ~tie + tie
-    return History(actions, member, elite, num_elites, advantage, space.initial_std)
+    return History(actions, member, elite, num_elites, advantage, initial_std)
 
 
 def _states(samples: Samples, member: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:

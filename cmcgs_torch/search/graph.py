@@ -2,15 +2,15 @@
 
 Axes:
     B  roots                  N  trajectories of a root, in one iteration
-    L  layers                 T  steps of a trajectory: L, then the rollout
+    L  layers                 T  steps of a trajectory: layers, then the rollout
     K  nodes of a layer       F  features of a state
     S  slots of a layer       A  action dimensions, scaled to [-1, 1]
 
-K and S are capacities: counts and masks say what is in use. L grows with the deepest root. No
-phase changes an array in place, so that an iteration is a pure function that can be compiled.
+L, K and S are capacities: counts and masks say what is in use. No torch phase changes an array in
+place, so each is a pure function of fixed shapes, which can be compiled.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -49,7 +49,7 @@ class Layers(NamedTuple):
 class Best(NamedTuple):
     """The best trajectory so far, which the root's ring may have dropped."""
 
-    action: Tensor  # [B, A]
+    actions: Tensor  # [B, L, A]; 0 where it had left the graph
     returns: Tensor  # [B]
     unfinished: Tensor  # [B]
 
@@ -60,13 +60,15 @@ class Graph(NamedTuple):
     layers: Layers
     best: Best
     worst_step: Tensor  # [B]: the lowest reward that the last iteration saw at its horizon
+    slot_ties: Tensor  # [S], a permutation: the order of equal returns
+    initial_std: Tensor  # [A] of a new node's policy
 
-
-def take_rows(values: Tensor, rows: Tensor) -> Tensor:
-    """Rows [B, L, S] of each layer's values [B, L, N, X]. Several times faster than `gather`."""
-    roots, layers, count, size = values.shape
-    starts = count * torch.arange(roots * layers, device=rows.device).view(roots, layers, 1)
-    return values.reshape(-1, size).index_select(0, (rows + starts).flatten()).view(*rows.shape, -1)
+    def layer(self, index: int) -> Any:
+        """The nodes of one layer, as if it were the only one. Choosing needs no more."""
+        nodes, layers = map_state(
+            lambda part: part[:, index : index + 1], (self.nodes, self.layers)
+        )
+        return Graph._make([None, nodes, layers, None, None, None, self.initial_std])
 
 
 def node_capacity(config: CMCGSConfig) -> int:
@@ -82,48 +84,42 @@ def empty_graph(
     config: CMCGSConfig, space: ActionSpace, roots: int, layers: int, features: int
 ) -> Graph:
     """One node a layer, each with the initial policy."""
-    zeros, actions = space.centre.new_zeros, len(space.centre)
+    new, zeros, actions = space.centre.new_full, space.centre.new_zeros, len(space.centre)
     slots, nodes = (roots, layers, config.buffer_size), (roots, layers, node_capacity(config))
-    per_layer = zeros(roots, layers, dtype=torch.long)
     return Graph(
         Samples(
             features=zeros(*slots, features),
             actions=zeros(*slots, actions),
-            returns=zeros(slots) - torch.inf,
+            returns=new(slots, -torch.inf),
             unfinished=zeros(slots, dtype=torch.bool),
-            node=zeros(slots, dtype=torch.long) - 1,
+            node=new(slots, -1, dtype=torch.long),
             trajectory=zeros(slots, dtype=torch.long),
         ),
         Nodes(
             counts=zeros(nodes, dtype=torch.long),
             state_mean=zeros(*nodes, features),
-            state_std=zeros(*nodes, features) + 1,
+            state_std=new((*nodes, features), 1),
             action_mean=zeros(*nodes, actions),
-            action_std=zeros(*nodes, actions) + space.initial_std,
+            action_std=space.initial_std.repeat(*nodes, 1),
             top_actions=zeros(*nodes, top_capacity(config), actions),
         ),
-        Layers(num_nodes=per_layer + 1, written=per_layer, retry_at=per_layer.clone()),
-        Best(zeros(roots, actions), zeros(roots) - torch.inf, zeros(roots, dtype=torch.bool)),
+        Layers(*(new((roots, layers), start, dtype=torch.long) for start in (1, 0, 0))),
+        Best(
+            zeros(roots, layers, actions), new((roots,), -torch.inf), zeros(roots, dtype=torch.bool)
+        ),
         worst_step=zeros(roots),
+        slot_ties=torch.arange(config.buffer_size, device=space.centre.device),
+        initial_std=space.initial_std,
     )
 
 
-def deepen(
-    graph: Graph, config: CMCGSConfig, space: ActionSpace, layers: int, grew: Tensor | bool
-) -> Graph:
+def deepen(graph: Graph, share: float, grew: Tensor | bool) -> Graph:
     """Depth expansion, for the roots that `grew`.
 
     Their next trajectories are a step longer than the stored ones. So that the length decides no
-    ranking, whatever the rewards' sign, each stored one is credited with one more, poor step.
+    ranking, whatever the rewards' sign, each stored one is credited with a share of a poor step.
     """
-    if grew is False:
-        return graph
-    credit, samples, best = graph.worst_step * config.discount * grew, graph.samples, graph.best
+    credit, samples, best = graph.worst_step * share * grew, graph.samples, graph.best
     samples = samples._replace(returns=samples.returns + credit[:, None, None] * samples.unfinished)
     best = best._replace(returns=best.returns + credit * best.unfinished)
-    roots, current, _, features = samples.features.shape
-    parts = (samples, graph.nodes, graph.layers)
-    if layers > current:
-        new = empty_graph(config, space, roots, layers - current, features)[:3]
-        parts = map_state(lambda old, added: torch.cat([old, added], dim=1), parts, new)
-    return Graph(*parts, best, graph.worst_step)
+    return graph._replace(samples=samples, best=best)

@@ -1,12 +1,11 @@
-"""All the random numbers of an iteration, drawn before it. A replayed CUDA graph needs that."""
+"""All the random numbers of an iteration, drawn before it, so that every path can get the same."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from cmcgs_torch.core.noise import colour
-from cmcgs_torch.core.planner import Random
+from cmcgs_torch.core.noise import Random
 from cmcgs_torch.search.config import CMCGSConfig
 from cmcgs_torch.search.graph import Graph
 
@@ -18,14 +17,19 @@ class Noise(NamedTuple):
     guided: Tensor  # [B, N]: those that follow the policy, if there is one
     pick: Tensor  # [L, B, N] in [0, 1): which top action
     node_ties: Tensor  # [L, B, N, K] in [0, 1): the largest wins among equally likely nodes
-    slot_ties: Tensor  # [S], a permutation: the order of equal returns
+    slot_ties: Tensor  # [S]: the next order of equal returns
+
+    def layer(self, index: int) -> "Noise":
+        """As if that were the only one."""
+        names = ("normal", "uniform", "pick", "node_ties")
+        return self._replace(**{name: getattr(self, name)[index : index + 1] for name in names})
 
 
-def draw(random: Random, graph: Graph, config: CMCGSConfig, width: int) -> Noise:
-    roots, layers, nodes, actions = graph.nodes.action_mean.shape
+def draw(random: Random, graph: Graph, config: CMCGSConfig, layers: int, width: int) -> Noise:
+    roots, _, nodes, actions = graph.nodes.action_mean.shape
     shape = (layers + config.rollout_length, roots, width, actions)
     if config.noise_exponent:  # one sequence, from the root to the end of the rollout
-        normal = colour(random.normal(*shape), config.noise_exponent)
+        normal = random.coloured(config.noise_exponent, *shape)
         normal, uniform = normal[:layers], torch.erf(normal / 2**0.5)
     else:
         normal, uniform = random.normal(layers, *shape[1:]), random.uniform(*shape) * 2 - 1

@@ -1,4 +1,4 @@
-"""What a finished graph gives the caller: an action, and a view of itself."""
+"""What a finished graph gives the caller: a sequence of actions, and a view of itself."""
 
 from dataclasses import dataclass
 
@@ -6,9 +6,12 @@ import torch
 from torch import Tensor
 
 from cmcgs_torch.core.actions import ActionSpace
+from cmcgs_torch.core.states import map_state
 from cmcgs_torch.search.config import CMCGSConfig
-from cmcgs_torch.search.fit import best_first, tied
+from cmcgs_torch.search.fit import ranking, tied
 from cmcgs_torch.search.graph import Graph, Samples
+
+_MOST_FOLLOWED = 64
 
 
 @dataclass(frozen=True)
@@ -28,21 +31,60 @@ class GraphView:
     sample_trajectory: Tensor  # [B, L, S]: equal for the samples of one trajectory
 
 
-def final_action(graph: Graph, config: CMCGSConfig, slot_ties: Tensor) -> Tensor:
-    if config.final_action == "best":
-        return graph.best.action
-    root = Samples(*(part[:, :1] for part in graph.samples))
-    returns, actions, node = (part[:, 0] for part in best_first(root, slot_ties))
-    worst = returns.masked_fill(node < 0, torch.inf).amin(1, keepdim=True)
-    top = torch.arange(config.buffer_size, device=node.device) < config.num_top
-    chosen = ((node >= 0) & (top | tied(returns[:, :1], worst)))[..., None]
-    return (actions * chosen).sum(1) / chosen.sum(1)
+def final_plan(graph: Graph, config: CMCGSConfig, depth: int) -> tuple[Tensor, Tensor]:
+    """A sequence [B, depth, A] that begins with the action to play, and the returns behind it."""
+    found = graph.best.returns.isfinite()
+    sequence, expected = graph.best.actions, graph.best.returns
+    if config.final_action == "mean_top":
+        root = Samples(*(part[:, :1] for part in graph.samples))
+        returns, slots = (x[:, 0] for x in ranking(root.returns, graph.slot_ties))
+        stored = returns.isfinite()
+        worst = returns.masked_fill(~stored, torch.inf).amin(1, keepdim=True)
+        top = torch.arange(config.buffer_size, device=slots.device) < config.num_top
+        chosen = stored & (top | tied(returns[:, :1], worst))
+        share = chosen.to(returns.dtype) / chosen.sum(1, keepdim=True)
+        actions = root.actions[:, 0].take_along_dim(slots[..., None], dim=1)
+        action = (share[..., None] * actions).sum(1, keepdim=True)
+        expected = (share * returns.where(stored, 0)).sum(1).where(found, -torch.inf)
+        most = min(config.num_top, _MOST_FOLLOWED)
+        later = _follow(graph, slots[:, :most], stored[:, :most], action)
+        sequence = torch.cat([action, later[:, 1:]], dim=1)
+    # Where time ran out at once, the policies are all there is.
+    return sequence.where(found[:, None, None], graph.nodes.action_mean[:, :, 0])[
+        :, :depth
+    ], expected
 
 
-def view(graph: Graph, space: ActionSpace) -> GraphView:
-    nodes, samples = graph.nodes, graph.samples
+def _follow(graph: Graph, slots: Tensor, stored: Tensor, action: Tensor) -> Tensor:
+    """[B, L, A] along one path through the graph, from the root's best `slots` [B, M].
+
+    The path is that of the one which began most like `action`, among those that got furthest.
+    Each step is the mean of the ones that have gone the same way, up to the node after it.
+    """
+    samples = graph.samples
+    wanted = samples.trajectory[:, 0].gather(1, slots).masked_fill(~stored, -1)
+    numbers, order = samples.trajectory.sort(dim=-1)
+    wanted = wanted[:, None].expand(-1, numbers.shape[1], -1).contiguous()  # [B, L, M]
+    places = order.gather(2, torch.searchsorted(numbers, wanted).clamp(max=order.shape[2] - 1))
+    there = samples.trajectory.gather(2, places) == wanted
+    node = samples.node.gather(2, places).masked_fill(~there, -1)
+    actions = samples.actions.take_along_dim(places[..., None], dim=2)
+
+    reach, gap = there.sum(1), (actions[:, 0] - action).square().sum(-1)
+    leader = gap.masked_fill(reach < reach.amax(1, keepdim=True), torch.inf).argmin(1)
+    parted = (node != node.take_along_dim(leader[:, None, None], dim=2)).cumsum(1) > 0
+    along = (there & ~torch.cat([parted[:, 1:], parted[:, -1:]], dim=1))[..., None]
+    mean = actions.where(along, 0).sum(2) / along.sum(2).clamp(min=1)
+    return mean.where(along.any(2), graph.nodes.action_mean[:, :, 0])
+
+
+def view(graph: Graph, space: ActionSpace, depth: int) -> GraphView:
+    """Of the first `depth` layers."""
+    samples, nodes, layers = graph[:3]
+    if depth < nodes.counts.shape[1]:
+        samples, nodes, layers = map_state(lambda part: part[:, :depth], graph[:3])
     return GraphView(
-        num_nodes=graph.layers.num_nodes * (graph.layers.written > 0),
+        num_nodes=layers.num_nodes * (layers.written > 0),
         counts=nodes.counts,
         state_mean=nodes.state_mean,
         state_std=nodes.state_std,

@@ -74,6 +74,7 @@ def _described(record: Record, header: Record, configs: dict[str, Record], folde
         "variant": "equal time" if matched else record.get("variant", ""),
         "budget": (configs[f"{task}/cmcgs"] if matched else config)["budget"],
         "folder": str(folder),
+        "kernels": record.get("kernels", "torch"),
         "arm": name,
         "config": config,
         "checkpoint": digest[:12] if digest else "true dynamics",
@@ -106,7 +107,7 @@ def _conflict(configs: list[Record]) -> bool:
 def _mismatches(records: list[Record]) -> list[str]:
     seen = defaultdict(set)
     for record in records:
-        for what in ("checkpoint", "hardware", "episode length"):
+        for what in ("checkpoint", "hardware", "kernels", "episode length"):
             seen[record["task"], what].add(str(record.get(what)))
     return [
         f"On {task}, the runs differ in {what}: {'; '.join(sorted(values))}."

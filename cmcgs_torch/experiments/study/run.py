@@ -41,12 +41,13 @@ def run(study: Study, folder: Path) -> Results:
     arms, store = grid.arms(study, settings), Store(folder)
     jobs, failures = grid.jobs(study, settings, arms), []
     with store.locked():
-        store.write_header(headers.extend(store, headers.of_study(settings, arms)))
+        header = headers.extend(store, headers.of_study(settings, arms))
         ledger = Ledger(store.recover(), by_budget=True)
         todo = [
             job._replace(log=folder.absolute() / "jobs" / f"{grid.file_name(job)}.log")
             for job in ledger.unfinished(jobs)
         ]
+        store.write_header(headers.go_on(header, settings) if todo else header)
         print(f"{len(todo)} of {len(jobs)} jobs to do in {folder}", file=sys.stderr)
         with closing(_play(todo, study, settings)) as finished:
             for job, result in finished:

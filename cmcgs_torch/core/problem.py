@@ -1,0 +1,92 @@
+"""The user's model and heads, with checks of what they return."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from cmcgs_torch.core.accelerator import Accelerator
+from cmcgs_torch.core.actions import ActionSpace
+from cmcgs_torch.core.states import State, describe, leaves
+
+Model = Callable[[State, Tensor], tuple[Any, ...]]
+Head = Callable[[State], Tensor]
+
+
+@dataclass
+class Problem:
+    """For one decision."""
+
+    model: Model
+    space: ActionSpace
+    value: Head | None = None
+    value_weight: float = 1.0
+    policy: Head | None = None
+    on_kernels: bool = False  # whether the CPU kernels run this decision
+    accelerator: Accelerator | None = None  # with `compile=True`
+    terminates: bool | None = None  # whether the model returns `done`; None before its first call
+    calls: int = 0
+    rows: int = 0  # in all calls, of all roots
+
+    def step(self, state: State, action: Tensor) -> Sequence[Any]:
+        """The first result is checked in full, and later ones only for what costs nothing."""
+        result, rows = self.model(state, action), action.shape[0]
+        if self.terminates is None:
+            _check_state(result, state)
+        self.note_call(rows, len(result) == 3)
+        after, reward, *done = result
+        return after, _per_row("reward", reward, rows), *(_per_row("done", x, rows) for x in done)
+
+    def note_call(self, rows: int, terminates: bool, calls: int = 1) -> None:
+        if self.terminates not in (None, terminates):
+            raise ValueError("the model returned `done` in some calls only; return it in all")
+        self.terminates, self.calls, self.rows = terminates, self.calls + calls, self.rows + rows
+
+    def region(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Call a pure function of tensors, compiled if the config asks for that."""
+        if self.accelerator is None:
+            return function(*arguments)
+        return self.accelerator.region(name, function, *arguments)
+
+    def propose(self, state: State) -> Tensor:
+        """The policy's actions [N, A], scaled."""
+        assert self.policy
+        centre, proposed = self.space.centre, self.policy(state)
+        shape = [leaves(state)[0].shape[0], len(centre)]
+        if not isinstance(proposed, Tensor) or list(proposed.shape) != shape:
+            raise ValueError(f"policy returned {describe(proposed)}; expected a tensor {shape}")
+        # A bad proposal is no proposal. If the state was the cause, its trajectory loses anyway.
+        return self.space.scale(proposed.to(centre.dtype)).nan_to_num(0, 0, 0)
+
+    def estimate(self, state: State) -> Tensor:
+        """The weighted values [N]."""
+        assert self.value
+        value = _per_row("value", self.value(state), leaves(state)[0].shape[0])
+        return self.value_weight * value.to(self.space.centre)
+
+
+def _per_row(name: str, value: Any, rows: int) -> Tensor:
+    if isinstance(value, Tensor):
+        if value.shape == (rows,):
+            return value
+        if value.shape == (rows, 1):
+            return value[:, 0]
+    raise ValueError(
+        f"got a {name} of shape {describe(value)}; expected a tensor of shape [{rows}] or "
+        f"[{rows}, 1], one value a row. Squeeze or sum any other axis"
+    )
+
+
+def _check_state(result: Any, state: State) -> None:
+    if not isinstance(result, tuple | list) or len(result) not in (2, 3):
+        raise ValueError(
+            f"the model returned {describe(result)}; "
+            "expected (next_state, reward) or (next_state, reward, done)"
+        )
+    shapes = [leaf.shape if isinstance(leaf, Tensor) else None for leaf in leaves(result[0])]
+    if shapes != [leaf.shape for leaf in leaves(state)]:
+        raise ValueError(
+            f"the model returned a next state of shape {describe(result[0])}; "
+            f"expected {describe(state)}, like the state that it was given"
+        )

@@ -1,0 +1,91 @@
+"""Run a function once, to learn whether a CUDA graph can hold it and how to undo what it did."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+_READS = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
+_SOLVERS = ("linalg_chol", "linalg_eig", "linalg_inv", "linalg_svd", "_linalg_")
+_MOST_CALLS = 500_000  # a graph's memory grows with them
+
+
+class Uncapturable(BaseException):
+    """Not an Exception, so that a model's own handlers let it pass."""
+
+
+def reads_back(operator: Any, arguments: Any) -> bool:
+    """Whether the host has to wait for the device."""
+    if operator.overloadpacket.__name__ in ("index", "index_put", "index_put_"):
+        return any(index is not None and index.dtype == torch.bool for index in arguments[1])
+    return not _READS.isdisjoint(operator.tags)
+
+
+class Rehearsal(TorchDispatchMode):
+    """Raises `Uncapturable` at the first operator that a graph on `device` could not replay."""
+
+    def __init__(self, device: torch.device) -> None:
+        super().__init__()
+        self.device, self._calls = device, 0
+        self.generators: dict[int, tuple[torch.Generator, Tensor]] = {}  # with their first states
+        self._own: set[int] = set()  # memory that the function allocated
+        self._overwritten: dict[tuple[Any, ...], tuple[Tensor, Tensor]] = {}
+
+    def undo(self) -> None:
+        """Put generators and older tensors back as they were, also after later runs."""
+        for generator, state in self.generators.values():
+            generator.set_state(state)
+        for tensor, before in reversed(self._overwritten.values()):
+            tensor.copy_(before)
+
+    def __torch_dispatch__(self, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs, name = kwargs or {}, func.overloadpacket.__name__
+        self._calls += 1
+        if self._calls > _MOST_CALLS:
+            raise Uncapturable(f"it makes more than {_MOST_CALLS:,} calls")
+        if reads_back(func, args) or name.startswith(_SOLVERS):
+            raise Uncapturable(f"{name} reads values back from the device")
+        given = [x for x in tree_leaves((args, kwargs)) if isinstance(x, Tensor)]
+        self._require_device(name, given)
+        if torch.Tag.nondeterministic_seeded in func.tags:
+            self._note_generator(tree_leaves((args, kwargs)))
+        named = dict(zip((a.name for a in func._schema.arguments), args, strict=False)) | kwargs
+        for argument in func._schema.arguments:
+            if argument.alias_info and argument.alias_info.is_write:
+                self._note_writes(tree_leaves(named.get(argument.name)))
+
+        result = func(*args, **kwargs)
+        made = [x for x in tree_leaves(result) if isinstance(x, Tensor)]
+        self._require_device(name, made)
+        fresh = name == "lift_fresh"  # torch.tensor(...), whose copy no mode sees
+        if fresh and (made[0].ndim or not made[0].is_cpu):
+            raise Uncapturable("it makes a tensor from the host's data")
+        if name in ("_to_copy", "copy_") and len({x.device for x in given + made}) > 1:
+            raise Uncapturable("it copies between the host and the device")
+        self._own |= {*map(_memory, made)} - (set() if fresh else {*map(_memory, given)})
+        return result
+
+    def _require_device(self, name: str, tensors: list[Tensor]) -> None:
+        if any(x.ndim and x.device != self.device for x in tensors):
+            raise Uncapturable(f"{name} uses a tensor that is not on {self.device}")
+
+    def _note_generator(self, arguments: list[Any]) -> None:
+        on_gpu = self.device.type == "cuda"
+        default = torch.cuda.default_generators[self.device.index] if on_gpu else None
+        given = (x for x in arguments if isinstance(x, torch.Generator))
+        generator: Any = next(given, default or torch.default_generator)
+        if generator._cdata not in self.generators:
+            self.generators[generator._cdata] = generator, generator.get_state()
+
+    def _note_writes(self, targets: list[Any]) -> None:
+        for x in targets:
+            if isinstance(x, Tensor) and _memory(x) not in self._own:
+                place = (x.data_ptr(), x.shape, x.stride())
+                if place not in self._overwritten:
+                    self._overwritten[place] = x, x.clone()
+
+
+def _memory(tensor: Tensor) -> int:
+    return tensor.untyped_storage().data_ptr()

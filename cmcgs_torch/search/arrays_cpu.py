@@ -1,0 +1,51 @@
+"""The search's named tuples as its kernels get them: NumPy views of the same memory."""
+
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
+
+import numba
+import torch
+from torch import Tensor
+
+from cmcgs_torch.core.actions import ActionSpace
+from cmcgs_torch.core.noise import Random
+from cmcgs_torch.core.tally import Tally
+from cmcgs_torch.search.config import CMCGSConfig
+from cmcgs_torch.search.graph import empty_graph
+from cmcgs_torch.search.noise import draw
+from cmcgs_torch.search.select import Visits
+
+
+class Rules(NamedTuple):
+    """The fields of the config that kernels read."""
+
+    expansion_threshold: int
+    num_top: int
+    top_noise: float
+    policy_noise: float
+    elite_ratio: float
+    alpha: float
+    beta: float
+
+    @classmethod
+    def of(cls, config: CMCGSConfig) -> "Rules":
+        values = {name: getattr(config, name) for name in cls._fields}
+        return cls(**{name: min(x, 2**62) if type(x) is int else x for name, x in values.items()})
+
+
+def views(parts: Any) -> Any:
+    return parts.numpy() if isinstance(parts, Tensor) else type(parts)(*map(views, parts))
+
+
+def _types() -> list[Any]:
+    config, like = CMCGSConfig(buffer_size=2), torch.zeros(1, dtype=torch.float32, device="cpu")
+    graph = empty_graph(config, ActionSpace(*[like] * 6), roots=1, layers=1, features=1)
+    noise = draw(Random(torch.Generator()), graph, config, layers=1, width=1)
+    visits = Visits(graph.samples.features, graph.samples.actions, graph.samples.node)
+    examples = (graph, graph.nodes, noise, visits, Tally.start((1, 1), like))
+    return [Annotated[Any, numba.typeof(views(example))] for example in examples]
+
+
+if TYPE_CHECKING:
+    GraphArrays = NodeArrays = NoiseArrays = VisitArrays = TallyArrays = Any
+else:
+    GraphArrays, NodeArrays, NoiseArrays, VisitArrays, TallyArrays = _types()

@@ -1,0 +1,81 @@
+"""`Phases` on kernels, for float32 on a CPU. They change the graph's tensors in place."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cmcgs_jit.threads import in_threads
+from cmcgs_torch.clustering.merging_cpu import array_labels
+from cmcgs_torch.core.actions import ActionSpace
+from cmcgs_torch.core.states import Features
+from cmcgs_torch.core.tally import Tally
+from cmcgs_torch.core.tally_cpu import array
+from cmcgs_torch.core.trajectories import Trajectories
+from cmcgs_torch.search import backup_cpu, fit_cpu, select_cpu, widen_cpu
+from cmcgs_torch.search.arrays_cpu import Rules, views
+from cmcgs_torch.search.config import CMCGSConfig
+from cmcgs_torch.search.graph import Graph
+from cmcgs_torch.search.noise import Noise
+from cmcgs_torch.search.select import Visits
+
+_NO_POLICY = np.zeros((0, 0, 0), np.float32)
+_SCALAR = 16  # a step of these loops takes about as long as so many multiplications of a product
+
+
+class CpuPhases:
+    def __init__(self, config: CMCGSConfig, space: ActionSpace, features: Features) -> None:
+        self._rules, self._features = Rules.of(config), features
+        beyond = space.centre.new_tensor([[-torch.inf], [torch.inf]]).repeat(1, len(space.centre))
+        self._limits = space.within(beyond, config.clip_margin).numpy()
+        self._viewed: tuple[Any, Any] = None, None
+
+    def select(self, graph: Graph, trajectories: Trajectories, noise: Noise, depth: Tensor) -> Any:
+        arrays, draws, depths = self._views(graph), views(noise), depth.numpy()
+        (layers, roots, width, size), features = (
+            draws.normal.shape,
+            arrays.samples.features.shape[3],
+        )
+        rows: Any = (roots, layers, width)
+        parts = (((*rows, features), np.float32), ((*rows, size), np.float32), (rows, np.int64))
+        visits: Any = Visits._make(np.empty(*part) for part in parts)
+        actions = np.empty((roots, width, size), np.float32)
+        fixed = (arrays.nodes, arrays.layers.num_nodes, arrays.initial_std, self._rules, draws)
+        cost = _SCALAR * width * (features + size)
+        for layer in range(layers):
+            x = array(trajectories.features(self._features)).reshape(roots, width, features)
+            proposals = trajectories.proposals()
+            proposed = _NO_POLICY if proposals is None else array(proposals)
+            own = (layer, x, proposed, depths, visits, actions)
+            in_threads(select_cpu.choose, roots, cost, *fixed, *own)
+            trajectories.step(actions)
+            if trajectories.over:
+                break
+        return visits
+
+    def back_up(self, graph: Graph, visits: Any, outcome: Tally, depth: Tensor) -> Graph:
+        given = (self._views(graph), visits, views(outcome), depth.numpy(), self._limits)
+        in_threads(backup_cpu.store, len(visits.node), _SCALAR * visits.features[0].size, *given)
+        return graph
+
+    def widen(self, graph: Graph, depth: Tensor | None) -> Graph:
+        arrays = self._views(graph)
+        going = np.ones(len(arrays.worst_step), np.int64) if depth is None else depth.numpy()
+        points = arrays.samples.features.reshape(-1, *arrays.samples.features.shape[2:])
+        mask = np.zeros(points.shape[:2], np.bool_)
+        if widen_cpu.mark_due(arrays, self._rules, going, mask):
+            labels = array_labels(points, arrays.layers.num_nodes.ravel() + 1, mask)
+            widen_cpu.adopt(arrays, self._rules, labels)
+        return graph
+
+    def refit(self, graph: Graph) -> Graph:
+        arrays = self._views(graph)
+        features = arrays.samples.features
+        in_threads(fit_cpu.refit, len(features), _SCALAR * features[0].size, arrays, self._rules)
+        return graph
+
+    def _views(self, graph: Graph) -> Any:
+        if self._viewed[0] is not graph:
+            self._viewed = graph, views(graph)
+        return self._viewed[1]

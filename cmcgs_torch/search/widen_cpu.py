@@ -1,0 +1,48 @@
+"""The two halves of `widen.py` as kernels, in place. Ward runs between them."""
+
+import numpy as np
+
+from cmcgs_jit.compiler import Bools2, Ints1, Ints2, kernel
+from cmcgs_torch.search.arrays_cpu import GraphArrays, Rules
+
+
+@kernel
+def mark_due(graph: GraphArrays, rules: Rules, depth: Ints1, mask: Bools2) -> bool:
+    """Set `mask` [B × L, S] for the samples of the due layers. Returns whether there are any."""
+    (roots, layers, capacity), found = graph.nodes.counts.shape, False
+    for b in range(roots):
+        for layer in range(1, layers if depth[b] else 0):
+            written = graph.layers.written[b, layer]
+            stored = min(written, mask.shape[1])
+            earned = min(stored // rules.expansion_threshold, capacity)
+            waiting = written < graph.layers.retry_at[b, layer]
+            if graph.layers.num_nodes[b, layer] < earned and not waiting:
+                mask[b * layers + layer, :stored] = found = True
+    return found
+
+
+@kernel
+def adopt(graph: GraphArrays, rules: Rules, labels: Ints2) -> None:
+    """`labels` [B × L, S] are -1 throughout a layer that was not due."""
+    layers, nodes, threshold = graph.layers, graph.nodes, rules.expansion_threshold
+    sizes = np.empty(nodes.counts.shape[2], np.int64)
+    for problem in range(len(labels)):
+        b, layer = divmod(problem, nodes.counts.shape[1])
+        if labels[problem, 0] < 0:
+            continue
+        sizes[:] = 0
+        for label in labels[problem]:
+            if label >= 0:
+                sizes[label] += 1
+        approved = True
+        for size in sizes[: layers.num_nodes[b, layer] + 1]:
+            approved &= 2 * size >= threshold
+        if not approved:
+            layers.retry_at[b, layer] = layers.written[b, layer] + (threshold + 1) // 2
+            continue
+        layers.num_nodes[b, layer] += 1
+        for slot, label in enumerate(labels[problem]):
+            graph.samples.node[b, layer, slot] = label
+        for k in range(len(sizes)):
+            for a, std in enumerate(graph.initial_std):
+                nodes.action_mean[b, layer, k, a], nodes.action_std[b, layer, k, a] = 0, std
