@@ -32,4 +32,4 @@ def _without_numba() -> str | None:
         import numba
     except (ImportError, OSError) as error:
         return f"Numba does not load: {error}"
-    return "NUMBA_DISABLE_JIT is set" if numba.config.DISABLE_JIT else None  # type: ignore[attr-defined]
+    return "NUMBA_DISABLE_JIT is set" if numba.config.DISABLE_JIT else None

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from cmcgs_torch.baselines.random_shooting import RandomShooting as RandomShooting
     from cmcgs_torch.baselines.voot import VOOT as VOOT
     from cmcgs_torch.clustering.ward import ward_cluster as ward_cluster
+    from cmcgs_torch.core.particles import Particles as Particles
     from cmcgs_torch.core.planner import Plan as Plan
     from cmcgs_torch.core.planner import Planner as Planner
     from cmcgs_torch.search.bandit import Bandit as Bandit
@@ -53,6 +54,7 @@ _MODULES = {
     "MPCPlanner": "adapters.kaixhin",
     "MPPI": "baselines.mppi",
     "MPPIConfig": "baselines.config",
+    "Particles": "core.particles",
     "Plan": "core.planner",
     "Planner": "core.planner",
     "RandomShooting": "baselines.random_shooting",

@@ -4,9 +4,6 @@ import dataclasses
 import hashlib
 import json
 import os
-import pickle
-import re
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +15,7 @@ from planet import layouts
 from planet.atomic import replacing
 from planet.layouts import Conventions, Weights
 from planet.networks import Networks
+from planet.pickles import refuse_pointer, unpickle
 from planet.spec import OVERRIDES, CheckpointError, Spec
 
 FORMAT_VERSION = 1
@@ -113,8 +111,8 @@ def convert(
 
 def _read_file(path: Path) -> tuple[Weights, Conventions]:
     if path.suffix != ".safetensors":
-        return layouts.recognise(_unpickle(path))
-    _refuse_pointer(path)
+        return layouts.recognise(unpickle(path))
+    refuse_pointer(path)
     try:
         with safetensors.safe_open(path, "pt") as file:
             metadata = file.metadata() or {}
@@ -136,7 +134,7 @@ def _read_folder(folder: Path) -> tuple[Weights, Conventions]:
     parts = {}
     for part in layouts.FOLDER_PARTS:
         try:
-            parts[part] = _unpickle(folder / f"{part}.pth")
+            parts[part] = unpickle(folder / f"{part}.pth")
         except CheckpointError as error:
             raise CheckpointError(f"{part}.pth: {error}") from None
     weights, conventions = layouts.recognise(parts)
@@ -156,25 +154,3 @@ def _read_args(path: Path) -> Conventions:
     if all(names):
         found["task"] = "-".join(names)
     return found
-
-
-def _refuse_pointer(path: Path) -> None:
-    with path.open("rb") as file:
-        if file.read(23) == b"version https://git-lfs":
-            raise CheckpointError("a Git LFS pointer, not the weights; run `git lfs pull`")
-
-
-def _unpickle(path: Path) -> Any:
-    _refuse_pointer(path)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about old pickle protocols
-            return torch.load(path, map_location="cpu", weights_only=True)
-    except Exception as error:  # a damaged pickle can raise nearly anything
-        called = re.search(r"GLOBAL (\S+)", str(error))
-        if isinstance(error, pickle.UnpicklingError) and called:
-            raise CheckpointError(
-                f"refused, because this pickle would run code ({called[1]}); "
-                "save state dicts of tensors only"
-            ) from None
-        raise CheckpointError("truncated, damaged or no PyTorch file; fetch it again") from None

@@ -1,5 +1,6 @@
 """The weight layouts in use. Each is turned into `Networks`' names, with its conventions."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,6 +15,8 @@ Conventions = dict[str, Any]
 
 KAIXHIN_PARTS = ("transition_model", "reward_model", "encoder")
 FOLDER_PARTS = ("rssm", "reward_model", "encoder")
+_HOLDERS = ("state_dict", "model_state_dict", "model")
+_WRAPPERS = re.compile(r"(?<![^.])((module|_orig_mod|_fsdp_wrapped_module)\.)+")
 
 # Our layer, and their layers whose outputs it stacks.
 _FOLDER = {
@@ -44,6 +47,7 @@ _MBRL = {
 
 def recognise(content: Any) -> tuple[Weights, Conventions]:
     """The weights and conventions of what was unpickled, by its keys."""
+    content = _unwrapped(content)
     keys = list(content) if isinstance(content, Mapping) else []
     if "transition_model" in keys:
         dreamer = "actor_model" in keys and "value_model" in keys
@@ -93,6 +97,57 @@ def to_kaixhin(networks: Networks) -> dict[str, Weights]:
     columns = networks.reward_model.first_weights(spec.belief_size)
     content["reward_model"]["fc1.weight"] = torch.cat(columns, dim=1)
     return content
+
+
+def _unwrapped(content: Any) -> Any:
+    """Without the names that wrappers add: DataParallel, torch.compile, or an agent's own class."""
+    if not isinstance(content, Mapping):
+        return content
+    names = [key for key in content if isinstance(key, str)]
+    if {"transition_model", "rssm"} & {*names}:
+        return {
+            key: _state_dict(part) if isinstance(part, Mapping) else part
+            for key, part in content.items()
+        }
+    for holder in _HOLDERS:
+        if isinstance(content.get(holder), Mapping):
+            return _unwrapped(content[holder])
+    flat = {_WRAPPERS.sub("", name): content[name] for name in names}
+    if (mbrl := _below(flat, "belief_model.rnn.weight_ih")) is not None:
+        return mbrl
+    for parts in (KAIXHIN_PARTS, FOLDER_PARTS):
+        if (found := _below(flat, f"{parts[0]}.rnn.weight_ih")) is not None:
+            nested: dict[str, Weights] = {}
+            for name, value in found.items():
+                part, _, rest = name.partition(".")
+                nested.setdefault(part, {})[rest] = value
+            return nested
+    return content
+
+
+def _state_dict(part: Mapping[Any, Any]) -> Mapping[Any, Any]:
+    """Of one network, whose layers each have a name of one word."""
+    for holder in _HOLDERS:
+        if isinstance(part.get(holder), Mapping):
+            return _state_dict(part[holder])
+    layers = {_WRAPPERS.sub("", str(key)): x for key, x in part.items() if torch.is_tensor(x)}
+    while len({key.partition(".")[0] for key in layers}) == 1 and all(
+        key.count(".") > 1 for key in layers
+    ):
+        layers = {key.partition(".")[2]: x for key, x in layers.items()}
+    return layers or part
+
+
+def _below(flat: Weights, landmark: str) -> Weights | None:
+    """What shares the prefix of the key that ends in `landmark`, without that prefix."""
+    prefixes = [key.removesuffix(landmark) for key in flat if f".{key}".endswith(f".{landmark}")]
+    if len(prefixes) > 1:
+        raise CheckpointError(f"it holds several PlaNets ({', '.join(prefixes)}); save one of them")
+    if not prefixes:
+        return None
+    return {
+        key.removeprefix(prefixes[0]): x for key, x in flat.items() if key.startswith(prefixes[0])
+    }
 
 
 def _flatten(content: Mapping[str, Any], parts: tuple[str, ...]) -> Weights:

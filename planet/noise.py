@@ -14,7 +14,8 @@ EDGE = 1 - 2.0**-24  # the last float32 below 1
 
 class NormalNoise:
     def __init__(self, device: torch.device) -> None:
-        self._counter = torch.zeros((), dtype=torch.int64, device=device)
+        with torch.inference_mode(False):  # or it could not count outside of that mode
+            self._counter = torch.zeros((), dtype=torch.int64, device=device)
 
     def restart(self, generator: torch.Generator) -> None:
         self._counter.random_(1 << 62, generator=generator)  # in place: a graph holds its address
@@ -26,11 +27,12 @@ class NormalNoise:
         return int(counter) - pairs
 
     def like(self, x: Tensor) -> Tensor:
-        pairs = (x.numel() + 1) // 2
-        bits = (torch.arange(pairs, device=x.device) + self._counter).mul_(STEP)
-        self._counter.add_(pairs)
+        """Each hash gives two numbers."""
+        number = torch.arange(x.numel(), device=x.device)
+        bits = ((number >> 1) + self._counter).mul_(STEP)
+        self._counter.add_((x.numel() + 1) // 2)
         bits = bits.bitwise_xor_(bits >> 30).mul_(FIRST)
         bits = bits.bitwise_xor_(bits >> 27).mul_(SECOND)
-        halves = bits.bitwise_xor_((bits >> 31) & 0xFFFFFFFF).view(torch.int32)[: x.numel()]
+        halves = (bits.bitwise_xor_((bits >> 31) & 0xFFFFFFFF) >> 32 * (number & 1)).int()
         uniform = halves.float().mul_(2.0**-31).clamp_(-EDGE, EDGE)
         return uniform.erfinv_().mul_(2**0.5).view(x.shape)

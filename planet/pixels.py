@@ -16,5 +16,9 @@ def shrink(frames: Tensor) -> Tensor:
 
 def preprocess(frames: Tensor, preprocessing: str, noise: Tensor | float) -> Tensor:
     """uint8 [B, 64, 64, 3] to float [B, 3, 64, 64]. `noise` in [0, 1) fills the dropped bits."""
-    x = frames / 255 if preprocessing == "unit" else (frames // 8 + noise) / 32 - 0.5
+    x = (
+        frames.float() / 255
+        if preprocessing == "unit"
+        else ((frames // 8).float() + noise) / 32 - 0.5
+    )
     return x.permute(0, 3, 1, 2)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 import cmcgs_jit
 from planet.fused.step import Step
+from planet.fused.step_cuda import CompilableStep
 from planet.networks import Networks
 from planet.noise import NormalNoise
 
@@ -21,7 +22,8 @@ class Stepper:
     def __init__(self, networks: Networks, precision: str, device: torch.device) -> None:
         self.precision, self.step = precision, Step.of(networks, DTYPES[precision])
         # A compiler cannot trace the kernel, and would gain nothing from rounding in torch.
-        self._traced = Step.of(networks, torch.float32) if precision == "int8" else self.step
+        floats = Step.of(networks, torch.float32) if precision == "int8" else self.step
+        self._traced = CompilableStep(floats)
         self._device = device
         self._kernel = self._choose_kernel()
 

@@ -1,5 +1,7 @@
 """A loaded PlaNet: `observe` filters real frames, and `imagine` is a planner's model."""
 
+import re
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,7 +31,8 @@ class World:
         self.spec = networks.spec
         self.device = check_device(device)
         self._networks = networks.to(self.device)
-        self._step = resolve(precision, self._networks, self.device)
+        with self._own_precision():
+            self._step = resolve(precision, self._networks, self.device)
         self.precision = self._step.precision
         self._generator = torch.Generator(self.device)
         self._noise = NormalNoise(self.device)
@@ -49,17 +52,19 @@ class World:
         return Latent(*zeros)
 
     @torch.no_grad()
-    def observe(self, latent: Latent, action: Any, frame: Any) -> Latent:
+    def observe(self, latent: Latent, action: Any, frame: Any, *, held: Any = None) -> Latent:
         """Apply `action` [B, A], then condition on `frame`, uint8 [B, H, W, 3].
 
-        With `action=None` the belief stays as it is. A model of state observations takes
-        [B, observation_size] in place of a frame.
+        With `action=None` the belief stays as it is, and so it does in the rows that `held` [B]
+        marks. A model of state observations takes [B, observation_size] in place of a frame.
         """
         model, (belief, state) = self._networks.transition_model, self._latent(latent)
-        embedding = self._networks.encoder(self._prepare(frame, len(belief)))
-        if action is not None:
-            belief = model(belief, state, self._action(action, len(belief)))
-        mean, std = model.posterior(belief, embedding)
+        with self._own_precision():
+            embedding = self._networks.encoder(self._prepare(frame, len(belief)))
+            if action is not None:
+                moved = model(belief, state, self._action(action, len(belief)))
+                belief = moved if held is None else belief.where(self._tensor(held)[:, None], moved)
+            mean, std = model.posterior(belief, embedding)
         return Latent(belief, mean + std * self._noise.like(mean))
 
     @torch.no_grad()
@@ -67,7 +72,8 @@ class World:
         """Sample the next latent from the prior, with its reward [N]."""
         belief, state = self._latent(latent)
         action = self._action(action, belief.shape[0])
-        belief, state, reward = self._step(belief, state, action, self._noise)
+        with self._own_precision():
+            belief, state, reward = self._step(belief, state, action, self._noise)
         return Latent(belief, state), reward
 
     @property
@@ -90,7 +96,17 @@ class World:
     def _head(self, name: str, latent: Latent) -> Tensor:
         if not self.has_heads:
             raise ValueError("these weights have no heads; add them with `cmcgs train --heads-for`")
-        return getattr(self._networks, name)(torch.cat(latent, dim=1))
+        with self._own_precision():
+            return getattr(self._networks, name)(torch.cat(self._latent(latent), dim=1))
+
+    def _own_precision(self) -> AbstractContextManager[Any]:
+        """`precision` says how the world computes, whatever autocast its caller is under."""
+        kind = self.device.type
+        return (
+            torch.autocast(kind, enabled=False)
+            if torch.is_autocast_enabled(kind)
+            else nullcontext()
+        )
 
     def _tensor(self, value: Any) -> Tensor:
         # A copy, because renderers return flipped or read-only views, which torch refuses.
@@ -144,7 +160,21 @@ def check_device(name: str | torch.device) -> torch.device:
             f"device is {str(name)!r}, but torch {torch.__version__} sees {count} CUDA devices; "
             "install a CUDA build of torch and an NVIDIA driver, or pass --device cpu"
         )
+    if device.type == "cuda" and not _has_kernels(device):
+        raise ValueError(
+            f"torch {torch.__version__} has no kernels for {torch.cuda.get_device_name(device)}; "
+            "install a build for another CUDA from https://pytorch.org/get-started, or pass "
+            "--device cpu"
+        )
     return device
+
+
+def _has_kernels(device: torch.device) -> bool:
+    """Binary code serves later GPUs of its own generation, and PTX all later ones."""
+    own, built = torch.cuda.get_device_capability(device), " ".join(torch.cuda.get_arch_list())
+    found = [(kind, divmod(int(n), 10)) for kind, n in re.findall(r"(sm|compute)_(\d+)", built)]
+    fits = [x <= own and (kind == "compute" or x[0] == own[0]) for kind, x in found]
+    return any(fits) or not found  # ROCm names its GPUs otherwise
 
 
 def load(

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from cmcgs_torch.core.config import at_least
+from cmcgs_torch.core.noise import seed_of_the_program
 from cmcgs_torch.search.cmcgs import CMCGS
 from cmcgs_torch.search.config import CMCGSConfig
 
@@ -48,8 +49,7 @@ class MPCPlanner(nn.Module):
         config = config or CMCGSConfig(budget=budget)
         config = replace(config, budget=min(budget, config.budget))
         low, high = (_per_action(bound, action_size) for bound in (min_action, max_action))
-        # Follows the program's torch.manual_seed, without repeating or using up its numbers.
-        seed = torch.initial_seed() ^ 0x5BD1E995
+        seed = seed_of_the_program()
         self.search = CMCGS(self._step, low, high, config=config, features=itemgetter(1), seed=seed)
 
     def forward(self, belief: Tensor, state: Tensor) -> Tensor:

@@ -1,27 +1,29 @@
-"""Count what a GPU pays for: operator calls, and reads that make the host wait for it."""
+"""Count what a GPU pays for: calls from the host, reads that make it wait, and kernels."""
 
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-_READS = {
-    "item",
-    "_local_scalar_dense",
-    "nonzero",
-    "masked_select",
-    "equal",
-    "_unique2",
-    "is_nonzero",
-}
+from cmcgs_torch.core.rehearsal import reads_back
+from cmcgs_torch.core.states import map_state
+
+_NO_KERNEL = ("empty", "new_empty", "_unsafe_view")
 
 
 class Counter(ExitStack):
-    """`with Counter() as counter:` counts `calls` that are no mere views, and `reads`."""
+    """`with Counter() as counter:` counts `calls`, `reads` and `kernels`. A view is none of them.
 
-    calls = reads = 0
+    While there is a `tape`, calls go there, each with its kernels and a way to repeat it.
+    """
+
+    calls = reads = kernels = 0
+    tape: list[tuple[int, Callable[[], object]]] | None = None
+    _paused = False
 
     def __enter__(self) -> "Counter":
         counter = self
@@ -30,20 +32,43 @@ class Counter(ExitStack):
             def __torch_dispatch__(
                 self, func: Any, types: Any, args: Any = (), kwargs: Any = None
             ) -> Any:
-                name = func.overloadpacket.__name__
-                masked = name.startswith("index") and isinstance(args[1], list | tuple)
-                masked = masked and any(i is not None and i.dtype == torch.bool for i in args[1])
-                counter.calls += not func.is_view
-                counter.reads += name in _READS or masked
-                return func(*args, **(kwargs or {}))
+                call = partial(func, *args, **(kwargs or {}))
+                if func.is_view or counter._paused:
+                    return call()
+                counter.reads += reads_back(func, args)
+                return counter.run(not func.overloadpacket.__name__.startswith(_NO_KERNEL), call)
 
         class Copies(TorchFunctionMode):  # on a CPU, these reach no operator
             def __torch_function__(
                 self, func: Any, types: Any, args: Any = (), kwargs: Any = None
             ) -> Any:
-                counter.reads += func.__name__ in ("tolist", "numpy", "cpu", "__array__")
+                copies = func.__name__ in ("tolist", "numpy", "cpu", "__array__")
+                counter.reads += copies and not counter._paused
                 return func(*args, **(kwargs or {}))
 
         self.enter_context(Operators())
         self.enter_context(Copies())
         return self
+
+    def run(self, kernels: int, call: Callable[[], Any]) -> Any:
+        """Count it as so many kernels, whatever operators it takes here."""
+        with self.paused():
+            result = call()
+        if self.tape is None:
+            self.calls, self.kernels = self.calls + max(1, kernels), self.kernels + kernels
+        else:
+            self.tape.append((kernels, lambda: map_state(_refill, result, call())))
+        return result
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        before, self._paused = self._paused, True
+        try:
+            yield
+        finally:
+            self._paused = before
+
+
+def _refill(old: torch.Tensor, new: torch.Tensor) -> None:
+    if old.data_ptr() != new.data_ptr():
+        old.copy_(new)

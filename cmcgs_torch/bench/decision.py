@@ -1,40 +1,43 @@
-"""One decision: beside other planners, by phase, in operator calls, and on a second thread."""
+"""One decision: beside other planners, by phase, in a GPU's terms, and on a second thread."""
 
 import cProfile
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
-from unittest import mock
 
 import torch
 
-from cmcgs_torch.bench.contenders import Arena
-from cmcgs_torch.bench.counting import Counter
+from cmcgs_torch.bench.contenders import Arena, searches
 from cmcgs_torch.bench.setup import Setup
+from cmcgs_torch.bench.stand_in import as_on_a_gpu
 from cmcgs_torch.bench.timing import Row, interleave, ratio
-from cmcgs_torch.clustering import ward
 from cmcgs_torch.experiments.machine import cores
-from cmcgs_torch.search.backup import store
-from cmcgs_torch.search.fit import refit
-from cmcgs_torch.search.rollout import roll_out
-from cmcgs_torch.search.select import select
+
+_PLAIN = "plain CEM, fp32"
+_MORE_ROUNDS = 3  # at the small budgets
+_PHASES = {
+    "selection and rollout": ("select", "roll_out"),
+    "backup": ("back_up", "refit"),
+    "widening, with Ward": ("widen",),
+}
 
 
 def compare(setup: Setup) -> list[Row]:
-    auto, exact = Arena(setup), Arena(setup, "fp32")
-    plain, search, bare = "plain CEM, fp32", "CMCGS, fp32", "bare model calls, fp32"
-    label = f"auto ({auto.world.precision})"
-    contenders = {
-        plain: exact.plain_cem(),
-        f"CMCGS, {label}": auto.cmcgs(),
-        f"CEM, {label}": auto.cem(),
-        f"bare model calls, {label}": auto.bare_model(),
-        f"pytorch_mppi, {label}": auto.mppi(),
-        search: exact.cmcgs(),
-        "CEM, fp32": exact.cem(),
-        bare: exact.bare_model(),
-    }
-    times = interleave({name: run for name, run in contenders.items() if run}, setup.rounds)
-    return [*(ratio(times, name, plain) for name in times), ratio(times, search, bare)]
+    rows = []
+    for name, config in searches(setup):
+        largest = config.budget == setup.budget
+        arenas = [Arena(setup, precision, config=config) for precision in ("auto", "fp32")]
+        arenas = arenas[: 1 + (largest and arenas[0].world.precision != "fp32")]
+        contenders, pairs = {_PLAIN: arenas[0].plain_cem(), "pytorch_mppi": arenas[0].mppi()}, []
+        for arena in arenas:
+            names = [f"{x}, {arena.world.precision}" for x in (name, "cem", "bare model calls")]
+            contenders |= zip(names, (arena.cmcgs(), arena.cem(), arena.bare_model()), strict=True)
+            pairs += [(names[0], other) for other in names[1:]]
+        times = interleave(contenders, setup.rounds * (1 if largest else _MORE_ROUNDS))
+        pairs = [*((contender, _PLAIN) for contender in times), *pairs]
+        rows += [{**ratio(times, *pair), "steps": config.budget} for pair in pairs]
+    return rows
 
 
 def phases(setup: Setup) -> list[Row]:
@@ -45,62 +48,50 @@ def phases(setup: Setup) -> list[Row]:
     with cProfile.Profile() as profile:
         for _ in range(setup.rounds):
             decide()
-    totals = {entry.code: entry.totaltime / setup.rounds for entry in profile.getstats()}
+    entries: list[Any] = [entry for entry in profile.getstats() if not isinstance(entry.code, str)]
 
-    def inside(*functions: Any) -> float:
-        return sum(totals.get(getattr(f, "__wrapped__", f).__code__, 0) for f in functions)
+    def inside(*names: str) -> float:
+        """Of the functions of one name, the outermost."""
+        times = [[x.totaltime for x in entries if x.code.co_name == name] for name in names]
+        return sum(map(max, times)) / setup.rounds
 
-    model, whole = inside(arena.world.imagine), inside(decide)
-    parts = {
-        f"model, {arena.world.precision}": model,
-        "selection and rollout": inside(select, roll_out) - model,
-        "backup": inside(store, refit),
-        "Ward": inside(ward.ward_labels),
-    }
+    model, whole = inside("imagine"), inside("plan")
+    parts = {f"model, {arena.world.precision}": model}
+    parts |= {phase: inside(*names) for phase, names in _PHASES.items()}
+    parts["selection and rollout"] -= model
     parts["other"] = whole - sum(parts.values())
     return [{"name": name, "seconds": x, "share": x / whole} for name, x in parts.items()]
 
 
 def counts(setup: Setup) -> list[Row]:
-    """What a GPU would be asked to do, whatever the device."""
-    arena = Arena(setup, "fp32")
-    planner, inner = arena.planner(compile=False), Counter()
-    iterate, iterations = planner._iterate, []
-
-    def counted(*arguments: Any) -> Any:
-        iterations.append(1)
-        with inner:
-            return iterate(*arguments)
-
-    with (
-        mock.patch.object(ward, "can_screen", lambda _: False),  # that shortcut is the CPU's
-        mock.patch.object(planner, "_iterate", counted),
-        Counter() as whole,
-    ):
-        planner(arena.roots)
-    inside = f"{len(iterations)} iterations, each one launch when captured"
-    return [
-        {"name": inside, "calls": inner.calls, "reads": inner.reads},
-        {
-            "name": "widening and the rest",
-            "calls": whole.calls - inner.calls,
-            "reads": whole.reads - inner.reads,
-        },
-    ]
+    """What a GPU would be asked to do in a decision after the first, whatever the device."""
+    rows = []
+    with as_on_a_gpu() as counter:
+        arena = Arena(replace(setup, device="cpu"), "fp32", compile=True)
+        for name, make in {
+            "cmcgs": arena.cmcgs,
+            "cem": arena.cem,
+            "plain cem": arena.plain_cem,
+        }.items():
+            decide = make()
+            decide()
+            counter.calls = counter.reads = counter.kernels = 0
+            decide()
+            found = {"host_calls": counter.calls, "reads": counter.reads}
+            rows.append({"name": name, **found, "device_kernels": counter.kernels})
+    return rows
 
 
 def threads(setup: Setup) -> list[Row]:
     if setup.device != "cpu" or cores() < 2:
         return []
+
+    def on(count: int, decide: Callable[[], object]) -> None:
+        torch.set_num_threads(count)
+        decide()
+
     decide = Arena(setup).cmcgs()
-
-    def on(count: int) -> Callable[[], object]:
-        def run() -> None:
-            torch.set_num_threads(count)
-            decide()
-
-        return run
-
-    times = interleave({"1 thread": on(1), "2 threads": on(2)}, setup.rounds)
+    contenders = {"1 thread": partial(on, 1, decide), "2 threads": partial(on, 2, decide)}
+    times = interleave(contenders, setup.rounds)
     torch.set_num_threads(setup.threads)
     return [ratio(times, name, "1 thread") for name in times]

@@ -6,34 +6,37 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-import planet
-from cmcgs_torch.bench import clustering, decision, scaling
+from cmcgs_torch.bench import clustering, decision, episode, pendulum, scaling
 from cmcgs_torch.bench.setup import Setup
 from cmcgs_torch.bench.timing import Row
 from cmcgs_torch.experiments import machine
 from cmcgs_torch.experiments.summary import aligned
 from planet.atomic import replacing
-from planet.files import fingerprint
+from planet.files import fingerprint, read
 
 FORMAT_VERSION = 1
 
 _PARTS: dict[str, tuple[str, Callable[[Setup], list[Row]]]] = {
     "decision": ("One decision", decision.compare),
-    "phases": ("Its phases", decision.phases),
+    "pendulum": ("A pendulum in torch", pendulum.compare),
+    "episode": ("An episode, per decision", episode.measure),
+    "phases": ("A decision's phases", decision.phases),
     "ward": ("Ward", clustering.compare),
     "counts": ("What a GPU is asked for, per decision", decision.counts),
     "threads": ("A second thread", decision.threads),
     "scaling": ("Larger decisions, once each", scaling.measure),
 }
 _COLUMNS: dict[str, tuple[str, Callable[[Any], str]]] = {
+    "steps": ("steps", "{:,}".format),
     "seconds": ("ms", lambda x: f"{1000 * x:,.1f}"),
     "share": ("share", "{:.0%}".format),
     "ratio": ("ratio", "{:.2f}".format),
     "range": ("range", lambda x: "{:.2f} to {:.2f}".format(*x)),
     "over": ("over", str),
     "peak_bytes": ("peak MB", lambda x: "unknown" if x is None else f"{x / 1e6:,.0f}"),
-    "calls": ("operator calls", "{:,}".format),
+    "host_calls": ("calls from the host", "{:,}".format),
     "reads": ("device reads", "{:,}".format),
+    "device_kernels": ("kernels", "{:,}".format),
 }
 
 
@@ -41,7 +44,7 @@ def run(setup: Setup, path: Path | None) -> Iterator[str]:
     """The text to print, part by part. `path` is rewritten after each."""
     setup = replace(setup, device=machine.choose_device(setup.device))
     machine.set_up_process(setup.threads, setup.device)
-    planet.load(setup.checkpoint, precision="fp32")  # refuses bad weights before any work
+    read(setup.checkpoint)  # refuses bad weights before any work
     if path and path.exists() and not _is_ours(path):
         raise ValueError(f"{path} exists and is no benchmark result; choose another --json")
     results = {
@@ -49,11 +52,13 @@ def run(setup: Setup, path: Path | None) -> Iterator[str]:
         "benchmark": asdict(setup),
         "checkpoint_sha256": fingerprint(setup.checkpoint),
         "hardware": machine.hardware(setup.device),
+        "kernels": machine.kernels(setup.device),
         "versions": machine.versions(),
     }
     yield (
         f"{setup.budget:,} steps on {setup.checkpoint}, with {setup.threads} thread(s) of "
-        f"{results['hardware']}.\nMedians of {setup.rounds} interleaved round(s), after warm-up."
+        f"{results['hardware']}: {results['kernels']}.\n"
+        f"Medians of {setup.rounds} interleaved round(s), after warm-up."
     )
     for part in dict.fromkeys(setup.parts):
         title, measure = _PARTS[part]

@@ -23,6 +23,7 @@ def cases(budget: int) -> dict[str, dict[str, int]]:
     return {
         "default": {},
         "8 roots": {"roots": 8},
+        "10 roots": {"roots": 10},
         "64 roots": {"roots": 64},
         "10 × budget": {"budget": 10 * budget},
         "10 × trajectories": {"num_trajectories": 10 * search_width(config)},

@@ -1,6 +1,6 @@
 """Time contenders in turns, so that a slow moment of the machine hits them all."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from statistics import median
 from typing import Any
 
@@ -12,14 +12,19 @@ Contender = Callable[[], object]
 Row = dict[str, Any]
 
 
+class Seconds(float):
+    """What a contender returns if it has timed itself, in another process."""
+
+
 def seconds(contender: Contender) -> float:
     start = now()
-    contender()
-    return now() - start
+    result = contender()
+    return result if isinstance(result, Seconds) else now() - start
 
 
-def interleave(contenders: dict[str, Contender], rounds: int) -> dict[str, list[float]]:
+def interleave(entries: Mapping[str, Contender | None], rounds: int) -> dict[str, list[float]]:
     """Each one's seconds per round, after a round of warm-up. Every other round runs backwards."""
+    contenders = {name: contender for name, contender in entries.items() if contender}
     times: dict[str, list[float]] = {name: [] for name in contenders}
     for number in tqdm(range(rounds + 1), unit="round", leave=False, disable=None):
         for name in list(contenders)[:: 1 if number % 2 else -1]:

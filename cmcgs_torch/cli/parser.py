@@ -79,7 +79,7 @@ def build() -> argparse.ArgumentParser:
     sub = command("bench", "measure speed, as ratios in one run", "--only decision ward")
     about = f"weights, or a shipped task (default: {Setup.checkpoint})"
     sub.add_argument("--checkpoint", default=Setup.checkpoint, metavar="PATH", help=about)
-    about = f"model steps per decision (default: {Setup.budget})"
+    about = f"model steps of the largest decision (default: {Setup.budget})"
     sub.add_argument("--budget", type=int, default=Setup.budget, metavar="N", help=about)
     about = f"timed turns of each contender (default: {Setup.rounds})"
     sub.add_argument("--rounds", type=int, default=Setup.rounds, metavar="R", help=about)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 import cmcgs_jit
-from cmcgs_torch.clustering import merging
+from cmcgs_torch.clustering import merging, merging_cuda
 from cmcgs_torch.core import memory
 from cmcgs_torch.core.autocast import full_precision
 from cmcgs_torch.core.states import describe
@@ -18,7 +18,7 @@ from cmcgs_torch.core.states import describe
 # Costs held at a time: what stays in a CPU's cache, and what keeps a GPU busy. More problems than
 # fit go in several groups.
 _MAX_COSTS = (1 << 18, 1 << 25)
-_MAX_TRITON_POINTS, _CHECKED_POINTS = 8192, 300
+_CHECKED_POINTS = 300
 
 
 @torch.no_grad()
@@ -69,7 +69,7 @@ def ward_labels(points: Tensor, num_clusters: Tensor, mask: Tensor) -> Tensor:
         return mask.long() - 1
     if device.type not in ("cpu", "cuda"):  # which may have no float64
         return ward_labels(points.cpu(), num_clusters.cpu(), mask.cpu()).to(device)
-    if count <= _MAX_TRITON_POINTS and (kernel := prepare_ward(device)):
+    if count <= merging_cuda.MOST_POINTS and (kernel := prepare_ward(device)):
         parts = (x.split(_group_size(count, device)) for x in (points, num_clusters, mask))
         groups = [kernel(*group) for group in zip(*parts, strict=True)]
         return torch.cat(groups) if len(groups) > 1 else groups[0]
@@ -96,7 +96,7 @@ def _checked_kernel(device: torch.device) -> Callable[..., Tensor] | None:
     mask = torch.ones_like(points[..., 0], dtype=torch.bool)
     mask[0, 1::5] = False
     try:
-        kernel = import_module("cmcgs_torch.clustering.merging_cuda").labels
+        kernel = merging_cuda.labels
         found = kernel(points.to(device), wanted.to(device), mask.to(device)).cpu()
         if torch.equal(found, _in_torch(points, wanted, mask)):
             return kernel

@@ -14,8 +14,9 @@ import torch
 from torch import Tensor
 
 from cmcgs_torch.core import graphs_cuda
-from cmcgs_torch.core.rehearsal import Rehearsal, Uncapturable
+from cmcgs_torch.core.rehearsal import HostCopy, Rehearsal, Uncapturable
 from cmcgs_torch.core.states import State, leaves, map_state, signature
+from cmcgs_torch.core.triton_first import load_triton
 
 Function = Callable[..., Any]
 
@@ -52,20 +53,18 @@ class Accelerator:
         """Call a pure function of tensors, compiled."""
         if self._rehearsing or name in self._refused:
             return function(*arguments)
-        # Contiguous, because other strides would make torch compile again.
-        arguments = map_state(Tensor.contiguous, arguments)
-        if (key := (name, signature(arguments), _modes())) in self._regions:
-            return self._regions[key](*arguments)
+        key = (name, signature(arguments), _modes())
         try:
+            if key in self._regions:
+                return self._regions[key](*arguments)
             with self._timed():
-                compiled = compile_region(function)
-                result = compiled(*arguments)
+                self._regions[key] = compile_region(function)
+                return self._regions[key](*arguments)
         except Exception as error:  # anything from a missing compiler to a model that reads back
+            self._regions.pop(key, None)
             result = function(*arguments)  # a fault of the model's own is raised here
             self._refuse(name, f"could not compile the {name}, so it runs uncompiled", error)
             return result
-        self._regions[key] = compiled
-        return result
 
     def replay(self, name: str, function: Function, *arguments: Any, hopeful: bool = False) -> Any:
         """Call a function as one CUDA graph. `hopeful` where it may well have to read values."""
@@ -98,8 +97,7 @@ class Accelerator:
         inputs = map_state(torch.clone, arguments)
         self._inside = self._rehearsing = True
         try:
-            with rehearsal:
-                function(*inputs)
+            _rehearse(rehearsal, function, inputs)
             self._rehearsing = False
             rehearsal.undo()
             with recorder.aside():
@@ -136,13 +134,29 @@ class Accelerator:
             warnings.warn(f"{what}: {cause}", RuntimeWarning, stacklevel=2)
 
 
-def compile_region(function: Function) -> Function:
+def _rehearse(rehearsal: Rehearsal, function: Function, inputs: Any) -> None:
+    """A model may copy its constants to the device in its first call, so it gets a second try."""
+    try:
+        with rehearsal:
+            function(*inputs)
+    except HostCopy:
+        rehearsal.undo()
+        with rehearsal.tolerant():
+            function(*inputs)
+        rehearsal.undo()
+        with rehearsal:
+            function(*inputs)
+
+
+def compile_region(function: Function, backend: Any = "inductor") -> Function:
+    load_triton()
+
     # torch keeps only eight variants per code object, so each gets a code object of its own.
     def call(*arguments: Any) -> Any:
         return function(*arguments)
 
     own = types.FunctionType(call.__code__.replace(), globals(), closure=call.__closure__)
-    return torch.compile(own, fullgraph=True, dynamic=False)
+    return torch.compile(own, backend=backend, fullgraph=True, dynamic=False)
 
 
 def _modes() -> tuple[Any, ...]:

@@ -43,6 +43,11 @@ class Random:
         return torch.randint(2**32, (count,), **self._options).tolist()
 
 
+def seed_of_the_program() -> int:
+    """Follows its `torch.manual_seed`, without repeating or using up its numbers."""
+    return torch.initial_seed() ^ 0x5BD1E995
+
+
 def colour(white: Tensor, exponent: float) -> Tensor:
     """Give standard normal noise [T, ...] a power of 1 / frequency^exponent along T, as in iCEM."""
     return _mixed(_mixer(len(white), exponent, white), white) if exponent else white

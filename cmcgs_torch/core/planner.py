@@ -15,7 +15,7 @@ from cmcgs_torch.core.actions import ActionSpace, Bounds
 from cmcgs_torch.core.config import Config, Rule
 from cmcgs_torch.core.deadline import Clock
 from cmcgs_torch.core.noise import Random
-from cmcgs_torch.core.problem import Head, Model, Problem
+from cmcgs_torch.core.problem import Head, Model, Problem, check_model
 from cmcgs_torch.core.states import State, action_dtypes, check_roots, leaves
 from cmcgs_torch.core.warm_start import Carry
 
@@ -88,12 +88,10 @@ class Planner(ABC, Generic[ConfigT]):
         value: Head | None = None,
         policy: Head | None = None,
     ) -> None:
-        if not callable(model):
-            raise ValueError(f"model is {model!r}; expected a function of (state, action)")
         for name, head in (("value", value), ("policy", policy)):
             if head is not None and not callable(head):
                 raise ValueError(f"{name} is {head!r}; expected a function of the state, or None")
-        self.model, self.config = model, config
+        self.model, self.config = check_model(model), config
         self._value_weight = getattr(config, "value_weight", 1.0)
         self.value = value if self._value_weight else None
         self.policy = policy if getattr(config, "policy_share", 1) else None
@@ -152,6 +150,12 @@ class Planner(ABC, Generic[ConfigT]):
     @abstractmethod
     def _plan(self, decision: Decision) -> Plan:
         """With its action and sequence still scaled."""
+
+    def _start_from(self, sequence: Tensor) -> None:
+        """For adapters whose host keeps the plan: the next decision is warmed by it [B, H, A]."""
+        steps = self._bounds.space(sequence.dtype, sequence.device).scale(sequence).transpose(0, 1)
+        played = steps.new_zeros(1, *steps.shape[1:])
+        self._carry.keep(torch.cat([played, steps])[:, :, None])
 
     def _decide(self, roots: State, space: ActionSpace) -> Plan:
         device, count, clock = space.low.device, count_roots(roots), self._clock

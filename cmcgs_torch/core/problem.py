@@ -32,22 +32,15 @@ class Problem:
     def step(self, state: State, action: Tensor) -> Sequence[Any]:
         """The first result is checked in full, and later ones only for what costs nothing."""
         result, rows = self.model(state, action), action.shape[0]
-        if self.terminates is None:
-            _check_state(result, state)
+        if self.terminates is None or len(result) != 2 or result[1].shape != (rows,):
+            result = checked_result(result, state if self.terminates is None else None, rows)
         self.note_call(rows, len(result) == 3)
-        after, reward, *done = result
-        return after, _per_row("reward", reward, rows), *(_per_row("done", x, rows) for x in done)
+        return result
 
     def note_call(self, rows: int, terminates: bool, calls: int = 1) -> None:
         if self.terminates not in (None, terminates):
             raise ValueError("the model returned `done` in some calls only; return it in all")
         self.terminates, self.calls, self.rows = terminates, self.calls + calls, self.rows + rows
-
-    def region(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
-        """Call a pure function of tensors, compiled if the config asks for that."""
-        if self.accelerator is None:
-            return function(*arguments)
-        return self.accelerator.region(name, function, *arguments)
 
     def propose(self, state: State) -> Tensor:
         """The policy's actions [N, A], scaled."""
@@ -64,6 +57,20 @@ class Problem:
         assert self.value
         value = _per_row("value", self.value(state), leaves(state)[0].shape[0])
         return self.value_weight * value.to(self.space.centre)
+
+
+def check_model(model: Any) -> Model:
+    if not callable(model):
+        raise ValueError(f"model is {model!r}; expected a function of (state, action)")
+    return model
+
+
+def checked_result(result: Any, state: State | None, rows: int) -> tuple[Any, ...]:
+    """With reward and `done` as [N]. The next state is held to `state`, if that is given."""
+    if state is not None:
+        _check_state(result, state)
+    after, reward, *done = result
+    return after, _per_row("reward", reward, rows), *(_per_row("done", x, rows) for x in done)
 
 
 def _per_row(name: str, value: Any, rows: int) -> Tensor:

@@ -1,11 +1,15 @@
 """Run a function once, to learn whether a CUDA graph can hold it and how to undo what it did."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
+
+from cmcgs_torch.core.triton_first import load_triton
 
 _READS = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
 _SOLVERS = ("linalg_chol", "linalg_eig", "linalg_inv", "linalg_svd", "_linalg_")
@@ -14,6 +18,10 @@ _MOST_CALLS = 500_000  # a graph's memory grows with them
 
 class Uncapturable(BaseException):
     """Not an Exception, so that a model's own handlers let it pass."""
+
+
+class HostCopy(Uncapturable):
+    pass
 
 
 def reads_back(operator: Any, arguments: Any) -> bool:
@@ -28,13 +36,25 @@ class Rehearsal(TorchDispatchMode):
 
     def __init__(self, device: torch.device) -> None:
         super().__init__()
-        self.device, self._calls = device, 0
+        load_triton()  # a dispatch mode imports torch's compiler, and that imports Triton
+        self.device, self._calls, self._strict = device, 0, True
         self.generators: dict[int, tuple[torch.Generator, Tensor]] = {}  # with their first states
         self._own: set[int] = set()  # memory that the function allocated
         self._overwritten: dict[tuple[Any, ...], tuple[Tensor, Tensor]] = {}
 
+    @contextmanager
+    def tolerant(self) -> Iterator[None]:
+        """A run in which the host's tensors may be used."""
+        self._strict = False
+        try:
+            with self:
+                yield
+        finally:
+            self._strict = True
+
     def undo(self) -> None:
         """Put generators and older tensors back as they were, also after later runs."""
+        self._calls = 0
         for generator, state in self.generators.values():
             generator.set_state(state)
         for tensor, before in reversed(self._overwritten.values()):
@@ -61,15 +81,19 @@ class Rehearsal(TorchDispatchMode):
         self._require_device(name, made)
         fresh = name == "lift_fresh"  # torch.tensor(...), whose copy no mode sees
         if fresh and (made[0].ndim or not made[0].is_cpu):
-            raise Uncapturable("it makes a tensor from the host's data")
+            self._host_copy("it makes a tensor from the host's data")
         if name in ("_to_copy", "copy_") and len({x.device for x in given + made}) > 1:
-            raise Uncapturable("it copies between the host and the device")
+            self._host_copy("it copies between the host and the device")
         self._own |= {*map(_memory, made)} - (set() if fresh else {*map(_memory, given)})
         return result
 
+    def _host_copy(self, cause: str) -> None:
+        if self._strict:
+            raise HostCopy(cause)
+
     def _require_device(self, name: str, tensors: list[Tensor]) -> None:
         if any(x.ndim and x.device != self.device for x in tensors):
-            raise Uncapturable(f"{name} uses a tensor that is not on {self.device}")
+            self._host_copy(f"{name} uses a tensor that is not on {self.device}")
 
     def _note_generator(self, arguments: list[Any]) -> None:
         on_gpu = self.device.type == "cuda"

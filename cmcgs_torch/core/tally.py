@@ -52,14 +52,14 @@ def counting(tally: Tally, horizon: Tensor | None) -> Tensor:
     return tally.unfinished & (tally.length < horizon[:, None])
 
 
-def diverged(state: State, roots: State, otherwise: Tensor) -> Tensor:
-    """[B, N]: whether a state holds a NaN, or an infinity where its root has none."""
-    broken = torch.zeros_like(otherwise, dtype=torch.bool)
+def diverged(state: State, roots: State, like: Tensor) -> Tensor:
+    """[B, N], as `like`: whether a state holds a NaN, or an infinity where its root has none."""
+    parts = []
     for leaf, root in zip(leaves(state), leaves(roots), strict=True):
         if leaf.is_floating_point() and leaf.numel():
-            x, start = leaf.reshape(*broken.shape, -1), root.reshape(len(broken), 1, -1)
-            broken = broken | (0 * x.where(x != start, 0)).sum(-1).isnan()
-    return broken
+            x, start = leaf.reshape(*like.shape, -1), root.reshape(len(like), 1, -1)
+            parts.append(0 * x.where(x != start, 0))
+    return torch.cat(parts, dim=2).sum(2).isnan() if parts else torch.zeros_like(like).bool()
 
 
 class Score:

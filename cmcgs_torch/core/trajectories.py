@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cmcgs_torch.core.accelerator import Accelerator
 from cmcgs_torch.core.actions import ActionSpace
 from cmcgs_torch.core.problem import Model, Problem
 from cmcgs_torch.core.states import Features, State, checked_features, leaves, map_state
@@ -55,7 +56,7 @@ class Trajectories:
         valued = problem.value and self._horizon is not None
         live = counting(score.tally, self._horizon).clone() if valued else None
         if problem.accelerator:
-            self._compiled_step(scaled_action)
+            self._compiled_step(problem.accelerator, scaled_action)
         else:
             few = self._shrink and self._needed <= _WORTH_SHRINKING * self.shape[1]
             advance = self._on_needed_rows if few else problem.step
@@ -90,11 +91,11 @@ class Trajectories:
         )
         return [merged, *(x.new_zeros(roots * width).index_copy_(0, rows, x) for x in results)]
 
-    def _compiled_step(self, scaled_action: Tensor) -> None:
+    def _compiled_step(self, accelerator: Accelerator, scaled_action: Tensor) -> None:
         problem, score = self.problem, self._score
         step = partial(_whole_step, problem.model, self._discount)
         given = (problem.space, self._roots, self._horizon, score.tally, self.state, scaled_action)
-        self.state, score.tally, terminates = problem.region("model's step", step, *given)
+        self.state, score.tally, terminates = accelerator.region("model's step", step, *given)
         problem.note_call(self.shape[0] * self.shape[1], terminates)
 
 

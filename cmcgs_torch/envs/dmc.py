@@ -2,9 +2,13 @@
 
 import difflib
 import logging
+import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
+from importlib import metadata
+from importlib.util import find_spec
 from typing import Any
 
 import gymnasium
@@ -12,8 +16,9 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from cmcgs_torch.envs.checks import check_render_mode, check_step
-from cmcgs_torch.envs.gl import choose_backend
+from cmcgs_torch.envs.gl import Owner, any_backend, choose_backend
 
+INSTALL = "pip install --no-deps dm_control"
 EPISODE_STEPS = 1000
 ACTION_REPEATS = {
     "ball_in_cup": 6,
@@ -26,10 +31,30 @@ ACTION_REPEATS = {
 _OTHER_REPEAT = 2
 
 
+@contextmanager
+def _fitting_versions() -> Iterator[None]:
+    """dm_control names the fields of one MuJoCo, and fails on one that lacks any of them."""
+    try:
+        yield
+    except AttributeError as error:
+        needs = "".join(x for x in metadata.requires("dm_control") or [] if x.startswith("mujoco"))
+        fitting, found = re.search(r"\d[\d.]*", needs), metadata.version("mujoco")
+        if not fitting or fitting[0] == found:
+            raise
+        raise ValueError(
+            f"dm_control {metadata.version('dm_control')} was made for MuJoCo {fitting[0]}, and "
+            f"fails on {found}; run `pip install mujoco=={fitting[0]}`, or upgrade both"
+        ) from error
+
+
 @cache
 def _suite() -> Any:
-    choose_backend()
-    with warnings.catch_warnings():
+    if not find_spec("dm_control"):
+        raise ValueError(
+            f"DeepMind Control tasks need dm_control: {INSTALL}. From Python 3.13 on, pip cannot "
+            "bring it along, because it asks for labmaze, which has no wheel and is not used"
+        )
+    with any_backend(), _fitting_versions(), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # GLFW's, about the missing display
         from dm_control import suite
     # MuJoCo's notes on dm_control's own model files are nothing that a user can act on.
@@ -46,7 +71,8 @@ def load_task(task: str, *, fast_render: bool = True, others: Sequence[str] = ()
         close = difflib.get_close_matches(task, names, n=1)
         hint = f" (did you mean {close[0]}?)" if close else ""
         raise ValueError(f"unknown task {task!r}{hint}; choose from {', '.join(names)}")
-    env = _suite().load(*task.split("-"))
+    with _fitting_versions():
+        env = _suite().load(*task.split("-"))
     if fast_render:
         # Three to six times faster in software, and under one grey level apart on average.
         quality = env.physics.model.vis.quality
@@ -87,7 +113,9 @@ class DMCEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         self.render_mode = check_render_mode(render_mode)
         self.task, self._env = task, load_task(task, fast_render=fast_render)
         self._pixels, self._render_size = pixels, render_size
-        self._running = False
+        self._running, self._owner = False, Owner()
+        if pixels:
+            choose_backend()  # refuses now, and not at the first frame
         fps = 1 / (self._env.control_timestep() * self.action_repeat)
         self.metadata = {"render_modes": ["rgb_array"], "render_fps": fps}
         bounds = self._env.action_spec()
@@ -108,7 +136,9 @@ class DMCEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     ) -> tuple[np.ndarray, dict[str, Any]]:
         super().reset(seed=seed)
         if seed is not None:
-            self._env.task.random.seed(seed)  # as suite.load(task_kwargs={"random": seed}) does
+            # As suite.load(task_kwargs={"random": seed}) does. NumPy takes a large one in words.
+            words = [seed >> shift & 0xFFFFFFFF for shift in range(0, seed.bit_length(), 32)]
+            self._env.task.random.seed(words if len(words) > 1 else seed)
         self._running = True
         return self._observe(self._env.reset()), {}
 
@@ -129,11 +159,13 @@ class DMCEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         return self._draw((240, 320)) if self.render_mode else None
 
     def close(self) -> None:
-        if self._env is not None:
+        if self._env is not None and not self._owner.forked:
             self._env.physics.free()
-            self._env, self._running = None, False
+            self._env = None
+        self._running = False
 
     def _draw(self, size: tuple[int, int]) -> np.ndarray:
+        self._owner.claim()
         return self._env.physics.render(*size, camera_id=0).copy()
 
     def _observe(self, step: Any) -> np.ndarray:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from cmcgs_torch.core.config import at_least
 from cmcgs_torch.envs.dmc import default_repeat, flat_observation, load_task
+from cmcgs_torch.envs.dmc_physics import adopt
 from cmcgs_torch.envs.dmc_rules import Rules, find_rules
 
 # The fields of MjModel that a domain draws anew for each episode, such as its target's place.
@@ -42,6 +43,7 @@ class DMCSimulator:
     def __init__(self, task: str, *, action_repeat: int | None = None, threads: int = 1) -> None:
         repeat = default_repeat(task) if action_repeat is None else action_repeat
         self.task, self.action_repeat = task, at_least(1).check("action_repeat", repeat)
+        self._any_repeat = action_repeat is None
         self._threads = at_least(1).check("threads", threads)
         self._env = load_task(task)
         import mujoco  # only now, when its GL back end has been chosen
@@ -60,10 +62,11 @@ class DMCSimulator:
         return state.observation
 
     def capture(self, envs: Sequence[Any]) -> DMCState:
-        """The root states of B `DMCEnv`s, which are only read."""
+        """The root states of B `DMCEnv`s, which are only read. It takes on their physics."""
         envs = [env.unwrapped for env in envs]
         if others := {getattr(env, "task", env) for env in envs} - {self.task}:
             raise ValueError(f"this simulates {self.task}, and was given {others.pop()}")
+        self._follow(envs)
         rows = zip(*(self._read(env.physics) for env in envs), strict=True)
         return DMCState(*(torch.from_numpy(np.stack(part)) for part in rows))
 
@@ -77,6 +80,14 @@ class DMCSimulator:
         columns = (np.concatenate(part) for part in zip(*parts, strict=True))
         observation, after, reward = (torch.from_numpy(x).to(action.device) for x in columns)
         return DMCState(observation, after), reward
+
+    def _follow(self, envs: list[Any]) -> None:
+        if adopt(self._model, [env.physics.model.ptr for env in envs], self._fields):
+            self._rules, self._batches = self._rules and find_rules(self.task, self._model), {}
+        if self._any_repeat:
+            if len(repeats := {env.action_repeat for env in envs}) > 1:
+                raise ValueError(f"these environments differ in action_repeat: {sorted(repeats)}")
+            self.action_repeat = repeats.pop()
 
     def _read(self, physics: Any) -> tuple[np.ndarray, np.ndarray]:
         state = np.empty(self._size)

@@ -12,6 +12,19 @@ from cmcgs_torch.envs.canvas import Canvas
 from cmcgs_torch.envs.checks import check_render_mode, check_step
 
 
+class Constant:
+    """A table of numbers, copied to a device once: a CUDA graph cannot hold such a copy."""
+
+    def __init__(self, values: Any) -> None:
+        self._values = np.array(values, np.float64)
+        self._copies: dict[tuple[Any, ...], Tensor] = {}
+
+    def like(self, x: Tensor) -> Tensor:
+        if (key := (x.device, x.dtype)) not in self._copies:
+            self._copies[key] = x.new_tensor(self._values)
+        return self._copies[key]
+
+
 class ExactEnv(gymnasium.Env[np.ndarray, np.ndarray], ABC):
     """`info["is_success"]` says whether a step reached the goal."""
 
@@ -20,7 +33,7 @@ class ExactEnv(gymnasium.Env[np.ndarray, np.ndarray], ABC):
 
     def __init__(self, start: list[float], render_mode: str | None) -> None:
         self.render_mode = check_render_mode(render_mode)
-        self._states = [torch.tensor([start])]
+        self._states = [torch.tensor([start], dtype=torch.float32)]
         self._actions: list[Tensor] = []
         self._running = False
 

@@ -7,11 +7,15 @@ from typing import Any
 import gymnasium
 import numpy as np
 import torch
+from gymnasium.utils import EzPickle
 from torch import Tensor
+
+# What Gymnasium's own environments draw with. A simulator never draws, and they cannot be copied.
+_DISPLAY = ("mujoco_renderer", "viewer", "screen", "surf", "clock", "window")
 
 
 class GymSimulator:
-    """A planner's model that steps a private copy of `env.unwrapped`, one row after another.
+    """A planner's model that steps private copies of `env.unwrapped`, one row after another.
 
     `get_state(env)` gives an array of all that the next step depends on, and
     `set_state(env, array)` puts it back. Both are handed the unwrapped environment.
@@ -25,24 +29,57 @@ class GymSimulator:
     ) -> None:
         if not isinstance(space := env.action_space, gymnasium.spaces.Box) or len(space.shape) != 1:
             raise ValueError(f"the action space is {space}; expected a Box with one axis")
-        self._env: Any = copy.deepcopy(env.unwrapped)
-        self._env.render_mode = None
-        self._env.reset(seed=0)
-        self._get, self._set = get_state, set_state
+        self._get, self._set, self._random = get_state, set_state, np.random.default_rng(0)
+        self._envs = [self._copy(env.unwrapped)]
+        if env.unwrapped._np_random is None:  # it has not been reset yet
+            self._envs[0].reset(seed=0)
 
     def capture(self, envs: Sequence[gymnasium.Env[Any, Any]]) -> Tensor:
-        """The root states [B, S] of B environments."""
+        """The root states [B, S] of B environments. Each root takes on the physics of its own."""
         states = np.array([self._get(env.unwrapped) for env in envs], np.float64)
+        self._envs = [self._copy(env.unwrapped) for env in envs]
         return torch.from_numpy(states.reshape(len(envs), -1))
 
     def __call__(self, state: Tensor, action: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The rows are grouped by root, as planners group them."""
         states, actions = state.cpu().numpy().copy(), action.cpu().numpy()
         rewards, dones = np.zeros(len(states)), np.zeros(len(states), bool)
         for row in range(len(states)):
-            self._set(self._env, states[row].copy())
-            _, rewards[row], dones[row], _, _ = self._env.step(actions[row])
-            states[row] = np.ravel(self._get(self._env))
+            env = self._envs[row * len(self._envs) // len(states)]
+            self._set(env, states[row].copy())
+            _, rewards[row], dones[row], _, _ = env.step(actions[row])
+            states[row] = np.ravel(self._get(env))
         after, reward, done = (
             torch.from_numpy(x).to(state.device) for x in (states, rewards, dones)
         )
         return after, reward, done
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_envs": [(type(env), vars(env)) for env in self._envs]}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _envs=[object.__new__(kind) for kind, _ in state["_envs"]])
+        for env, (_, attributes) in zip(self._envs, state["_envs"], strict=True):
+            vars(env).update(attributes)
+
+    def _copy(self, env: Any) -> Any:
+        """With the attributes that it has now. It draws other random numbers than the original."""
+        unwanted = (x for name, x in vars(env).items() if name in _DISPLAY and _draws(x))
+        memo: dict[int, Any] = dict.fromkeys(map(id, unwanted))
+        try:
+            if isinstance(env, EzPickle):  # which would call the constructor again
+                new = memo[id(env)] = object.__new__(type(env))
+                vars(new).update(copy.deepcopy(vars(env), memo))
+            else:
+                new = copy.deepcopy(env, memo)
+        except (TypeError, ValueError, AttributeError, copy.Error) as error:
+            raise ValueError(
+                f"{type(env).__name__} cannot be copied with its physics ({error}); write its "
+                "step as a function of (state, action) instead"
+            ) from None
+        new.render_mode, new._np_random = None, self._random
+        return new
+
+
+def _draws(attribute: Any) -> bool:
+    return type(attribute).__module__.startswith(("pygame", "gymnasium.envs.mujoco", "mujoco"))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from cmcgs_torch.core.config import one_of
 from cmcgs_torch.envs.canvas import AGENT, GOAL, GUIDE, OBSTACLE, Canvas
-from cmcgs_torch.envs.exact import ExactEnv
+from cmcgs_torch.envs.exact import Constant, ExactEnv
 
 STEPS, SUBSTEPS = 9, 50
 GOAL_CIRCLE = (10.0, 4.0, 0.15)
@@ -49,7 +49,7 @@ class NavigationEnv(ExactEnv):
         self.obstacles = one_of(*SCENES).check("obstacles", obstacles)
         self.action_space = Box(-1, 1, (1,), np.float32)
         self.observation_space = Box(-1, 1, (3,), np.float32)
-        self._scene = torch.tensor(SCENES[obstacles], dtype=torch.float64).T
+        self._scene = Constant(np.transpose(SCENES[obstacles]))
 
     def model(self, state: Tensor, action: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         flight = self.fly(state, action)
@@ -84,7 +84,7 @@ class NavigationEnv(ExactEnv):
         return Flight(x, y, velocity, hit, last, there.gather(1, last)[:, 0])
 
     def _hits(self, x: Tensor, y: Tensor) -> Tensor:
-        centre_x, centre_y, size = self._scene.to(x)[:, :, None, None]
+        centre_x, centre_y, size = self._scene.like(x)[:, :, None, None]
         across, up = x - centre_x, y - centre_y
         if self.obstacles == "circles":
             return (across.square_() + up.square_() - (size + RADIUS).square()).amin(0) <= 0

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from cmcgs_torch.core.config import at_least
 from cmcgs_torch.envs.canvas import AGENT, GOAL, OBSTACLE, Canvas
-from cmcgs_torch.envs.exact import ExactEnv
+from cmcgs_torch.envs.exact import Constant, ExactEnv
 
 # x, y and radius. The last obstacle is the base, which the first link ignores.
 OBSTACLES = ((0.6, 0.7, 0.02), (0.3, 0.4, 0.025), (0.5, 0.5, 0.01))
@@ -28,17 +28,18 @@ class ReacherEnv(ExactEnv):
         self.action_space = Box(-1, 1, (links,), np.float32)
         low, high = (np.repeat(ends, links).astype(np.float32) for ends in ([0, -1], [2, 1]))
         self.observation_space = Box(low, high)
-        radii = torch.tensor(OBSTACLES, dtype=torch.float64)[:, 2:].repeat(1, links)
+        radii = np.repeat(np.array(OBSTACLES)[:, 2:], links, axis=1)
         radii[-1, 0] = 0
-        self._centres = torch.tensor(OBSTACLES, dtype=torch.float64).T[:2, :, None, None]
-        self._squared_radii = radii.square()[:, None]
+        self._centres = Constant(np.transpose(OBSTACLES)[:2, :, None, None])
+        self._squared_radii = Constant(np.square(radii)[:, None])
 
     def model(self, state: Tensor, action: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         angles, speeds = state.chunk(2, dim=1)
         speeds = (speeds + _DT * action).clamp(-1, 1)
+        if not state.is_cpu or torch.compiler.is_compiling():  # where looking would be a read
+            speeds = self._held_back(angles, speeds)
         # Most arms move freely. Trying every joint only for the others is `links` times cheaper.
-        blocked = self._touches(angles + _SPEED * _DT * speeds).nonzero()[:, 0]
-        if len(blocked):
+        elif len(blocked := self._touches(angles + _SPEED * _DT * speeds).nonzero()[:, 0]):
             speeds[blocked] = self._held_back(angles[blocked], speeds[blocked])
         angles = (angles + _SPEED * _DT * speeds) % 2
         x, y = (_BASE + span.sum(1) for span in self._spans(angles))
@@ -58,11 +59,11 @@ class ReacherEnv(ExactEnv):
 
     def _touches(self, angles: Tensor) -> Tensor:
         """[N]: whether any link comes within an obstacle's radius."""
-        (span_x, span_y), (centre_x, centre_y) = self._spans(angles), self._centres.to(angles)
+        (span_x, span_y), (centre_x, centre_y) = self._spans(angles), self._centres.like(angles)
         x, y = _BASE - centre_x + span_x.cumsum(1), _BASE - centre_y + span_y.cumsum(1)
         back = ((x * span_x + y * span_y) / (span_x.square() + span_y.square())).clamp_(0, 1)
         squared = (x - back * span_x).square_() + (y - back * span_y).square_()
-        return (squared - self._squared_radii.to(angles)).amin((0, 2)) < 0
+        return (squared - self._squared_radii.like(angles)).amin((0, 2)) < 0
 
     def _draw(self) -> Canvas:
         canvas = Canvas(0, 1, 0, 1)

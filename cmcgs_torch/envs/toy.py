@@ -41,7 +41,7 @@ class ToyEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
         super().reset(seed=seed)
-        self._path = [torch.zeros(1, 3)]
+        self._path = [torch.zeros(1, 3, dtype=torch.float32)]
         return self._path[-1][0].numpy().copy(), {}
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:

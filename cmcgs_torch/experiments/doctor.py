@@ -20,7 +20,7 @@ def examine() -> Iterator[Finding]:
         except ImportError as error:
             yield Finding(name, "FAIL", f"{error}; install cmcgs-torch again: pip install PATH")
         except (ValueError, OSError, RuntimeError) as error:
-            yield Finding(name, "FAIL" if required else "note", str(error))
+            yield Finding(name, "FAIL" if required else "note", " ".join(str(error).split()))
 
 
 def _torch() -> str:
@@ -37,7 +37,13 @@ def _cuda() -> str:
             "none, so planning runs on the CPU. A GPU needs an NVIDIA driver and a CUDA build of "
             "torch: https://pytorch.org/get-started"
         )
-    return torch.cuda.get_device_name()
+    from cmcgs_torch.clustering.ward import prepare_ward
+    from planet.world import check_device
+
+    device = check_device("cuda")
+    (torch.ones(1, device=device) + 1).item()  # a driver that is too old fails only here
+    ward = "Triton" if prepare_ward(device) else "torch"
+    return f"{torch.cuda.get_device_name()}, with Ward in {ward}"
 
 
 def _kernels() -> str:

@@ -7,8 +7,10 @@ import platform
 import re
 import sys
 import time
+import warnings
 from dataclasses import replace
 from importlib import import_module, metadata
+from importlib.util import find_spec
 from pathlib import Path
 
 import psutil
@@ -24,9 +26,13 @@ _MAX_DEFAULT_WORKERS = 8
 
 
 def choose_device(name: str) -> str:
-    if name == "auto":
-        return "cuda" if torch.cuda.is_available() else "cpu"
-    return str(check_device(name))
+    if name != "auto":
+        return str(check_device(name))
+    try:
+        return str(check_device("cuda")) if torch.cuda.is_available() else "cpu"
+    except ValueError as error:
+        warnings.warn(f"planning on the CPU: {error}", stacklevel=1)
+        return "cpu"
 
 
 def settled(settings: Settings) -> Settings:
@@ -86,7 +92,9 @@ def hardware(device: str) -> str:
 
 def kernels(device: str) -> str:
     """The code that runs the hot path, as in `Numba kernels, AVX2`."""
-    if device != "cpu" or not cmcgs_jit.available():
+    if device != "cpu":
+        return "Triton's Ward" if cmcgs_jit.switched_on() and find_spec("triton") else "torch"
+    if not cmcgs_jit.available():
         return "torch"
     from cmcgs_jit import target
 

@@ -13,6 +13,7 @@ import planet
 from cmcgs_torch.core.states import map_state
 from cmcgs_torch.envs import DMCEnv, DMCSimulator
 from cmcgs_torch.envs.dmc import EPISODE_STEPS, default_repeat, load_task
+from cmcgs_torch.envs.gl import choose_backend
 from cmcgs_torch.experiments.settings import FLAT_TASKS, Settings
 from planet.files import read
 
@@ -113,6 +114,8 @@ def find_checkpoint(task: str, settings: Settings) -> str | None:
                 f"{source}: these weights are for {theirs} {what}, and {task} has {ours}; "
                 "pass the checkpoint of this task"
             )
+    if spec.observation_size is None:
+        choose_backend()
     if spec.task not in (None, task):
         warnings.warn(f"{source} was trained on {spec.task}, not on {task}", stacklevel=1)
     return source

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 from torch import OutOfMemoryError
 from tqdm import tqdm
 
+from cmcgs_torch.envs import gl
 from cmcgs_torch.experiments import machine
 from cmcgs_torch.experiments.episodes import Player
 from cmcgs_torch.experiments.settings import Arm, Settings
@@ -135,6 +136,8 @@ def _start(settings: Settings) -> tuple[Any, Any]:
 
 def _serve(pipe: Any, settings: Settings) -> None:
     machine.set_up_process(settings.threads, settings.device)
+    if settings.device.startswith("cuda:"):
+        gl.prefer_gpu(int(settings.device.partition(":")[2]))
     warnings.showwarning = lambda message, *_, **__: pipe.send(message)  # the caller says it once
     worker = _Worker(settings)
     with contextlib.suppress(EOFError, ConnectionError):  # the caller is gone

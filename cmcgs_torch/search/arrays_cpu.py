@@ -1,6 +1,6 @@
 """The search's named tuples as its kernels get them: NumPy views of the same memory."""
 
-from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numba
 import torch
@@ -37,15 +37,18 @@ def views(parts: Any) -> Any:
 
 
 def _types() -> list[Any]:
+    """Numba's, read off small examples."""
     config, like = CMCGSConfig(buffer_size=2), torch.zeros(1, dtype=torch.float32, device="cpu")
     graph = empty_graph(config, ActionSpace(*[like] * 6), roots=1, layers=1, features=1)
     noise = draw(Random(torch.Generator()), graph, config, layers=1, width=1)
     visits = Visits(graph.samples.features, graph.samples.actions, graph.samples.node)
     examples = (graph, graph.nodes, noise, visits, Tally.start((1, 1), like))
-    return [Annotated[Any, numba.typeof(views(example))] for example in examples]
+    return [numba.typeof(views(example)) for example in examples]
 
 
-if TYPE_CHECKING:
-    GraphArrays = NodeArrays = NoiseArrays = VisitArrays = TallyArrays = Any
-else:
-    GraphArrays, NodeArrays, NoiseArrays, VisitArrays, TallyArrays = _types()
+_GRAPH, _NODES, _NOISE, _VISITS, _TALLY = _types()
+GraphArrays = Annotated[Any, _GRAPH]
+NodeArrays = Annotated[Any, _NODES]
+NoiseArrays = Annotated[Any, _NOISE]
+VisitArrays = Annotated[Any, _VISITS]
+TallyArrays = Annotated[Any, _TALLY]

@@ -18,7 +18,7 @@ _EPS, _SLOT = 2.0**-23, 2**32 - 1
 
 def refit(first: int, last: int, graph: GraphArrays, rules: Rules) -> None:
     """For a range of roots. The sort is NumPy's, which is several times faster than Numba's."""
-    used = np.count_nonzero(graph.layers.written[first:last].any(0))
+    used = int(graph.layers.written[first:last].any(0).sum())
     keys = np.empty((last - first, used, len(graph.slot_ties)), np.int64)
     _write_keys(first, graph, keys)
     keys.sort()

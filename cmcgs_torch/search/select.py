@@ -59,4 +59,5 @@ def _likeliest(graph: Graph, config: CMCGSConfig, layer: int, x: Tensor, ties: T
 def _misfit(graph: Graph, layer: int, x: Tensor) -> Tensor:
     """[B, N, K]: minus twice the log-likelihood."""
     mean, std = graph.nodes.state_mean[:, layer, None], graph.nodes.state_std[:, layer, None]
-    return ((x[:, :, None] - mean) / std).square().sum(-1) + 2 * std.log().sum(-1)
+    x, mean, std = torch.broadcast_tensors(x[:, :, None], mean, std)  # so that it is one kernel
+    return (((x - mean) / std).square() + 2 * std.log()).sum(-1)

@@ -29,6 +29,12 @@ class Dense(NamedTuple):
         return F.linear(x.to(self.weight.dtype), self.weight, self.bias).float()
 
 
+def gru(from_input: Tensor, from_belief: Tensor, belief: Tensor) -> Tensor:
+    new, old = from_input.chunk(3, dim=1), from_belief.chunk(3, dim=1)
+    reset, keep = (new[0] + old[0]).sigmoid_(), (new[1] + old[1]).sigmoid_()
+    return torch.addcmul(new[2], reset, old[2]).tanh_().lerp_(belief, keep)
+
+
 @dataclass(frozen=True)
 class Step:
     spec: Spec
@@ -59,9 +65,7 @@ class Step:
         """The next belief, the next state and its reward. `noise` is standard normal."""
         layers, activate = self.layers, ACTIVATIONS[self.spec.activation]
         x = activate(layers[EMBED](torch.cat([state, action], dim=1)))
-        new, old = layers[GRU_INPUT](x).chunk(3, dim=1), layers[GRU_BELIEF](belief).chunk(3, dim=1)
-        reset, keep = (new[0] + old[0]).sigmoid_(), (new[1] + old[1]).sigmoid_()
-        belief = torch.addcmul(new[2], reset, old[2]).tanh_().lerp_(belief, keep)
+        belief = gru(layers[GRU_INPUT](x), layers[GRU_BELIEF](belief), belief)
 
         mean, std = gaussian(layers[GAUSSIAN](activate(layers[PRIOR](belief))))
         state = torch.addcmul(mean, std, noise)

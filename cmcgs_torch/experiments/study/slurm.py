@@ -2,6 +2,7 @@
 
 import getpass
 import json
+import os
 import shutil
 import subprocess
 import time
@@ -12,6 +13,7 @@ from typing import Any
 import psutil
 from tqdm import tqdm
 
+from cmcgs_torch.envs import gl
 from cmcgs_torch.experiments import machine
 from cmcgs_torch.experiments.episodes import Player
 from cmcgs_torch.experiments.settings import Settings
@@ -26,6 +28,7 @@ except ImportError:
 _ARRAY = 1000  # Slurm's default limit
 _MINUTES, _REQUEUES = 240, 5
 _POLL_SECONDS = 0.5, 30.0  # the pause grows from the one to the other while nothing ends
+_GRACE_SECONDS = 15  # for a result to show on a network file system, as submitit waits
 
 
 class _Task(submitit.helpers.Checkpointable):
@@ -51,25 +54,31 @@ def play_on_slurm(
     new = [job for job in jobs if _id(job) not in alive and not _file(job, ".json").exists()]
     for part in (new[start : start + _ARRAY] for start in range(0, len(new), _ARRAY)):
         try:
-            submitted = executor.map_array(_Task(), part, [settings] * len(part))
+            with gl.unprobed():
+                submitted = executor.map_array(_Task(), part, [settings] * len(part))
         except submitit.core.utils.FailedJobError as error:
             raise ValueError(f"sbatch refused the jobs; check the [slurm] table: {error}") from None
         for job, handle in zip(part, submitted, strict=True):
             _file(job, ".id").write_text(handle.job_id)
 
     waiting, pause = jobs, _POLL_SECONDS[0]
+    ended: dict[Job, float] = {}  # when a job was first seen to have gone
     with tqdm(total=len(jobs), unit="job", smoothing=0, delay=0.5) as bar:
         while waiting:
             time.sleep(pause)
             # Asked before the files are looked at, so that a job cannot end in between.
             alive, before = queue.alive([_id(job) for job in waiting]), waiting
             waiting = []
+            os.listdir(folder.parent)  # makes NFS forget that a file was missing
             for job in before:
                 if _file(job, ".json").exists():
                     yield job, json.loads(_file(job, ".json").read_bytes())
                     _file(job, ".json").unlink()
                     _file(job, ".id").unlink(missing_ok=True)
                 elif _id(job) in alive:
+                    waiting.append(job)
+                    ended.pop(job, None)
+                elif time.monotonic() < ended.setdefault(job, time.monotonic()) + _GRACE_SECONDS:
                     waiting.append(job)
                 else:
                     yield job, _failure(job, folder)

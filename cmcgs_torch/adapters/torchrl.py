@@ -1,0 +1,72 @@
+"""CMCGS where TorchRL's `CEMPlanner` stands. Importing this loads TorchRL."""
+
+from typing import Any
+
+import torch
+from tensordict import TensorDictBase
+from torch import Tensor
+from torchrl.envs import EnvBase, step_mdp
+from torchrl.modules.planners.common import MPCPlannerBase
+
+from cmcgs_torch.search.cmcgs import CMCGS
+from cmcgs_torch.search.config import CMCGSConfig
+
+
+class CMCGSPlanner(MPCPlannerBase):
+    """A policy that plans on `env`, which must not be batch-locked.
+
+    `options` are those of `CMCGS`: `features`, `value` and `policy` get a TensorDict of N rows.
+    """
+
+    def __init__(
+        self,
+        env: EnvBase,
+        *,
+        config: CMCGSConfig = CMCGSConfig(),
+        seed: int | None = None,
+        reward_key: Any = ("next", "reward"),
+        action_key: Any = "action",
+        **options: Any,
+    ) -> None:
+        super().__init__(env=env, action_key=action_key)
+        self.reward_key, self.action_key = reward_key, action_key
+        spec = env.full_action_spec_unbatched[action_key]
+        if not spec.dtype.is_floating_point:
+            raise ValueError(f"the action spec is {type(spec).__name__}; expected a continuous one")
+        self._action_shape, self._action_dtype = spec.shape, spec.dtype
+        box = spec.space or (-torch.inf, torch.inf)
+        low, high = (torch.as_tensor(end).expand(spec.shape).flatten() for end in box)
+        self._roots = 0  # of the last decision
+        self.search = CMCGS(self._step, low, high, config=config, seed=seed, **options)
+
+    def planning(self, td: TensorDictBase) -> Tensor:
+        env, roots = self.env, td.reshape(-1)
+        if self.search.config.warm_start and (fresh := _beginnings(roots)) is not None:
+            self.search.reset(fresh if len(fresh) == self._roots else None)
+        self._roots = len(roots)
+        others = (self.action_key, *env.reward_keys, *env.done_keys, "next", "collector", "is_init")
+        dropped = [key for key in others if key not in env.observation_spec.keys(True, True)]
+        state = roots.exclude(*dropped).filter_non_tensor_data().filter_empty_()
+        action = self.search(state).to(self._action_dtype)
+        return action.reshape(*td.batch_size, *self._action_shape)
+
+    def _step(self, state: TensorDictBase, action: Tensor) -> tuple[Any, Tensor, Tensor]:
+        env, rows = self.env, len(action)
+        given = state.clone(recurse=False)
+        given[self.action_key] = action.to(self._action_dtype).reshape(rows, *self._action_shape)
+        if env.batch_size:  # its members come first, and each has its own rows
+            given = given.reshape(*env.batch_size, -1)
+        stepped = env.step(given).reshape(-1)
+        after = step_mdp(stepped).select(*state.keys(True, True))
+        reward = stepped[self.reward_key].reshape(rows, -1).sum(1)
+        dones = [stepped["next"][key].reshape(rows, -1).all(1) for key in env.done_keys]
+        return after, reward, torch.stack(dones).any(0)
+
+
+def _beginnings(roots: TensorDictBase) -> Tensor | None:
+    """The roots whose episode has just begun, where `InitTracker` or `StepCounter` tells."""
+    if "is_init" in roots:
+        return roots["is_init"].reshape(len(roots), -1).any(1)
+    return (
+        (roots["step_count"] == 0).reshape(len(roots), -1).any(1) if "step_count" in roots else None
+    )

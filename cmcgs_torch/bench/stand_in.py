@@ -1,0 +1,128 @@
+"""Make the CPU take the path of a GPU, so that the code for one can be counted and tested here.
+
+A graph is a tape of operators. A replay runs that tape on the same tensors, and none of the Python
+around it. A compiled region runs eagerly, and counts as the kernels that Inductor plans for it.
+"""
+
+import copy
+import os
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
+from functools import partial
+from typing import Any
+from unittest import mock
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import _disable_current_modes
+
+from cmcgs_torch.bench.counting import Counter
+from cmcgs_torch.clustering import merging_cuda, ward
+from cmcgs_torch.core import accelerator, graphs_cuda
+from cmcgs_torch.core.rehearsal import Rehearsal
+
+Function = Callable[..., Any]
+
+_compile_region = accelerator.compile_region
+
+
+@contextmanager
+def as_on_a_gpu(kernels_of: Callable[..., int] | None = None) -> Iterator[Counter]:
+    """`kernels_of(function, *arguments)` is `inductor_kernels` unless given."""
+    with Counter() as counter, ExitStack() as stack:
+        region = partial(_Region, counter, kernels_of or inductor_kernels)
+        for owner, name, value in (
+            (graphs_cuda, "serves", lambda device: True),
+            (graphs_cuda, "Recorder", partial(_Recorder, counter)),
+            (accelerator, "compile_region", region),
+            (ward, "prepare_ward", lambda device: merging_cuda.labels),
+            (ward, "_MAX_COSTS", ward._MAX_COSTS[1:] * 2),
+            (merging_cuda, "launch", _Launcher(counter)),
+        ):
+            stack.enter_context(mock.patch.object(owner, name, value))
+        stack.enter_context(mock.patch.dict(os.environ, CMCGS_KERNELS="0"))
+        yield counter
+
+
+def inductor_kernels(function: Function, *arguments: Any) -> int:
+    """The fused kernels and library calls in Inductor's schedule, under its rules for Triton."""
+    from torch._inductor import config, scheduler
+    from torch._inductor.compile_fx import compile_fx
+
+    class Planned(BaseException):
+        """Ends the compilation before any code is generated or run."""
+
+    def stop(nodes: list[Any]) -> None:
+        raise Planned(sum(not isinstance(x, scheduler.NopKernelSchedulerNode) for x in nodes))
+
+    def backend(graph: Any, inputs: Any) -> Any:
+        options: dict[str, Any] = {"cpu_backend": "triton", "force_pointwise_cat": True}
+        with config.patch(**options, _post_fusion_custom_pass=stop, force_disable_caches=True):
+            return compile_fx(copy.deepcopy(graph), inputs)
+
+    try:
+        _compile_region(function, backend)(*arguments)
+    except Planned as planned:
+        return planned.args[0]
+    raise RuntimeError("Inductor made no schedule")
+
+
+class _Region:
+    def __init__(
+        self, counter: Counter, kernels_of: Callable[..., int], function: Function
+    ) -> None:
+        self._counter, self._kernels_of, self._function = counter, kernels_of, function
+        self._kernels: int | None = None
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self._kernels is None:
+            with _disable_current_modes(), torch._C.DisableTorchFunction():
+                self._kernels = self._kernels_of(self._function, *arguments)
+        return self._counter.run(self._kernels, partial(self._function, *arguments))
+
+
+class _Launcher:
+    """Each of Ward's launches is one kernel. The last gets its labels from the torch code."""
+
+    def __init__(self, counter: Counter) -> None:
+        self._counter = counter
+
+    def __call__(self, name: str, programs: int, count: int, *arguments: Any) -> None:
+        if name == "write_costs":
+            self._points = arguments[0]
+            self._counter.run(1, lambda: None)
+        else:
+            _, mask, wanted, _, found = arguments
+            self._counter.run(1, partial(_cluster, self._points, wanted, mask, found))
+
+
+def _cluster(points: Tensor, wanted: Tensor, mask: Tensor, found: Tensor) -> None:
+    with _disable_current_modes():
+        found.copy_(ward._in_torch(points, wanted, mask))
+
+
+class _Recorder:
+    aside = nullcontext
+
+    def __init__(self, counter: Counter, device: torch.device) -> None:
+        self._counter, self._device = counter, device
+
+    def record(self, function: Callable[[], Any], generators: list[Any]) -> tuple[Function, Any]:
+        counter, rehearsal = self._counter, Rehearsal(self._device)
+        tape = counter.tape = []
+        try:
+            with rehearsal:  # refuses what a capture would
+                outputs = function()
+        finally:
+            counter.tape = None
+            rehearsal.undo()  # a capture runs nothing
+
+        def replay() -> None:
+            seeding = 2 * len(generators)  # torch fills in each one's seed and offset
+            counter.calls += 1 + seeding
+            counter.kernels += seeding + sum(kernels for kernels, _ in tape)
+            with counter.paused():
+                for _, call in tape:
+                    call()
+
+        return replay, outputs
