@@ -3,6 +3,8 @@
 PYTHON ?= python3
 TORCH ?= torch==2.13.0
 BIN := .venv/bin
+# Naming torch again keeps any other package from replacing it.
+INSTALL := $(BIN)/pip install --quiet "$(TORCH)"
 
 # The demo: `make demo TASK=cheetah-run CHECKPOINT=PATH` plays other weights.
 TASK ?= cartpole-swingup
@@ -10,27 +12,29 @@ BUDGET ?= 12000
 EPISODES ?= 2
 export CHECKPOINT
 
-.PHONY: demo test test-gpu test-slurm lint doctor
+.PHONY: demo test test-slow test-gpu test-slurm lint doctor
 
 demo: doctor
 	$(BIN)/cmcgs compare $(TASK) --budget $(BUDGET) --episodes $(EPISODES) --video \
 		$${CHECKPOINT:+--checkpoint "$$CHECKPOINT"}
 
-test: doctor
-	$(BIN)/pytest -n 2
+test: doctor .venv/tools
+	$(BIN)/pytest -n 2 -m "not slow"
 
-test-gpu: doctor
+test-slow: doctor .venv/hosts
+	$(BIN)/pytest -n 2 -m "slow or hosts"
+
+test-gpu: doctor .venv/tools
 	@$(BIN)/python -c "import sys, torch; \
 		torch.cuda.is_available() or sys.exit('make test-gpu needs a GPU, and torch sees none')"
-	$(BIN)/pip install --quiet --editable ".[bench]"
-	$(BIN)/pytest -m cuda
-	$(BIN)/cmcgs bench --device cuda --json runs/bench-cuda.json
+	$(INSTALL) --editable ".[bench]"
+	bash scripts/gpu_report.sh $(BIN)
 
 # As root on Debian or Ubuntu: installs Slurm, and starts a throwaway one of one node.
-test-slurm: .venv/installed
+test-slurm: .venv/tools
 	CMCGS_TEST_SLURM=1 bash scripts/one_node_slurm.sh $(BIN)/pytest tests/test_study.py -k slurm
 
-lint: .venv/installed
+lint: .venv/tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -40,8 +44,17 @@ lint: .venv/installed
 doctor: .venv/installed
 	@$(BIN)/cmcgs doctor
 
+# From Python 3.13 on, the last step is what installs dm_control. Before, it is there already.
 .venv/installed: pyproject.toml
 	@$(PYTHON) -m venv .venv || { echo "On Debian or Ubuntu: sudo apt-get install python3-venv"; exit 1; }
-	$(BIN)/pip install --quiet "$(TORCH)"
-	$(BIN)/pip install --quiet --editable ".[test,lint]"
+	$(INSTALL) --editable .
+	$(BIN)/pip install --quiet --no-deps dm_control
+	@touch $@
+
+.venv/tools: .venv/installed
+	$(INSTALL) --editable ".[test,lint]"
+	@touch $@
+
+.venv/hosts: .venv/tools
+	$(INSTALL) --editable ".[hosts]"
 	@touch $@

@@ -77,7 +77,9 @@ def _digest(function: Callable[..., Any]) -> str:
     names = function.__globals__
     constants = [(name, x) for name, x in names.items() if isinstance(x, int | float)]
     homes = {getattr(x, "__module__", None) or "" for x in [function, *names.values()]}
-    files = [sys.modules[home].__file__ for home in sorted(homes) if home.startswith(_PACKAGES)]
+    files: list[Any] = [
+        sys.modules[home].__file__ for home in sorted(homes) if home.startswith(_PACKAGES)
+    ]
     digest = hashlib.sha256(repr((target.NAME, target.FEATURES, constants)).encode())
     for file in [*files, *sorted(Path(__file__).parent.glob("*.py"))]:
         digest.update(Path(file).read_bytes())

@@ -1,13 +1,19 @@
 import os
+from contextlib import suppress
+from importlib import import_module, metadata
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
 import torch
 from fakes import kaixhin_checkpoint
 
+import cmcgs_torch
 import planet
 from cmcgs_torch.cli.main import main
+from cmcgs_torch.core.triton_first import load_triton
 from cmcgs_torch.experiments import machine
+from cmcgs_torch.experiments.planners import PLANNERS, make_config
 
 torch.set_num_threads(1)
 os.environ.setdefault("LP_NUM_THREADS", "0")
@@ -17,6 +23,7 @@ def pytest_configure():
     """Compile the kernels once, before the workers start and before a test reads stderr."""
     machine.load_kernels("cpu")
     planet.load("cartpole-swingup", precision="fp32")
+    load_triton()
 
 
 @pytest.fixture(params=["kernels", "torch"])
@@ -26,14 +33,59 @@ def path(request, monkeypatch):
     return request.param
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "swm" in item.fixturenames:
+            item.add_marker("hosts")
+
+
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cuda") and not torch.cuda.is_available():
         pytest.skip("needs a GPU")
 
 
+# The tree searches use no kernel, so once is enough for them.
+_SEARCHES = [
+    (name, path)
+    for name, (_, config) in PLANNERS.items()
+    for path in ("kernels", "torch")[: 1 + hasattr(config, "compile")]
+    if name != "policy"
+]
+
+
+@pytest.fixture(params=_SEARCHES, ids="-".join)
+def make(request, monkeypatch):
+    """Builds every planner, on the kernels and on the torch code."""
+    name, path = request.param
+    monkeypatch.setenv("CMCGS_KERNELS", str(int(path == "kernels")))
+
+    def make(model, low=(-1, -1), high=(1, 1), seed=0, **overrides):
+        config = make_config(name, "planet", {"budget": 1200, **overrides})
+        return getattr(cmcgs_torch, PLANNERS[name][0])(model, low, high, config=config, seed=seed)
+
+    make.name = name
+    return make
+
+
 @pytest.fixture(params=["cpu", pytest.param("cuda", marks=pytest.mark.cuda)])
 def device(request):
     return request.param
+
+
+@pytest.fixture
+def swm():
+    """stable-worldmodel. Beside a CPU build of torch, PyPI's torchvision lacks operators that it
+    declares on import and that nothing here calls."""
+    if not find_spec("stable_worldmodel"):
+        pytest.skip("stable-worldmodel is not installed")
+    if "+cpu" in torch.__version__ and "+cpu" not in metadata.version("torchvision"):
+        for name in {"nms", "qnms"} - set(dir(torch.ops.torchvision)):
+            with suppress(RuntimeError):
+                torch.library.define(
+                    f"torchvision::{name}", "(Tensor a, Tensor b, float c) -> Tensor"
+                )
+    return import_module("stable_worldmodel")
 
 
 @pytest.fixture

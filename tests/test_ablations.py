@@ -115,12 +115,12 @@ def test_voronoi_samples_lie_in_the_best_actions_cell():
 def test_full_covariance_is_scipys_density(monkeypatch):
     graphs, view = [], cmcgs.view
     monkeypatch.setattr(
-        cmcgs, "view", lambda graph, space: graphs.append(graph) or view(graph, space)
+        cmcgs, "view", lambda graph, *rest: graphs.append(graph) or view(graph, *rest)
     )
     plan(config={"covariance": "full"})
     (samples, nodes, layers, *_), layer = graphs[0], 2
     x = samples.features[:, layer, :7]
-    misfit = ablations.FullCovariance(graphs[0])(layer, x)[0]
+    misfit = ablations.full_misfit(graphs[0], layer, x)[0]
     assert layers.num_nodes[0, layer] > 1
     for node in range(layers.num_nodes[0, layer]):
         own = samples.features[0, layer, samples.node[0, layer] == node].numpy()

@@ -3,11 +3,12 @@
 import json
 from pathlib import Path
 
+import gymnasium
 import pytest
 import torch
 
 import planet
-from cmcgs_torch.bench import scaling, timing
+from cmcgs_torch.bench import episode, pendulum, pendulum_model, scaling, stand_in, timing
 from cmcgs_torch.bench.contenders import Arena
 from cmcgs_torch.bench.setup import Setup
 from planet.networks import Reward
@@ -43,18 +44,41 @@ def test_every_contender_spends_the_budget(name, weights, monkeypatch):
 def test_the_command_prints_and_stores_every_part(cli, weights, device, monkeypatch):
     cases = scaling.cases
     monkeypatch.setattr(scaling, "cases", lambda budget: {"8 roots": cases(budget)["8 roots"]})
+    monkeypatch.setattr(pendulum, "_MORE_ROUNDS", 1)
+    monkeypatch.setattr(stand_in, "inductor_kernels", lambda *_: 1)  # `test_capture.py` runs that
     line = f"bench --budget 2400 --rounds 1 --device {device} --json out.json --checkpoint"
     status, out, _ = cli(line, weights)
     results = json.loads(Path("out.json").read_text())
     assert status == 0
     assert results["hardware"] in out
-    for part in ("decision", "phases", "ward", "counts", "scaling"):
+    for part in ("decision", "pendulum", "phases", "ward", "counts", "scaling"):
         assert results[part]
         assert all(row["name"] in out for row in results[part])
     assert all(0 < row["share"] < 1 for row in results["phases"])
-    inside, outside = results["counts"]
-    assert inside["reads"] == 0 < outside["reads"]
+    assert [row["name"] for row in results["counts"]] == ["cmcgs", "cem", "plain cem"]
+    assert {row["steps"] for row in results["decision"]} == {2400, 240, 60}
     assert torch.get_num_threads() == 1
+
+
+def test_the_parts_of_an_episode_add_up():
+    rows = episode.measure(
+        Setup(checkpoint="cartpole-swingup", device="cpu", budget=2400, rounds=1)
+    )
+    assert [row["name"].partition(": ")[2] for row in rows[:3]] == [
+        "planning",
+        "encoding",
+        "physics and rendering",
+    ]
+    assert sum(row["share"] for row in rows) == pytest.approx(2)
+    assert all(row["seconds"] > 0 for row in rows)
+
+
+def test_the_pendulum_is_gymnasiums():
+    env, action = gymnasium.make("Pendulum-v1").unwrapped, torch.tensor([[1.5]])
+    env.reset(seed=3)
+    state, reward = pendulum_model.model(torch.tensor(env.state)[None], action)
+    assert reward.item() == pytest.approx(env.step(action[0].numpy())[1])
+    assert state[0].tolist() == pytest.approx(env.state)
 
 
 def test_bad_requests_are_refused(refused, weights):

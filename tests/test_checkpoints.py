@@ -1,9 +1,15 @@
 """Every layout, conversions, and files that must be refused."""
 
+import argparse
 import json
 import os
+import pickle
 import re
+from collections import defaultdict
+from functools import partial
+from pathlib import Path
 
+import numpy as np
 import pytest
 import safetensors.torch
 import torch
@@ -103,6 +109,59 @@ def test_back_to_kaixhins_layout(cli, weights):
     torch.testing.assert_close(torch.load("b.pth", weights_only=True), kaixhin_checkpoint())
     assert cli("convert model.pth c.pth --reward-input state-belief")[0] == 0
     torch.testing.assert_close(imagined("c.pth"), imagined(weights, reward_input="state-belief"))
+
+
+def prefixed(parts, prefix):
+    return {name: {prefix + key: x for key, x in part.items()} for name, part in parts.items()}
+
+
+def flattened(parts, prefix=""):
+    return {f"{prefix}{name}.{key}": x for name, part in parts.items() for key, x in part.items()}
+
+
+BESIDE = {
+    "best": np.float64(3),
+    "returns": np.arange(5),
+    "random": np.random.RandomState(0).get_state(),
+    "objects": np.array([{}, None]),
+    "args": argparse.Namespace(rate=np.float32(1), out=Path("runs")),
+}
+SAVED_AS = {
+    "DataParallel": lambda parts: prefixed(parts, "module."),
+    "compiled in DDP": lambda parts: prefixed(parts, "module._orig_mod."),
+    "a wrapper of one's own": lambda parts: prefixed(parts, "net."),
+    "one module": flattened,
+    "Lightning": lambda parts: {"epoch": 3, "state_dict": flattened(parts, "agent.world.")},
+    "wrapped parts of one module": lambda parts: flattened(
+        prefixed(parts, "_orig_mod."), "module."
+    ),
+    "nested": lambda parts: {"model": parts},
+    "NumPy beside": lambda parts: parts | BESIDE,
+}
+
+
+@pytest.mark.parametrize("how", SAVED_AS)
+@pytest.mark.parametrize("zipped", [True, False])
+def test_weights_load_as_people_save_them(how, zipped, weights):
+    path = weights.with_name("theirs.pth")
+    torch.save(SAVED_AS[how](torch.load(weights)), path, _use_new_zipfile_serialization=zipped)
+    torch.testing.assert_close(files.read(path).state_dict(), files.read(weights).state_dict())
+
+
+@pytest.mark.parametrize(
+    "save",
+    [
+        partial(torch.save, pickle_protocol=4),
+        partial(torch.save, pickle_protocol=5, _use_new_zipfile_serialization=False),
+        lambda content, path: path.write_bytes(pickle.dumps(content)),
+        lambda content, path: torch.save(content | {"log": defaultdict(list, a=[1])}, path),
+    ],
+)
+def test_a_sound_file_that_cannot_be_read_safely_is_not_called_damaged(save, weights):
+    save(torch.load(weights), weights)
+    with pytest.raises(planet.CheckpointError, match="only the state dicts") as refusal:
+        planet.load(weights)
+    assert "damaged" not in str(refusal.value).replace(str(weights), "")
 
 
 def test_convert_neither_overwrites_nor_drops_a_convention(cli, refused, weights):

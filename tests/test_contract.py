@@ -7,20 +7,9 @@ import pytest
 import torch
 from fakes import drift, drift_until_far, reach
 
-import cmcgs_torch
-from cmcgs_torch.experiments.planners import PLANNERS, make_config
+from cmcgs_torch.core.states import leaves
 
 Pair = namedtuple("Pair", "position count")
-
-
-@pytest.fixture(params=[name for name in PLANNERS if name != "policy"])
-def make(request, path):
-    def make(model, low=(-1, -1), high=(1, 1), seed=0, **overrides):
-        config = make_config(request.param, "planet", {"budget": 1200, **overrides})
-        planner = getattr(cmcgs_torch, PLANNERS[request.param][0])
-        return planner(model, low, high, config=config, seed=seed)
-
-    return make
 
 
 def first_step_counts(state, action):
@@ -51,6 +40,7 @@ def test_the_model_gets_all_rows_by_root_inside_the_bounds_and_the_budget(make, 
     roots = torch.tensor([[1.0, 2.0], [3.0, 4.0]], device=device)
     plan = make(model, low, high).plan(roots)
     assert plan.model_steps.tolist() == [sum(calls) // 2] * 2
+    assert plan.model_rows.tolist() == plan.model_steps.tolist()
     assert 1000 < sum(calls) // 2 <= 1200
     assert ((low <= plan.action) & (plan.action <= high)).all()
 
@@ -93,7 +83,7 @@ def test_a_seed_repeats_and_the_global_rng_is_left_alone(make, model, device):
 def test_states_are_opaque_and_never_changed(make, pack):
     def model(state, action):
         assert type(state) is type(root)
-        for leaf in cmcgs_torch.core.states.leaves(state):
+        for leaf in leaves(state):
             leaf += 1
         return state, action[:, 0]
 
@@ -167,6 +157,17 @@ def test_trajectories_that_are_not_finite_lose(make, poison, where):
     assert -0.2 < make(model, [-1], [1], budget=3000)(torch.zeros(1)).item() <= 0.2
 
 
+def test_a_model_that_changes_its_answer_later_is_refused(make):
+    def changing(later):
+        calls = []
+        return lambda s, a: calls.append(1) or (reach if len(calls) < 3 else later)(s, a)
+
+    with pytest.raises(ValueError, match="`done` in some calls only"):
+        make(changing(drift_until_far))(torch.zeros(2, 2))
+    with pytest.raises(ValueError, match=r"reward of shape \[1\]"):
+        make(changing(lambda s, a: (s, s[:1, 0])))(torch.zeros(2, 2))
+
+
 def test_no_finite_return_is_an_error_that_names_the_root(make):
     with pytest.raises(ValueError, match=r"root \[1\] had a finite return"):
         make(reach)(torch.tensor([[0.0, 0.0], [torch.nan, 0.0]]))
@@ -182,7 +183,7 @@ def test_equal_returns_and_identical_states_give_no_bias(make):
 @pytest.mark.parametrize(
     ("result", "message"),
     [
-        (lambda s: (s, s[:, :1]), r"reward of shape \[\d+, 1\].*shape \[\d+\]"),
+        (lambda s: (s, s), r"reward of shape \[\d+, 2\].*shape \[\d+\]"),
         (lambda s: (s, s.sum()), r"reward of shape \[\]"),
         (lambda s: (s, s[:, 0].numpy()), "ndarray"),
         (lambda s: (s[:1], s[:, 0]), r"state of shape \[1, 2\]; expected \[\d+, 2\]"),

@@ -68,7 +68,7 @@ def test_the_clip_margin_is_in_half_ranges_and_an_open_side_has_none(margin):
     planner = CMCGS(drift, [2, 0], [6, torch.inf], config=config, seed=0)
     graph = planner.plan(torch.zeros(1, 2)).graph
     actions = graph.sample_actions[graph.sample_node >= 0]
-    assert actions.amin(0).tolist() == [2 - 2 * margin, -margin]
+    assert actions.amin(0).tolist() == pytest.approx([2 - 2 * margin, -margin], abs=1e-5)
     assert actions[:, 0].max() == 6 + 2 * margin
     assert actions[:, 1].max() > 5
 
@@ -125,14 +125,14 @@ def remember(state, action):
     ]
 
 
-@pytest.mark.parametrize("name", GUIDED)
-def test_the_value_alone_steers_the_search(name):
+@pytest.mark.parametrize("name", [*GUIDED, "cem"])
+def test_the_value_alone_steers_the_search(name, path):
     heads = {"value": lambda state: -(state[:, 1:] - 0.4).square().sum(1)}
     action = make(name, remember, heads, budget=6000, temperature=0.2)(torch.zeros(2, 3))
     torch.testing.assert_close(action, torch.full((2, 2), 0.4), atol=0.15, rtol=0)
 
 
-def test_the_value_is_discounted_and_added_only_to_unfinished_trajectories():
+def test_the_value_is_discounted_and_added_only_to_unfinished_trajectories(path):
     def model(state, action):
         return state + 1, torch.ones(len(state)), (state[:, 1] == 1) & (state[:, 0] > 5)
 
@@ -151,7 +151,7 @@ def test_the_value_is_discounted_and_added_only_to_unfinished_trajectories():
 
 
 @pytest.mark.parametrize("name", GUIDED)
-def test_a_policys_proposals_find_what_no_noise_would(name):
+def test_a_policys_proposals_find_what_no_noise_would(name, path):
     shares = []
 
     def needle(state, action):
@@ -172,8 +172,8 @@ def test_a_policys_proposals_find_what_no_noise_would(name):
 @pytest.mark.parametrize("name", GUIDED)
 def test_faulty_heads(name):
     state = torch.zeros(1, 2)
-    with pytest.raises(ValueError, match=r"value returned \[(\d+), 1\]; expected a tensor \[\1\]"):
-        make(name, drift, {"value": lambda s: s[:, :1]}, budget=500)(state)
+    with pytest.raises(ValueError, match=r"value of shape \[(\d+), 2\]; expected .* \[\1\]"):
+        make(name, drift, {"value": lambda s: s}, budget=500)(state)
     with pytest.raises(ValueError, match=r"policy returned \[(\d+)\]; expected a tensor \[\1, 2\]"):
         make(name, drift, {"policy": lambda s: s[:, 0]}, budget=500)(state)
     heads = {"policy": lambda s: s / 0, "value": lambda s: s[:, 0].log()}

@@ -8,7 +8,9 @@ from fakes import kaixhin_checkpoint
 from scipy import ndimage, stats
 
 import planet
-from planet import int8, pixels, precision
+from cmcgs_torch import CMCGS, CMCGSConfig
+from planet import pixels, precision
+from planet.fused.int8 import Int8Dense
 from planet.noise import NormalNoise
 
 
@@ -17,7 +19,8 @@ def frames(*shape, seed=0):
 
 
 def fix_noise(world, monkeypatch, value):
-    """Every normal sample is `value`, and every dithering one a half."""
+    """Every normal sample is `value`, and every dithering one a half. A kernel would draw."""
+    monkeypatch.setattr(world._step, "_kernel", None)
     monkeypatch.setattr(world._noise, "like", lambda x: torch.full_like(x, value))
     monkeypatch.setattr(torch.Tensor, "uniform_", lambda x, **_: x.fill_(0.5))
 
@@ -123,8 +126,8 @@ def test_a_seed_repeats_and_the_global_rng_is_left_alone(weights):
 
 
 @pytest.mark.parametrize("name", precision.PRECISIONS)
-def test_every_precision_gives_float32_close_to_float32s(weights, name, device):
-    if name == "int8" and not int8.available(torch.device(device)):
+def test_every_precision_gives_float32_close_to_float32s(weights, name, device, path):
+    if name == "int8" and not precision.has_int8(torch.device(device)):
         pytest.skip("no int8 kernel")
 
     def step(name):
@@ -138,7 +141,9 @@ def test_every_precision_gives_float32_close_to_float32s(weights, name, device):
         assert (found - exact).square().mean().sqrt() < 0.05 * exact.std()
 
 
-needs_int8 = pytest.mark.skipif(not int8.available(torch.device("cpu")), reason="no int8 kernel")
+needs_int8 = pytest.mark.skipif(
+    not precision.has_int8(torch.device("cpu")), reason="no int8 kernel"
+)
 
 
 @needs_int8
@@ -149,7 +154,10 @@ def test_auto_takes_int8_only_where_it_is_fast_and_accurate(weights, monkeypatch
     content["reward_model"]["fc2.weight"][:, 0] = 0
     torch.save(content, weights.with_name("rough.pth"))
     assert planet.load(weights.with_name("rough.pth")).precision == "fp32"
-    monkeypatch.setattr(int8, "available", lambda device: False)
+    with monkeypatch.context() as patch:
+        patch.setenv("CMCGS_KERNELS", "0")
+        assert planet.load(weights).precision == "fp32"
+    monkeypatch.setattr(precision, "has_int8", lambda device: False)
     assert planet.load(weights).precision == "fp32"
     with pytest.raises(ValueError, match="AVX2"):
         planet.load(weights, precision="int8")
@@ -162,10 +170,7 @@ def test_int8_rows_keep_their_own_scale_and_their_own_nans(signed):
     weight, x = torch.randn(40, 200), torch.randn(256, 200) * torch.logspace(-6, 6, 256)[:, None]
     x = x if signed else x.relu()
     x[3, 5], x[4] = torch.nan, 0
-    layer = int8.Int8Dense(weight, torch.zeros(40), "none", signed=signed)
-    layer(x)
-    layer.pack()
-    found = layer(x)
+    found = Int8Dense.suited(weight, torch.zeros(40), x)(x)
     error = (found - x @ weight.T).norm(dim=1) / (x @ weight.T).norm(dim=1)
     assert found[3].isnan().all()
     assert found[4].abs().max() < 1e-20
@@ -177,10 +182,7 @@ def test_int8_weights_are_rounded_to_suit_their_inputs():
     torch.manual_seed(0)
     weight, basis = torch.randn(40, 200), torch.randn(8, 200)
     shown, x = ((torch.randn(256, 8) @ basis).relu() for _ in range(2))
-    plain, suited = (int8.Int8Dense(weight, torch.zeros(40), "none", signed=False) for _ in "ab")
-    suited(shown)
-    plain.pack()
-    suited.pack()
+    plain, suited = (Int8Dense.suited(weight, torch.zeros(40), seen) for seen in (0 * x, shown))
     assert (suited(x) - x @ weight.T).norm() < 0.6 * (plain(x) - x @ weight.T).norm()
 
 
@@ -201,6 +203,35 @@ def test_the_agent_filters_frames_and_its_own_actions(weights, first_step):
     world.seed(0)
     assert torch.is_tensor(agent.act(torch.tensor(video[:1])))
     torch.testing.assert_close(seen[2], first)
+
+
+@pytest.mark.parametrize("first_step", ["transition", "posterior"])
+def test_a_masked_reset_restarts_those_episodes_and_leaves_the_others(weights, first_step):
+    def last_decision(restart):
+        world, seen = planet.load(weights, first_step=first_step), []
+        planner = CMCGS(world.imagine, [-1], [1], config=CMCGSConfig.fast(budget=200))
+        agent, plan = planet.Agent(world, planner), planner.plan
+        planner.plan = lambda latent: seen.append(latent) or plan(latent)
+        for step in range(3):
+            world.seed(step)
+            planner.seed(step)
+            if step == 2:
+                restart(agent)
+            action = agent.act(frames(2, 64, 64, seed=step))
+        return torch.cat([*seen[-1], torch.from_numpy(action)], dim=1)
+
+    old, new = last_decision(lambda agent: None), last_decision(planet.Agent.reset)
+    mixed = last_decision(lambda agent: agent.reset(np.array([True, False])))
+    torch.testing.assert_close(mixed, torch.stack([new[0], old[1]]))
+    assert (old != new).any(1).all()
+    for mask in ([0, 1], [True]):
+        with pytest.raises(ValueError, match="one boolean for each of the 2 episodes"):
+            last_decision(lambda agent, mask=mask: agent.reset(mask))
+
+
+def test_a_latent_of_other_weights_is_refused(weights):
+    with pytest.raises(ValueError, match=r"shapes \[1, 200\] and \[1, 30\].*\[N, 16\]"):
+        planet.load(weights).imagine((torch.zeros(1, 200), torch.zeros(1, 30)), torch.zeros(1, 1))
 
 
 def test_state_observations_and_a_smaller_embedding(tmp_path):

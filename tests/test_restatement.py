@@ -1,4 +1,4 @@
-"""The tensor code against a plain restatement of the algorithm, on the same random numbers."""
+"""The torch code and the kernels against a plain restatement, on the same random numbers."""
 
 import numpy as np
 import pytest
@@ -22,18 +22,19 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_each_root_gets_the_plain_algorithms_graph(case, monkeypatch):
+def test_each_root_gets_the_plain_algorithms_graph(case, path, monkeypatch):
+    dtype, close = (torch.float32, 2e-3) if path == "kernels" else (torch.float64, 1e-7)
     model, overrides = CASES[case]
     config = CMCGSConfig(**{**BASE, "initial_depth": 2, "rollout_length": 2, **overrides})
     noises, draw = [], cmcgs.draw
     monkeypatch.setattr(cmcgs, "draw", lambda *args: noises.append(draw(*args)) or noises[-1])
-    roots = torch.tensor([[0.1, -0.3], [1.2, 0.4], [-0.5, 0.9]], dtype=torch.float64)
+    roots = torch.tensor([[0.1, -0.3], [1.2, 0.4], [-0.5, 0.9]], dtype=dtype)
     plan = CMCGS(model, [-1, -1], [1, 1], config=config, seed=1).plan(roots)
 
     rejections = 0
-    for root, state in enumerate(roots.numpy()):
+    for root, state in enumerate(roots.double().numpy()):
         plain, graph = PlainSearch(model, config), plan.graph
-        np.testing.assert_allclose(plan.action[root], plain.run(state, noises, root), atol=1e-7)
+        np.testing.assert_allclose(plan.action[root], plain.run(state, noises, root), atol=close)
         assert plan.model_steps[root] == plain.steps
         widths = [len(layer.nodes) for layer in plain.layers if layer.ring]
         assert [n for n in graph.num_nodes[root].tolist() if n] == widths
@@ -41,10 +42,10 @@ def test_each_root_gets_the_plain_algorithms_graph(case, monkeypatch):
             for index, node in enumerate(layer.nodes):
                 at = (root, depth, index)
                 assert graph.counts[at] == len(node.ranked)
-                np.testing.assert_allclose(graph.action_mean[at], node.mean, atol=1e-7)
-                np.testing.assert_allclose(graph.action_std[at], node.std, atol=1e-7)
-                np.testing.assert_allclose(graph.state_mean[at], node.state_mean, atol=1e-7)
-                np.testing.assert_allclose(graph.state_std[at], node.state_std, atol=1e-7)
+                np.testing.assert_allclose(graph.action_mean[at], node.mean, atol=close)
+                np.testing.assert_allclose(graph.action_std[at], node.std, atol=close)
+                np.testing.assert_allclose(graph.state_mean[at], node.state_mean, atol=close)
+                np.testing.assert_allclose(graph.state_std[at], node.state_std, atol=close)
         rejections += plain.rejections
     assert plan.graph.num_nodes.max() > 1
     assert plan.graph.num_nodes.shape[1] > config.initial_depth

@@ -77,7 +77,7 @@ def test_rows_that_have_ended_cost_nothing():
     config = CMCGSConfig(budget=400, num_trajectories=10)
     steps = CMCGS(model, [-1], [1], config=config).plan(torch.zeros(1, 1)).model_steps
     assert steps.item() == 330  # until 10 × 8 steps could overshoot
-    assert len(calls) == 33 * 8
+    assert len(calls) == 33
 
 
 def test_a_sample_is_stored_unclipped_so_that_a_bound_is_reached():
@@ -87,7 +87,7 @@ def test_a_sample_is_stored_unclipped_so_that_a_bound_is_reached():
     assert plan.graph.action_mean[0, 0, 0] > 1
 
 
-def test_identical_nodes_share_the_trajectories():
+def test_identical_nodes_share_the_trajectories(path):
     config = CMCGSConfig(budget=6000, max_depth=3, max_nodes=2, rollout_length=0)
     planner = CMCGS(lambda s, a: (s, a[:, 0]), [-1], [1], config=config, seed=0)
     graph = planner.plan(torch.full((1, 2), 0.1)).graph
@@ -96,7 +96,7 @@ def test_identical_nodes_share_the_trajectories():
 
 
 @pytest.mark.parametrize("seed", range(40))
-def test_any_valid_config_gives_a_finite_action_within_bounds_and_budget(seed):
+def test_any_valid_config_gives_a_finite_action_within_bounds_and_budget(seed, path):
     extremes = {
         "budget": [9, 60, 300],
         "num_trajectories": [None, 1, 7, 10**6],
@@ -123,6 +123,7 @@ def test_any_valid_config_gives_a_finite_action_within_bounds_and_budget(seed):
     assert (plan.action[:, 0].abs() <= 1).all()
     assert (plan.action[:, 1] == 0.5).all()
     assert plan.model_steps.max() <= config.budget
+    assert plan.sequence.isfinite().all()
 
 
 def test_the_presets_are_the_papers_table():
@@ -225,15 +226,17 @@ def test_the_toy_task_orders_the_planners_as_the_paper_does():
     assert 0.85 > mean_return(CEM, CEMConfig.toy()) > 0.45
 
 
-def test_importing_loads_nothing_and_planning_only_torch():
+def test_importing_loads_nothing_and_planning_only_torch_and_numba():
     code = """
 import sys, cmcgs_torch.cli.main
 assert "torch" not in sys.modules
-import torch
+assert "numba" not in sys.modules
+import torch, numba.typed, numba.np.linalg
+numba.njit("int64()")(lambda: 1)
 before = {name.partition(".")[0] for name in sys.modules}
 from cmcgs_torch import *
 CMCGS(lambda s, a: (s + a, a[:, 0]), [0], [1], config=CMCGSConfig(budget=3000))(torch.ones(1, 1))
 added = {name.partition(".")[0] for name in sys.modules} - before - sys.stdlib_module_names
-assert not added, added
+assert added <= {"cmcgs_jit"}, added
 """
     subprocess.run([sys.executable, "-c", code], check=True)

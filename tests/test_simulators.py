@@ -1,6 +1,8 @@
 """True-dynamics models equal their environments, and leave them alone."""
 
+import copy
 import json
+import threading
 from pathlib import Path
 
 import gymnasium
@@ -129,3 +131,71 @@ def test_goals_are_counted(cli):
     assert all(record["success"] == (record["return"] > 0.5) for record in records)
     assert titles[-3] == "goals"
     assert int(row[-3]) == sum(record["success"] for record in records) > 0
+
+
+def heavier(model):
+    model.body_mass[:] *= 3
+
+
+def slippery(model):
+    model.geom_friction[:, 0] = 0.05
+    model.dof_damping[:] *= 0.5
+
+
+def on_the_moon(model):
+    model.opt.gravity[2] = -1.6
+    model.opt.timestep /= 2
+
+
+@pytest.mark.parametrize("change", [heavier, slippery, on_the_moon])
+@pytest.mark.parametrize("task", ["cheetah-run", "hopper-stand"])
+def test_dmc_follows_physics_that_the_user_changed(task, change):
+    (env, plain), simulator = started(task, 2), DMCSimulator(task)
+    action = torch.ones(1, *env.action_space.shape)
+    simulator(simulator.capture([env]), action)
+    change(env.physics.model)
+    env.physics.forward()
+    state = simulator.capture([env])
+    for _ in range(10):
+        state, reward = simulator(state, action)
+        observation, real, *_ = env.step(action[0].numpy())
+    np.testing.assert_allclose(state.observation[0], observation, atol=1e-5)
+    assert reward.item() == pytest.approx(real)
+    with pytest.raises(ValueError, match="these environments differ in"):
+        simulator.capture([env, plain])
+
+
+def test_dmc_follows_the_action_repeat_unless_it_was_given():
+    env = DMCEnv("cartpole-swingup", pixels=False, action_repeat=3)
+    env.reset(seed=0)
+    simulators = DMCSimulator(env.task), DMCSimulator(env.task, action_repeat=5)
+    for simulator in simulators:
+        simulator.capture([env])
+    assert [simulator.action_repeat for simulator in simulators] == [3, 5]
+
+
+@pytest.mark.parametrize("clone", [lambda x: x, copy.deepcopy])
+def test_each_gymnasium_root_has_its_own_physics_also_after_a_later_change(clone):
+    envs = [gymnasium.make("HalfCheetah-v5").unwrapped for _ in range(3)]
+    simulator = GymSimulator(
+        envs[0], lambda e: e.state_vector(), lambda e, s: e.set_state(s[:9], s[9:])
+    )
+    for env, change in zip(envs, (heavier, slippery, on_the_moon), strict=True):
+        change(env.model)
+        env.reset(seed=1)
+    state = simulator.capture(envs).repeat_interleave(2, dim=0)
+    rewards = clone(simulator)(state, torch.ones(6, 6, dtype=torch.float64))[1]
+    real = [env.step(np.ones(6))[1] for env in envs]
+    np.testing.assert_allclose(rewards, np.repeat(real, 2), rtol=1e-6)
+    assert len(set(real)) == 3
+
+
+def test_a_simulator_does_not_foresee_the_environments_chance():
+    env = gymnasium.make("Pendulum-v1").unwrapped
+    env.reset(seed=0)
+    simulator = GymSimulator(env, lambda e: e.state, lambda e, s: None)
+    simulator.capture([env])
+    assert simulator._envs[0].np_random.random() != env.np_random.random()
+    env.connection = threading.Lock()
+    with pytest.raises(ValueError, match="PendulumEnv cannot be copied with its physics"):
+        simulator.capture([env])

@@ -4,13 +4,9 @@ import torch
 from scipy.cluster.hierarchy import cut_tree, linkage
 
 from cmcgs_torch import ward_cluster
-from cmcgs_torch.clustering import ward
+from cmcgs_torch.clustering import merging, ward
 
-
-@pytest.fixture(params=["screened", "as on a GPU"], autouse=True)
-def path(request, monkeypatch):
-    if request.param != "screened":
-        monkeypatch.setattr(ward, "can_screen", lambda device: False)
+pytestmark = pytest.mark.usefixtures("path")
 
 
 def scipy_labels(points, count):
@@ -58,15 +54,23 @@ def test_masked_rows_may_hold_anything(seed):
 
 
 def test_problems_beyond_one_group(monkeypatch):
-    monkeypatch.setattr(ward, "_MAX_COSTS", 2 * 40**2)
+    monkeypatch.setattr(ward, "_MAX_COSTS", (2 * 40**2,) * 2)
     points = normal(5, 40, 3)
     assert ward_cluster(points, 3).tolist() == [scipy_labels(x, 3) for x in points]
 
 
-def test_identical_points_merge_in_logarithmically_many_rounds():
-    points, mask = torch.ones(1, 300, 4), torch.ones(1, 300, dtype=torch.bool)
-    assert ward._build(points, mask).round[:, :-1].max() < 12
-    assert ward_cluster(points, 3).unique().tolist() == [0, 1, 2]
+def test_identical_points_merge_in_logarithmically_many_rounds(monkeypatch):
+    rounds, ranks = [], merging._ranks
+    monkeypatch.setattr(merging, "_ranks", lambda *given: rounds.append(1) or ranks(*given))
+    labels = ward_cluster(torch.ones(1, 300, 4), 3)
+    assert labels[0].tolist() == [0] * 128 + [1] * 128 + [2] * 44
+    assert len(rounds) < 12
+
+
+def test_a_constant_feature_of_any_size_changes_nothing():
+    points = normal(2, 90, 3)
+    masked = torch.cat([points, torch.full((2, 90, 1), -3e38)], dim=2)
+    assert torch.equal(ward_cluster(masked, 4), ward_cluster(points, 4))
 
 
 def test_a_lattice_full_of_ties_is_cut_into_its_blocks():

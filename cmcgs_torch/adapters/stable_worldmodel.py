@@ -97,6 +97,7 @@ class Solver:
     def solve(self, info_dict: Info, init_action: Tensor | None = None) -> dict[str, Any]:
         from stable_worldmodel.solver.utils import prepare_init_action
 
+        info_dict = self._latest(info_dict) if self.stepwise else info_dict
         count = len(next(iter(info_dict.values())))
         sizes = {"n_envs": count, "action_dim": self.action_dim}
         start = prepare_init_action(self.model, info_dict, init_action, self.horizon, **sizes)
@@ -106,7 +107,7 @@ class Solver:
             self._info = {key: self._on_device(x[rows]) for key, x in info_dict.items()}
             self._expanded: tuple[int, Info] = 0, {}
             self.search._start_from(start[rows])
-            root = self._encoded() if self.stepwise else torch.zeros_like(start[rows])
+            root = self.model.encode(self._info) if self.stepwise else torch.zeros_like(start[rows])
             self._roots = len(root)
             plans.append(self.search.plan(root))
         actions = torch.cat([plan.sequence for plan in plans]).cpu()
@@ -120,10 +121,12 @@ class Solver:
             return x
         return x.to(self.device, self.dtype if x.is_floating_point() else None)
 
-    def _encoded(self) -> Tensor:
-        """Of the latest observation."""
-        z = self.model.encode(self._info)
-        return z[:, -1] if z.ndim == 3 else z
+    def _latest(self, info: Info) -> Info:
+        """What TD-MPC2 encodes, without the axis of time that a `World` gives it."""
+        ranks = {key: 4 if key == "pixels" else 2 for key in self.model.cfg.wm.get("encoding", {})}
+        return {
+            key: info[key][:, -1] if info[key].ndim > n else info[key] for key, n in ranks.items()
+        }
 
     def _score(self, sequences: Tensor) -> Tensor:
         candidates = sequences.unflatten(0, (self._roots, -1))

@@ -54,9 +54,13 @@ class CMCGSPlanner(MPCPlannerBase):
         env, rows = self.env, len(action)
         given = state.clone(recurse=False)
         given[self.action_key] = action.to(self._action_dtype).reshape(rows, *self._action_shape)
-        if env.batch_size:  # its members come first, and each has its own rows
-            given = given.reshape(*env.batch_size, -1)
-        stepped = env.step(given).reshape(-1)
+        if env.batch_size:
+            # `step` takes no other batch than its own, but its parts take leading axes before it.
+            given = given.reshape(*env.batch_size, -1).permute(-1, *range(len(env.batch_size)))
+            given["next"] = env._step_proc_data(env._step(given))
+            stepped = given.permute(*range(1, given.ndim), 0).reshape(-1)
+        else:
+            stepped = env.step(given)
         after = step_mdp(stepped).select(*state.keys(True, True))
         reward = stepped[self.reward_key].reshape(rows, -1).sum(1)
         dones = [stepped["next"][key].reshape(rows, -1).all(1) for key in env.done_keys]

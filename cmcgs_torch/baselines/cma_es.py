@@ -12,6 +12,7 @@ from cmcgs_torch.baselines.shooting import Scored, Shooting, best_of, fit, mean_
 from cmcgs_torch.core.config import MOST_EFFORT
 from cmcgs_torch.core.planner import Decision, Plan, Planner
 from cmcgs_torch.core.problem import Model
+from cmcgs_torch.core.states import from_host
 
 # Of the last generation, for `mean_top`. CMA's own mean weighs half of it, and strays past a bound.
 _TOP = 0.1
@@ -44,7 +45,7 @@ class CMAES(Planner[CMAESConfig]):
         ]
 
         def sequences(points: np.ndarray) -> Tensor:
-            flat = space.centre.new_tensor(points)
+            flat = from_host(points, space.centre)
             return space.initial_std * flat.unflatten(-1, (config.horizon, -1)).movedim(-2, 0)
 
         points = np.zeros((count, width, size))

@@ -17,7 +17,7 @@ from cmcgs_torch.core import memory
 from cmcgs_torch.core.actions import ActionSpace
 from cmcgs_torch.core.planner import ConfigT, Decision, Plan, state_bytes
 from cmcgs_torch.core.problem import Problem
-from cmcgs_torch.core.states import Features, State, checked_features, map_state
+from cmcgs_torch.core.states import Features, State, checked_features, from_host, map_state
 from cmcgs_torch.core.tally import diverged
 
 _NODE_BYTES = 600  # a step adds at most one node
@@ -71,7 +71,7 @@ def search(
     made, unscored = 0, set(range(count))
     with clock.running():
         for number in range(1, config.budget + 1):
-            action = space.clip(space.centre.new_tensor(np.array([m.action for m in moves])))
+            action = space.clip(from_host([move.action for move in moves], space.centre))
             after, results = _step(problem, map_state(torch.clone, state), action, roots, features)
             sources = list(range(count))  # rows of: the next states, these states, the roots
             for row, step in enumerate(results):
@@ -92,7 +92,7 @@ def search(
     )
     longest = max(map(len, paths))
     padded = np.array([np.pad(path, [(0, longest - len(path)), (0, 0)]) for path in paths])
-    sequence, expected = space.centre.new_tensor(padded), space.centre.new_tensor(values)
+    sequence, expected = from_host(padded, space.centre), from_host(values, space.centre)
     steps = torch.full((count,), made, device=device)
     return Plan(sequence[:, 0], steps, sequence=sequence, expected_return=expected)
 

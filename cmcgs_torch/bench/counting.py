@@ -6,10 +6,9 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from cmcgs_torch.core.rehearsal import reads_back
+from cmcgs_torch.core.rehearsal import CopiesToHost, reads_back
 from cmcgs_torch.core.states import map_state
 
 _NO_KERNEL = ("empty", "new_empty", "_unsafe_view")
@@ -38,16 +37,11 @@ class Counter(ExitStack):
                 counter.reads += reads_back(func, args)
                 return counter.run(not func.overloadpacket.__name__.startswith(_NO_KERNEL), call)
 
-        class Copies(TorchFunctionMode):  # on a CPU, these reach no operator
-            def __torch_function__(
-                self, func: Any, types: Any, args: Any = (), kwargs: Any = None
-            ) -> Any:
-                copies = func.__name__ in ("tolist", "numpy", "cpu", "__array__")
-                counter.reads += copies and not counter._paused
-                return func(*args, **(kwargs or {}))
+        def copied(_: str) -> None:
+            self.reads += not self._paused
 
         self.enter_context(Operators())
-        self.enter_context(Copies())
+        self.enter_context(CopiesToHost(copied))
         return self
 
     def run(self, kernels: int, call: Callable[[], Any]) -> Any:

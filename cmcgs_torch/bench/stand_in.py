@@ -111,7 +111,7 @@ class _Recorder:
         counter, rehearsal = self._counter, Rehearsal(self._device)
         tape = counter.tape = []
         try:
-            with rehearsal:  # refuses what a capture would
+            with rehearsal.watching():  # refuses what a capture would
                 outputs = function()
         finally:
             counter.tape = None

@@ -49,7 +49,11 @@ def ward_cluster(points: Tensor, num_clusters: int | Tensor, mask: Tensor | None
             f"num_clusters is {num_clusters!r}; expected an integer of at least 1, "
             f"or a tensor [{shape[0]}] of them"
         )
-    memory.require(ward_bytes(*points.shape, device), device, "cluster fewer points at a time")
+    memory.require(
+        ward_bytes(shape[0], shape[1], points.shape[2], device),
+        device,
+        "cluster fewer points at a time",
+    )
     mask = mask.to(device)
     if (mask & (0 * points).sum(-1).isnan()).any():
         raise ValueError("points holds NaN or infinity; leave those rows out with `mask`")

@@ -137,14 +137,14 @@ class Accelerator:
 def _rehearse(rehearsal: Rehearsal, function: Function, inputs: Any) -> None:
     """A model may copy its constants to the device in its first call, so it gets a second try."""
     try:
-        with rehearsal:
+        with rehearsal.watching():
             function(*inputs)
     except HostCopy:
         rehearsal.undo()
-        with rehearsal.tolerant():
+        with rehearsal.watching(strict=False):
             function(*inputs)
         rehearsal.undo()
-        with rehearsal:
+        with rehearsal.watching():
             function(*inputs)
 
 

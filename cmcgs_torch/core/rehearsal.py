@@ -1,11 +1,12 @@
 """Run a function once, to learn whether a CUDA graph can hold it and how to undo what it did."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -31,6 +32,23 @@ def reads_back(operator: Any, arguments: Any) -> bool:
     return not _READS.isdisjoint(operator.tags)
 
 
+class CopiesToHost(TorchFunctionMode):
+    """Calls `seen(name)` for the reads that need not reach any operator."""
+
+    def __init__(self, seen: Callable[[str], None]) -> None:
+        super().__init__()
+        self._seen = seen
+
+    def __torch_function__(self, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if (name := getattr(func, "__name__", "")) in ("tolist", "numpy", "cpu", "__array__"):
+            self._seen(name)
+        return func(*args, **(kwargs or {}))
+
+
+def _refuse_read(name: str) -> None:
+    raise Uncapturable(f"{name} reads values back from the device")
+
+
 class Rehearsal(TorchDispatchMode):
     """Raises `Uncapturable` at the first operator that a graph on `device` could not replay."""
 
@@ -43,18 +61,14 @@ class Rehearsal(TorchDispatchMode):
         self._overwritten: dict[tuple[Any, ...], tuple[Tensor, Tensor]] = {}
 
     @contextmanager
-    def tolerant(self) -> Iterator[None]:
-        """A run in which the host's tensors may be used."""
-        self._strict = False
-        try:
-            with self:
-                yield
-        finally:
-            self._strict = True
+    def watching(self, strict: bool = True) -> Iterator[None]:
+        """One run. Unless `strict`, it may use the host's tensors."""
+        self._strict, self._calls = strict, 0
+        with self, CopiesToHost(_refuse_read):
+            yield
 
     def undo(self) -> None:
         """Put generators and older tensors back as they were, also after later runs."""
-        self._calls = 0
         for generator, state in self.generators.values():
             generator.set_state(state)
         for tensor, before in reversed(self._overwritten.values()):
@@ -66,7 +80,7 @@ class Rehearsal(TorchDispatchMode):
         if self._calls > _MOST_CALLS:
             raise Uncapturable(f"it makes more than {_MOST_CALLS:,} calls")
         if reads_back(func, args) or name.startswith(_SOLVERS):
-            raise Uncapturable(f"{name} reads values back from the device")
+            _refuse_read(name)
         given = [x for x in tree_leaves((args, kwargs)) if isinstance(x, Tensor)]
         self._require_device(name, given)
         if torch.Tag.nondeterministic_seeded in func.tags:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -71,6 +72,12 @@ def action_dtypes(tensors: list[Tensor]) -> list[torch.dtype]:
     """Those that the model may want its actions in, the likeliest first."""
     dtypes = dict.fromkeys(leaf.dtype for leaf in tensors if leaf.is_floating_point())
     return sorted(dtypes, key=lambda dtype: dtype != torch.float32) or [torch.float32]
+
+
+def from_host(values: Any, like: Tensor) -> Tensor:
+    """A copy in the dtype and on the device of `like`, which may have no float64."""
+    array = np.array(values, np.float64 if like.dtype == torch.float64 else np.float32)
+    return torch.from_numpy(array).to(like)
 
 
 def flatten(state: State) -> Tensor:

@@ -29,7 +29,8 @@ def adopt(own: Any, theirs: Sequence[Any], per_episode: Collection[str]) -> bool
 
 def _differences(a: Any, b: Any, skipped: Collection[str]) -> Iterator[tuple[Any, Any, str]]:
     for ours, theirs in ((a, b), (a.opt, b.opt)):
-        for name in _settable(type(ours)):
+        kind: type = type(ours)
+        for name in _settable(kind):
             x, y = getattr(ours, name), getattr(theirs, name)
             same = x.tobytes() == y.tobytes() if isinstance(x, np.ndarray) else x == y
             if not same and name not in skipped:

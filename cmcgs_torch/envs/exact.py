@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cmcgs_torch.core.states import from_host
 from cmcgs_torch.envs.canvas import Canvas
 from cmcgs_torch.envs.checks import check_render_mode, check_step
 
@@ -21,7 +22,7 @@ class Constant:
 
     def like(self, x: Tensor) -> Tensor:
         if (key := (x.device, x.dtype)) not in self._copies:
-            self._copies[key] = x.new_tensor(self._values)
+            self._copies[key] = from_host(self._values, x)
         return self._copies[key]
 
 

@@ -68,7 +68,8 @@ class GymSimulator:
         memo: dict[int, Any] = dict.fromkeys(map(id, unwanted))
         try:
             if isinstance(env, EzPickle):  # which would call the constructor again
-                new = memo[id(env)] = object.__new__(type(env))
+                new: Any = object.__new__(type(env))
+                memo[id(env)] = new
                 vars(new).update(copy.deepcopy(vars(env), memo))
             else:
                 new = copy.deepcopy(env, memo)

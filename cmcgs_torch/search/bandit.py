@@ -79,7 +79,7 @@ class Bandit:
     def variance(self, history: History, mean: Tensor, config: CMCGSConfig) -> Tensor:
         """[B, L, K, A]: the mean of the inverse-gamma posterior."""
         beta = config.beta * history.initial_std.square() + history.scatter(mean) / 2
-        return beta / (config.alpha + history.num_elites / 2 - 1)
+        return beta / (config.alpha + history.num_elites.to(mean.dtype) / 2 - 1)
 
     def sample(self, visit: Visit, config: CMCGSConfig) -> Tensor:
         """[B, N, A] from the node's policy."""

@@ -56,26 +56,18 @@ def final_plan(graph: Graph, config: CMCGSConfig, depth: int) -> tuple[Tensor, T
 
 
 def _follow(graph: Graph, slots: Tensor, stored: Tensor, action: Tensor) -> Tensor:
-    """[B, L, A] along one path through the graph, from the root's best `slots` [B, M].
+    """[B, L, A] of one trajectory among the root's best `slots` [B, M]. A mean could mix branches.
 
-    The path is that of the one which began most like `action`, among those that got furthest.
-    Each step is the mean of the ones that have gone the same way, up to the node after it.
+    It is the one that began most like `action`, among those that got furthest through the graph.
     """
     samples = graph.samples
-    wanted = samples.trajectory[:, 0].gather(1, slots).masked_fill(~stored, -1)
-    numbers, order = samples.trajectory.sort(dim=-1)
-    wanted = wanted[:, None].expand(-1, numbers.shape[1], -1).contiguous()  # [B, L, M]
-    places = order.gather(2, torch.searchsorted(numbers, wanted).clamp(max=order.shape[2] - 1))
-    there = samples.trajectory.gather(2, places) == wanted
-    node = samples.node.gather(2, places).masked_fill(~there, -1)
-    actions = samples.actions.take_along_dim(places[..., None], dim=2)
-
+    numbers = samples.trajectory[:, 0].gather(1, slots).masked_fill(~stored, -1)
+    there, places = (samples.trajectory[:, :, None] == numbers[:, None, :, None]).max(-1)
+    actions = samples.actions.take_along_dim(places[..., None], dim=2)  # [B, L, M, A]
     reach, gap = there.sum(1), (actions[:, 0] - action).square().sum(-1)
     leader = gap.masked_fill(reach < reach.amax(1, keepdim=True), torch.inf).argmin(1)
-    parted = (node != node.take_along_dim(leader[:, None, None], dim=2)).cumsum(1) > 0
-    along = (there & ~torch.cat([parted[:, 1:], parted[:, -1:]], dim=1))[..., None]
-    mean = actions.where(along, 0).sum(2) / along.sum(2).clamp(min=1)
-    return mean.where(along.any(2), graph.nodes.action_mean[:, :, 0])
+    at = (torch.arange(len(leader), device=leader.device), slice(None), leader)
+    return actions[at].where(there[at][..., None], graph.nodes.action_mean[:, :, 0])
 
 
 def view(graph: Graph, space: ActionSpace, depth: int) -> GraphView:

@@ -123,7 +123,7 @@ def _to_bytes(x: Floats2, row: int, inputs: int, out: Bytes) -> None:
         values = load(x, (row, j))
         low, high, broken = at_most(low, values), at_least(high, values), broken + 0 * values
     bottom, top = lowest(low), -lowest(0 - high)
-    step = max(top - bottom, np.float32(SMALLEST)) / np.float32(LEVELS)
+    step = np.float32(max(top - bottom, SMALLEST)) / np.float32(LEVELS)
     finite = true_lanes(broken < 1) == (1 << LANES) - 1
     out.low[row], out.step[row] = bottom, step if finite else np.nan
     for j in range(0, inputs, LANES):

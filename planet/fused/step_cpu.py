@@ -75,7 +75,7 @@ def _gru(new: Floats2, old: Floats2, belief: Floats2, rows: int, size: int) -> N
 
 
 @helper
-def _uniform(counter: int, number: int) -> float:
+def _uniform(counter: int, number: int) -> np.float32:
     """In [-1, 1]: one half of a hash."""
     x = (counter + (number >> 1)) * STEP
     x = (x ^ (x >> 30)) * FIRST
