@@ -208,7 +208,7 @@ def test_worldmodel_scores_whole_sequences_for_each_environment(swm, batch_size,
     )
     assert not solver.stepwise
     assert found["actions"].shape == (3, 4, 2 * block)
-    assert (found["actions"] - goals.clamp(max=1)[:, None, None]).abs().mean() < 0.2
+    assert (found["actions"] - goals.clamp(max=1)[:, None, None]).abs().mean() < 0.15
     assert (model.sequences, len(found["costs"])) == (3 * 60 * 6, 3)
     with pytest.raises(ValueError, match="callbacks"):
         Solver(model, callbacks=[print])

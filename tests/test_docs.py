@@ -22,7 +22,13 @@ def snippets(page):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=name)
 def test_the_snippets_of_a_page_run_in_order(page):
-    exec(compile("\n".join(snippets(page)), name(page), "exec"), {})
+    code = [snippet for snippet in snippets(page) if "stable_worldmodel" not in snippet]
+    exec(compile("\n".join(code), name(page), "exec"), {})
+
+
+def test_the_snippet_for_stable_worldmodel_runs(swm):
+    [code] = [x for page in PAGES for x in snippets(page) if "stable_worldmodel" in x]
+    exec(code, {})
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name)

@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 import pytest
 import torch
-from fakes import drift, drift_until_far
+from fakes import drift, drift_until_far, reach
 from tensordict import TensorDict, tensorclass
 from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -234,6 +234,17 @@ def test_the_sequence_of_a_graph_takes_one_side_of_a_wall(final_action, path):
     assert returns.min() > -1
     assert set(sides.tolist()) == {-1, 1}
     assert final_action != "best" or torch.allclose(returns, plan.expected_return)
+
+
+def test_the_sequence_of_a_graph_is_freer_of_noise_than_its_trajectories():
+    plan = CMCGS(reach, [-1] * 2, [1] * 2, config=CMCGSConfig(budget=12_000), seed=0).plan(
+        START / 2
+    )
+    best = plan.graph.sample_returns[:, 0].argmax(1)
+    number = plan.graph.sample_trajectory[[0, 1], 0, best]
+    own = plan.graph.sample_actions[plan.graph.sample_trajectory == number[:, None, None]]
+    noisy = played(reach, START / 2, own.view(2, -1, 2).clamp(-1, 1))[0]
+    assert (played(reach, START / 2, plan.sequence)[0] > noisy / 2).all()
 
 
 def inferring(function):

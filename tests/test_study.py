@@ -7,12 +7,15 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
 
+from cmcgs_torch.envs import gl
 from cmcgs_torch.experiments import machine
 from cmcgs_torch.experiments.settings import Settings
+from cmcgs_torch.experiments.study import slurm
 from cmcgs_torch.experiments.study.file import read
 
 MINIMAL = 'tasks = ["toy"]\nplanners = ["cmcgs", "cem"]\nepisodes = 4\n'
@@ -181,6 +184,33 @@ def test_slurm_requeues_a_pre_empted_job_and_a_cancelled_one_is_reported(cli):
     assert "Requeued job" in Path(f"out/jobs/submitit/{first}_0_log.out").read_text()
     assert cli("run study.toml --out out")[0] == cli("run", study(text), "--out", "whole")[0] == 0
     assert results("out") == results("whole")
+
+
+def test_a_job_finds_its_own_back_end_and_its_result_may_show_late(cli, monkeypatch):
+    seen, asked = [], []
+
+    def submit(task, jobs, settings):
+        seen.append(dict(os.environ))
+        asked.append(lambda: task(jobs[0], settings[0]))
+        return [mock.Mock(job_id="1")]
+
+    def alive(queue, ids):
+        """The job has gone at once, and its file shows two looks later."""
+        asked.append(None)
+        if len(asked) == 4:
+            asked[0]()
+        return set()
+
+    gl.choose_backend()
+    monkeypatch.setenv("PYOPENGL_PLATFORM", "egl")
+    monkeypatch.setattr(gl, "_USERS", dict.fromkeys(gl._USERS))
+    monkeypatch.setattr("submitit.LocalExecutor.map_array", lambda _, *given: submit(*given))
+    monkeypatch.setattr(slurm._Queue, "alive", alive)
+    monkeypatch.setattr(slurm, "_GRACE_SECONDS", 60)
+    text = 'tasks = "toy"\nplanners = "cem"\nepisodes = 1\n[slurm]\ncluster = "local"'
+    assert cli("run", study(text))[0] == 0
+    assert not {"MUJOCO_GL", "PYOPENGL_PLATFORM", "CMCGS_GL_CHECKED"} & set(seen[0])
+    assert os.environ["MUJOCO_GL"]
 
 
 @pytest.mark.skipif(bool(shutil.which("sbatch")), reason="this machine has Slurm")

@@ -76,7 +76,9 @@ class CEMConfig(ShootingConfig):
     elite_ratio: float = setting(0.1, SHARE, "share of the samples that a policy is fitted to")
     clip_samples: bool = setting(False, SWITCH, "refit to clipped samples, as Kaixhin/PlaNet does")
     final_action: str = setting("mean_top", _FINAL, "mean_top or best")
-    value_weight: float = setting(1.0, FRACTION, VALUE_WEIGHT, earlier=0.0)
+    value_weight: float | None = setting(
+        None, FRACTION, VALUE_WEIGHT, none="all of a value that is passed in", earlier=0.0
+    )
 
     @property
     def min_budget(self) -> int:

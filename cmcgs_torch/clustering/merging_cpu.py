@@ -55,8 +55,8 @@ def array_labels(points: np.ndarray, num_clusters: np.ndarray, mask: np.ndarray)
 
     def solve(first: int, last: int) -> None:
         for p in problems[first:last]:
-            rows = np.flatnonzero(mask[p])
-            found[p, rows] = _labels(points[p, rows].astype(np.float64, "C"), int(num_clusters[p]))
+            used = points[p].compress(mask[p], axis=0).astype(np.float64, "C")
+            found[p][mask[p]] = _labels(used, int(num_clusters[p]))
 
     in_threads(solve, len(problems), 2 * points.shape[1] ** 2 * (points.shape[2] + 4))
     return found

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 # Bounds are no measure of the actions when they are further than this from their middle, in
-# initial deviations. The deviation then takes the place of the half range.
+# initial deviations and also in plain numbers. The deviation then stands in for the half range.
 _OUT_OF_REACH = 10
 # A range that stands for "unbounded", and has no middle: any, and one that is out of reach.
 _HUGE, _LARGE = 1e6, 1e3
@@ -76,7 +76,7 @@ class Bounds:
 def _dimension(low: float, high: float, std: float | None) -> tuple[float, ...]:
     """The fields of `ActionSpace` for one action."""
     half = high / 2 - low / 2
-    far = std is not None and half > _OUT_OF_REACH * std
+    far = std is not None and half > _OUT_OF_REACH * max(std, 1)
     huge = (_LARGE if far else _HUGE) / 2
     unbounded = half == np.inf or (half >= huge and low < huge and high > -huge)
     if not far and not (unbounded and std is None):

@@ -92,7 +92,8 @@ class Planner(ABC, Generic[ConfigT]):
             if head is not None and not callable(head):
                 raise ValueError(f"{name} is {head!r}; expected a function of the state, or None")
         self.model, self.config = check_model(model), config
-        self._value_weight = getattr(config, "value_weight", 1.0)
+        weight = getattr(config, "value_weight", None)
+        self._value_weight = 1.0 if weight is None else weight
         self.value = value if self._value_weight else None
         self.policy = policy if getattr(config, "policy_share", 1) else None
         self._bounds = Bounds(action_low, action_high, config.initial_std)

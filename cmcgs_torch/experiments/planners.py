@@ -47,7 +47,9 @@ def make_config(planner: str, preset: str, overrides: dict[str, Any]) -> Config:
 
 
 def make_planner(name: str, config: Config, model: Any, space: Any, **offered: Any) -> Any:
-    """It gets those of the offered arguments that it takes."""
+    """It gets those of the offered arguments that it takes, and a value only with a weight."""
+    if not getattr(config, "value_weight", None):
+        offered.pop("value", None)
     module = import_module("cmcgs_torch.baselines.policy") if name == "policy" else cmcgs_torch
     planner = getattr(module, PLANNERS[name][0])
     taken = {k: v for k, v in offered.items() if k in inspect.signature(planner).parameters}

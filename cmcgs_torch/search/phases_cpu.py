@@ -29,7 +29,8 @@ class CpuPhases:
         self._rules, self._features = Rules.of(config), features
         beyond = space.centre.new_tensor([[-torch.inf], [torch.inf]]).repeat(1, len(space.centre))
         self._limits = space.within(beyond, config.clip_margin).numpy()
-        self._viewed: tuple[Any, Any] = None, None
+        nothing = [None] * len(Graph._fields)
+        self._viewed: tuple[Any, Any] = nothing, nothing
 
     def select(self, graph: Graph, trajectories: Trajectories, noise: Noise, depth: Tensor) -> Any:
         arrays, draws, depths = self._views(graph), views(noise), depth.numpy()
@@ -76,6 +77,10 @@ class CpuPhases:
         return graph
 
     def _views(self, graph: Graph) -> Any:
-        if self._viewed[0] is not graph:
-            self._viewed = graph, views(graph)
-        return self._viewed[1]
+        """Only the parts that have been replaced since the last call are viewed anew."""
+        old, arrays = self._viewed
+        if old is not graph:
+            parts = zip(graph, old, arrays, strict=True)
+            arrays = Graph._make(known if new is was else views(new) for new, was, known in parts)
+            self._viewed = graph, arrays
+        return arrays

@@ -12,6 +12,7 @@ from cmcgs_torch.search.fit import ranking, tied
 from cmcgs_torch.search.graph import Graph, Samples
 
 _MOST_FOLLOWED = 64
+_BRANCH_WIDTH = 2  # in distances that hold a quarter of the trajectories
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ def final_plan(graph: Graph, config: CMCGSConfig, depth: int) -> tuple[Tensor, T
         action = (share[..., None] * actions).sum(1, keepdim=True)
         expected = (share * returns.where(stored, 0)).sum(1).where(found, -torch.inf)
         most = min(config.num_top, _MOST_FOLLOWED)
-        later = _follow(graph, slots[:, :most], stored[:, :most], action)
+        later = _follow(graph, slots[:, :most], stored[:, :most])
         sequence = torch.cat([action, later[:, 1:]], dim=1)
     # Where time ran out at once, the policies are all there is.
     return sequence.where(found[:, None, None], graph.nodes.action_mean[:, :, 0])[
@@ -55,19 +56,28 @@ def final_plan(graph: Graph, config: CMCGSConfig, depth: int) -> tuple[Tensor, T
     ], expected
 
 
-def _follow(graph: Graph, slots: Tensor, stored: Tensor, action: Tensor) -> Tensor:
-    """[B, L, A] of one trajectory among the root's best `slots` [B, M]. A mean could mix branches.
+def _follow(graph: Graph, slots: Tensor, stored: Tensor) -> Tensor:
+    """[B, L, A]: the mean along one branch, of the trajectories in the root's best `slots` [B, M].
 
-    It is the one that began most like `action`, among those that got furthest through the graph.
+    One trajectory alone carries all its noise, and the mean of all could lie between two branches.
+    So this finds the one with the closest neighbours, by the states on their ways through the
+    graph, and takes those that are about as close to it as they are.
     """
     samples = graph.samples
     numbers = samples.trajectory[:, 0].gather(1, slots).masked_fill(~stored, -1)
     there, places = (samples.trajectory[:, :, None] == numbers[:, None, :, None]).max(-1)
-    actions = samples.actions.take_along_dim(places[..., None], dim=2)  # [B, L, M, A]
-    reach, gap = there.sum(1), (actions[:, 0] - action).square().sum(-1)
-    leader = gap.masked_fill(reach < reach.amax(1, keepdim=True), torch.inf).argmin(1)
-    at = (torch.arange(len(leader), device=leader.device), slice(None), leader)
-    return actions[at].where(there[at][..., None], graph.nodes.action_mean[:, :, 0])
+    reach = there.sum(1)
+    deepest = reach == reach.amax(1, keepdim=True)  # [B, M]
+    states, actions = (x.take_along_dim(places[..., None], dim=2) for x in samples[:2])
+    ways = states.where(there[..., None], 0).transpose(1, 2).flatten(2)
+    gaps = torch.cdist(ways, ways, compute_mode="donot_use_mm_for_euclid_dist")
+    gaps = gaps.masked_fill(~(deepest[:, None] & deepest[..., None]), torch.inf)
+
+    quarter = (deepest.sum(1) // 4)[:, None, None]
+    radius, leader = gaps.sort(dim=2).values.take_along_dim(quarter, dim=2).min(1, keepdim=True)
+    along = (gaps.take_along_dim(leader, dim=1) <= _BRANCH_WIDTH * radius) & there  # [B, L, M]
+    mean = actions.where(along[..., None], 0).sum(2) / along.sum(2, keepdim=True)
+    return mean.where(mean.isfinite(), graph.nodes.action_mean[:, :, 0])
 
 
 def view(graph: Graph, space: ActionSpace, depth: int) -> GraphView:
