@@ -47,8 +47,8 @@ def in_pytorch_mppi(ours: bool, seed: int, decisions: int) -> float:
 
     from cmcgs_torch.adapters.pytorch_mppi import Controller
 
-    bounds = {"u_min": torch.tensor(-TORQUE), "u_max": torch.tensor(TORQUE)}
-    sizes = {"num_samples": SAMPLES * ITERATIONS, "horizon": HORIZON}
+    bounds: dict[str, Any] = {"u_min": torch.tensor(-TORQUE), "u_max": torch.tensor(TORQUE)}
+    sizes: dict[str, Any] = {"num_samples": SAMPLES * ITERATIONS, "horizon": HORIZON}
     # The noise is that of the library's own pendulum example.
     planner = (Controller if ours else MPPI)(
         dynamics, cost, 2, torch.tensor(10.0), **sizes, **bounds
@@ -74,7 +74,7 @@ def in_stable_worldmodel(ours: bool, seed: int, decisions: int) -> float:
 
     from cmcgs_torch.adapters.stable_worldmodel import Solver
 
-    sizes = {"num_samples": SAMPLES, "n_steps": ITERATIONS, "topk": SAMPLES // 10}
+    sizes: dict[str, Any] = {"num_samples": SAMPLES, "n_steps": ITERATIONS, "topk": SAMPLES // 10}
     solver = (Solver if ours else swm.solver.CEMSolver)(
         PendulumCost(), **sizes, var_scale=TORQUE, seed=seed
     )

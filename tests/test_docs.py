@@ -64,7 +64,8 @@ def commands():
     "line", [x for x in commands() if x.startswith(("cmcgs eval", "cmcgs compare"))]
 )
 def test_the_commands_that_play_run_when_cut_short(line, cli):
-    words = [word.replace("my.safetensors", "cartpole-swingup") for word in shlex.split(line)[1:]]
+    line = line.replace("my.safetensors", "cartpole-swingup").replace("weights/", "")
+    words = shlex.split(line)[1:]
     short = "--budget 60 --episodes 1 --max-decisions 1 --workers 1 --out out"
     short += " --match steps" * ("--match" in words)
     assert cli(" ".join(words).replace("TASK", "reacher-easy"), *short.split())[0] == 0

@@ -71,6 +71,6 @@ def _beginnings(roots: TensorDictBase) -> Tensor | None:
     """The roots whose episode has just begun, where `InitTracker` or `StepCounter` tells."""
     if "is_init" in roots:
         return roots["is_init"].reshape(len(roots), -1).any(1)
-    return (
-        (roots["step_count"] == 0).reshape(len(roots), -1).any(1) if "step_count" in roots else None
-    )
+    if "step_count" in roots:
+        return (roots["step_count"] == 0).reshape(len(roots), -1).any(1)
+    return None

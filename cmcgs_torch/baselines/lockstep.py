@@ -90,6 +90,7 @@ def search(
     paths, values = zip(
         *(guess if row in unscored else tree.best() for row, tree in enumerate(trees)), strict=True
     )
+    paths = tuple(map(np.atleast_2d, paths))
     longest = max(map(len, paths))
     padded = np.array([np.pad(path, [(0, longest - len(path)), (0, 0)]) for path in paths])
     sequence, expected = from_host(padded, space.centre), from_host(values, space.centre)

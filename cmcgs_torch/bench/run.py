@@ -24,7 +24,7 @@ _PARTS: dict[str, tuple[str, Callable[[Setup], list[Row]]]] = {
     "ward": ("Ward", clustering.compare),
     "counts": ("What a GPU is asked for, per decision", decision.counts),
     "threads": ("A second thread", decision.threads),
-    "scaling": ("Larger decisions, once each", scaling.measure),
+    "scaling": ("Larger decisions", scaling.measure),
 }
 _COLUMNS: dict[str, tuple[str, Callable[[Any], str]]] = {
     "steps": ("steps", "{:,}".format),

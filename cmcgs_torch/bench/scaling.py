@@ -5,6 +5,7 @@ import re
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 import torch
@@ -16,6 +17,8 @@ from cmcgs_torch.bench.timing import Row, seconds
 from cmcgs_torch.experiments.machine import set_up_process
 from cmcgs_torch.search.budget import search_width
 from cmcgs_torch.search.config import CMCGSConfig
+
+_SECONDS = 30
 
 
 def cases(budget: int) -> dict[str, dict[str, int]]:
@@ -43,14 +46,17 @@ def measure(setup: Setup) -> list[Row]:
 
 
 def _measure(setup: Setup, roots: int = 1, **overrides: Any) -> Row:
-    """The case once, with a default decision before and after it."""
+    """The case in turns with a default decision, for as many rounds as its time allows."""
     set_up_process(setup.threads, setup.device)
     default, case = Arena(setup).cmcgs(), Arena(setup, roots=roots).cmcgs(**overrides)
     default()
     if setup.device != "cpu":
         case()  # captures its graphs
-    before, own, after = map(seconds, (default, case, default))
-    row = {"seconds": own, "over": "default", "ratio": 2 * own / (before + after)}
+    usual, own = [seconds(default)], list[float]()
+    while len(own) < setup.rounds and sum(own) < _SECONDS:
+        own.append(seconds(case))
+        usual.append(seconds(default))
+    row = {"seconds": median(own), "over": "default", "ratio": median(own) / median(usual)}
     return row | {"peak_bytes": _peak_bytes(setup.device)}
 
 
