@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import pickle
 from collections import OrderedDict, UserDict, defaultdict, deque
+from signal import Signals
 from types import MappingProxyType, SimpleNamespace
 
 import attrs
@@ -59,7 +60,10 @@ class TensorClass:
 CONTAINERS = {
     "dataclass": (Frozen, lambda s: s.x),
     "attrs": (Attrs, lambda s: s.x),
-    "namespace": (lambda x: SimpleNamespace(x=x, size=2), lambda s: s.x),
+    "namespace": (
+        lambda x: SimpleNamespace(x=x, size=np.int64(2), how=len, end=Signals.SIGINT),
+        lambda s: s.x,
+    ),
     "dotted dict": (Dotted, lambda s: s.x),
     "forwarding dict": (lambda x: Forwarding(x=x), lambda s: s.x),
     "OrderedDict": (lambda x: OrderedDict(x=x), lambda s: next(reversed(s.values()))),
@@ -112,6 +116,21 @@ def test_a_constant_mask_is_no_divergence(make, blocked):
     action = make(model)(state)
     assert action.isfinite().all()
     assert make.name in (*TREES, "random") or action[0, 0] < 0 < action[0, 1]
+
+
+def test_a_mask_among_the_features_counts_as_zeros(path):
+    def graph(value):
+        def features(x):
+            return torch.cat([x, torch.full_like(x, value)], dim=1)
+
+        config = CMCGSConfig(budget=4000)
+        return (
+            CMCGS(point, [-1] * 2, [1] * 2, config=config, features=features, seed=0)
+            .plan(START)
+            .graph
+        )
+
+    torch.testing.assert_close(vars(graph(-torch.inf)), vars(graph(0)))
 
 
 def test_a_state_too_large_to_cluster_is_pointed_to_features():

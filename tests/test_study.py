@@ -196,7 +196,7 @@ def test_a_job_finds_its_own_back_end_and_its_result_may_show_late(cli, monkeypa
 
     def alive(queue, ids):
         """The job has gone at once, and its file shows two looks later."""
-        asked.append(None)
+        asked.extend([None] * bool(asked))
         if len(asked) == 4:
             asked[0]()
         return set()

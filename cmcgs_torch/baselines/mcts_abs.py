@@ -39,7 +39,7 @@ class _Refining(UCBTree[MCTSAbsConfig]):
 
 
 def _outcome(step: Step) -> np.ndarray:
-    features = np.nan_to_num(step.features, posinf=0, neginf=0) if step.done else step.features
+    features = np.nan_to_num(step.features, nan=0 if step.done else np.nan, posinf=0, neginf=0)
     return np.concatenate([[step.reward, step.done], features])
 
 

@@ -5,9 +5,12 @@ import dataclasses
 import sys
 from collections import OrderedDict, defaultdict, deque
 from collections.abc import Mapping
+from enum import Enum
+from inspect import isroutine
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
 import torch
 from torch.utils import _pytree as pytree
 
@@ -52,8 +55,8 @@ def rebuilt(container: Any, parts: dict[Any, Any]) -> Any:
 
 def is_constant(part: Any) -> bool:
     """Whether a state may hold it beside its tensors. It is then the same for every row."""
-    kinds = (str, bytes, int, float, torch.dtype, torch.device)
-    return part is None or isinstance(part, kinds) or _is_label(part)
+    kinds = (str, bytes, int, float, Enum, np.generic, torch.dtype, torch.device)
+    return part is None or isinstance(part, kinds) or isroutine(part) or _is_label(part)
 
 
 def _attributes(container: Any) -> list[str] | None:

@@ -81,14 +81,11 @@ def from_host(values: Any, like: Tensor) -> Tensor:
 
 
 def flatten(state: State) -> Tensor:
-    """[N, F]: all floating leaves side by side, or all leaves if none is floating.
-
-    An infinity counts as 0. It is a constant mask, or else its trajectory loses anyway.
-    """
+    """[N, F]: all floating leaves side by side, or all leaves if none is floating."""
     found = leaves(state)
     chosen = [leaf for leaf in found if leaf.is_floating_point()] or found
     parts = [leaf if leaf.ndim == 2 else leaf.reshape(leaf.shape[0], -1) for leaf in chosen]
-    return (torch.cat(parts, dim=1) if len(parts) > 1 else parts[0]).nan_to_num(torch.nan, 0, 0)
+    return torch.cat(parts, dim=1) if len(parts) > 1 else parts[0]
 
 
 def checked_features(features: Features, state: State, rows: int) -> Tensor:

@@ -32,8 +32,9 @@ def choose(
 
     `proposed` are a policy's actions. Roots that are not `inside` [B] their graph roll out here.
     """
-    # A copy, because a model may write its next state into the same tensors.
-    x = x.to(graph.nodes.state_mean.dtype, copy=True)
+    # An infinity is a constant mask, or else its trajectory loses anyway. This also makes a copy,
+    # which is needed because a model may write its next state into the same tensors.
+    x = x.to(graph.nodes.state_mean.dtype).nan_to_num(torch.nan, 0, 0)
     node = _likeliest(graph, config, layer, x, noise.node_ties[layer])
     visit = Visit(graph, noise, (torch.arange(len(x), device=x.device)[:, None], layer, node))
     action = bandit.sample(visit, config)

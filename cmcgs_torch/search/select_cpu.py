@@ -67,9 +67,11 @@ def choose(
                 nodes.state_mean[b, layer], nodes.state_std[b, layer], count, table, misfit[0]
             )
         for n in range(width):
-            node = 0
+            node, seen = 0, visits.features[b, layer, n]
+            for f in range(features):
+                seen[f] = 0 if np.isinf(x[b, n, f]) else x[b, n, f]
             if count > 1:
-                node = _likeliest(x[b, n], count, table, misfit, noise.node_ties[layer, b, n])
+                node = _likeliest(seen, count, table, misfit, noise.node_ties[layer, b, n])
             samples, action = nodes.counts[b, layer, node], actions[b, n]
             normal = noise.normal[layer, b, n]
             if layer >= depth[b]:
@@ -90,7 +92,5 @@ def choose(
                     action[a] = nodes.action_mean[b, layer, node, a] + spread
 
             visits.node[b, layer, n] = node
-            for f in range(features):
-                visits.features[b, layer, n, f] = x[b, n, f]
             for a in range(size):
                 visits.actions[b, layer, n, a] = action[a]
