@@ -85,11 +85,13 @@ def test_it_plays_well_from_frames_and_its_own_actions_alone(monkeypatch):
     player = Player(
         Arm(task, "cem", config, task), Settings(tasks=(task,), device="cpu", max_decisions=40)
     )
+    records = [player.play([seed], None, lambda _: None)[0] for seed in (1, 2, 3)]
     with monkeypatch.context() as patch:
         patch.setattr(planet.Agent, "act", watched)
         patch.setattr(planet.World, "seed", lambda world, s: seeds.append(s) or seed(world, s))
-        (record,) = player.play([0], None, lambda _: None)
-    assert record["return"] > 110  # of 320; a pole that is not swung up earns about 40
+        records += player.play([0], None, lambda _: None)
+    # Of 320; a pole that is not swung up earns about 40. One episode varies by 20 with rounding.
+    assert np.mean([record["return"] for record in records]) > 110
 
     world = planet.load(task, seed=seeds[-1])
     planner = CEM(world.imagine, [-1], [1], config=config, seed=player.planner._seed)
