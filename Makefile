@@ -32,7 +32,7 @@ test-gpu: doctor .venv/tools
 
 # As root on Debian or Ubuntu: installs Slurm, and starts a throwaway one of one node.
 test-slurm: .venv/tools
-	CMCGS_TEST_SLURM=1 bash scripts/one_node_slurm.sh $(BIN)/pytest tests/test_study.py -k slurm
+	CMCGS_TEST_SLURM=1 bash scripts/one_node_slurm.sh $(BIN)/pytest tests/experiments/grid/test_study.py -k slurm
 
 lint: .venv/tools
 	$(BIN)/ruff check .

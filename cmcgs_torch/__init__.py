@@ -28,6 +28,8 @@ if TYPE_CHECKING:
     from cmcgs_torch.core.particles import Particles as Particles
     from cmcgs_torch.core.planner import Plan as Plan
     from cmcgs_torch.core.planner import Planner as Planner
+    from cmcgs_torch.experiments.evaluate import evaluate as evaluate
+    from cmcgs_torch.experiments.grid.task import Task as Task
     from cmcgs_torch.search.bandit import Bandit as Bandit
     from cmcgs_torch.search.cmcgs import CMCGS as CMCGS
     from cmcgs_torch.search.config import CMCGSConfig as CMCGSConfig
@@ -59,8 +61,10 @@ _MODULES = {
     "Planner": "core.planner",
     "RandomShooting": "baselines.random_shooting",
     "RandomShootingConfig": "baselines.config",
+    "Task": "experiments.grid.task",
     "VOOT": "baselines.voot",
     "VOOTConfig": "baselines.config",
+    "evaluate": "experiments.evaluate",
     "ward_cluster": "clustering.ward",
 }
 __all__ = list(_MODULES)

@@ -6,6 +6,12 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 _BENCH = ("clustering", "contenders", "counting", "decision", "run", "scaling", "setup", "timing")
+_SORTED = {  # from experiments/ into its folders
+    "grid": ("planners", "settings", "tasks"),
+    "play": ("episodes", "matching", "video", "workers"),
+    "results": ("headers", "intervals", "store", "summary"),
+    "training": ("recipes",),
+}
 MOVED = {
     "actions": "core.actions",
     "autocast": "core.autocast",
@@ -16,6 +22,21 @@ MOVED = {
     "dropin": "adapters.kaixhin",
     "experiments.bench": "bench",
     **{f"experiments.bench.{name}": f"bench.{name}" for name in _BENCH},
+    **{
+        f"experiments.{name}": f"experiments.{folder}.{name}"
+        for folder, names in _SORTED.items()
+        for name in names
+    },
+    "experiments.doctor": "cli.doctor",
+    "experiments.ledger": "experiments.run",
+    "experiments.machine": "core.machine",
+    "experiments.plot": "experiments.report.figures",
+    "experiments.report.merge": "experiments.results.merge",
+    "experiments.study": "experiments.grid",
+    "experiments.study.file": "experiments.grid.study",
+    "experiments.study.grid": "experiments.grid.arms",
+    "experiments.study.run": "experiments.run",
+    "experiments.study.slurm": "experiments.play.slurm",
     "fields": "core.config",
     "memory": "core.memory",
     "planner": "core.planner",

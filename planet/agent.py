@@ -51,7 +51,7 @@ class Agent:
         """
         single = np.ndim(frame) == (3 if self.world.spec.observation_size is None else 1)
         frames = frame[None] if single else frame
-        latent, action = self._last or self._start(len(frames))
+        latent, action = self._last or (None, None)
         held = self._fresh if self.world.spec.first_step == "posterior" else None
         latent = self.world.observe(latent, action, frames, held=held)
         chosen = self.planner(latent)
@@ -61,9 +61,3 @@ class Agent:
         )  # the caller may change what it gets
         chosen = chosen[0] if single else chosen
         return chosen if isinstance(frame, Tensor) else chosen.cpu().numpy()
-
-    def _start(self, rows: int) -> tuple[Latent, Tensor | None]:
-        spec, latent = self.world.spec, self.world.initial(rows)
-        if spec.first_step == "posterior":
-            return latent, None
-        return latent, torch.zeros(rows, spec.action_size, device=self.world.device)

@@ -16,7 +16,7 @@ from planet.atomic import replacing
 from planet.layouts import Conventions, Weights
 from planet.networks import Networks
 from planet.pickles import refuse_pointer, unpickle
-from planet.spec import OVERRIDES, CheckpointError, Spec
+from planet.spec import OVERRIDES, CheckpointError, MissingCheckpoint, Spec
 
 FORMAT_VERSION = 1
 
@@ -39,7 +39,7 @@ def locate(source: Source) -> Path:
     path = Path(source).expanduser()
     if not path.exists():
         names = ", ".join(shipped_tasks()) or "none"
-        raise CheckpointError(f"{source}: no such file or shipped task (shipped: {names})")
+        raise MissingCheckpoint(f"{source}: no such file or shipped task (shipped: {names})")
     if path.is_file():
         return path.parent if path.name == "rssm.pth" else path
     if (path / "rssm.pth").exists():

@@ -18,6 +18,10 @@ class CheckpointError(ValueError):
     """Weights that cannot be used."""
 
 
+class MissingCheckpoint(CheckpointError):
+    """Weights that are not there."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Spec:
     """Sizes and conventions. The defaults are those of Kaixhin/PlaNet."""

@@ -52,12 +52,18 @@ class World:
         return Latent(*zeros)
 
     @torch.no_grad()
-    def observe(self, latent: Latent, action: Any, frame: Any, *, held: Any = None) -> Latent:
+    def observe(
+        self, latent: Latent | None, action: Any, frame: Any, *, held: Any = None
+    ) -> Latent:
         """Apply `action` [B, A], then condition on `frame`, uint8 [B, H, W, 3].
 
         With `action=None` the belief stays as it is, and so it does in the rows that `held` [B]
         marks. A model of state observations takes [B, observation_size] in place of a frame.
+        With `latent=None`, episodes start as they did in training.
         """
+        if latent is None:
+            latent, moves = self.initial(len(frame)), self.spec.first_step == "transition"
+            action = latent.state.new_zeros(len(frame), self.spec.action_size) if moves else None
         model, (belief, state) = self._networks.transition_model, self._latent(latent)
         with self._own_precision():
             embedding = self._networks.encoder(self._prepare(frame, len(belief)))

@@ -19,9 +19,9 @@ from torch import Tensor
 
 from cmcgs_torch import CMCGSConfig
 from cmcgs_torch.bench.pendulum_model import TORQUE, cost, dynamics
-from cmcgs_torch.experiments import machine
-from cmcgs_torch.experiments.intervals import estimate
-from cmcgs_torch.experiments.summary import interval
+from cmcgs_torch.core import machine
+from cmcgs_torch.experiments.results.intervals import estimate
+from cmcgs_torch.experiments.results.summary import interval
 
 HORIZON, SAMPLES, ITERATIONS = 15, 50, 4
 STEPS = HORIZON * SAMPLES * ITERATIONS

@@ -13,8 +13,8 @@ from cmcgs_torch import CEM, CMCGS, CEMConfig, CMCGSConfig
 from cmcgs_torch.envs import DMCEnv, NavigationEnv
 from cmcgs_torch.experiments.report import figures
 from cmcgs_torch.experiments.report.drawing import draw_graph, draw_navigation, draw_steps
-from cmcgs_torch.experiments.report.merge import merge
-from cmcgs_torch.experiments.summary import summarise
+from cmcgs_torch.experiments.results.merge import merge
+from cmcgs_torch.experiments.results.summary import summarise
 
 IMAGES = Path(__file__).parents[1] / "docs/images"
 BUDGET = 5000

@@ -12,11 +12,13 @@ from dataclasses import replace
 from pathlib import Path
 
 from cmcgs_torch.cli.main import reporting
-from cmcgs_torch.experiments.intervals import estimate
+from cmcgs_torch.experiments.grid import spelling
+from cmcgs_torch.experiments.grid.settings import Settings
+from cmcgs_torch.experiments.grid.tasks import find_task
+from cmcgs_torch.experiments.report import formats, tables
+from cmcgs_torch.experiments.results.across import across_tasks
+from cmcgs_torch.experiments.results.summary import Row, interval
 from cmcgs_torch.experiments.run import run
-from cmcgs_torch.experiments.settings import Settings
-from cmcgs_torch.experiments.store import Record
-from cmcgs_torch.experiments.summary import interval
 
 TASKS = [
     "ball_in_cup-catch",
@@ -28,7 +30,7 @@ TASKS = [
     "walker-walk",
 ]
 
-Arms = dict[str, list[Record]]  # each in the order of the seeds
+SHARED = ("checkpoint", "episodes", "seed", "batch", "workers", "max_decisions", "device")
 
 
 def parse() -> argparse.Namespace:
@@ -37,57 +39,55 @@ def parse() -> argparse.Namespace:
     add = parser.add_argument
     add("--tasks", nargs="+", default=TASKS, metavar="TASK", help="default: the paper's seven")
     add("--checkpoint", help="a folder of TASK.pth or TASK.safetensors (default: the shipped ones)")
-    add("--budget", type=int, default=120_000, help="model steps per decision (default: 120000)")
-    add("--episodes", type=int, default=20, help="paired episodes per task (default: 20)")
-    add("--time-horizon", type=int, default=12, help="CEM's horizon at equal time (default: 12)")
+    add("--budget", default=120_000, help="model steps per decision (default: 120000)")
+    add("--episodes", default=20, help="paired episodes per task (default: 20)")
+    add("--time-horizon", default=12, help="CEM's horizon at equal time (default: 12)")
     add("--fp32", action="store_true", help="also play CMCGS in float32, to check `auto`")
-    add("--out", type=Path, default=Path("runs/planet-table"), help="default: runs/planet-table")
-    for name, default in (("seed", 0), ("batch", 1), ("workers", None), ("max-decisions", None)):
-        add(f"--{name}", type=int, default=default, help="as for `cmcgs compare`")
-    add("--device", default="auto", help="as for `cmcgs compare`")
+    add("--out", type=spelling.path, default="runs/planet-table", help="default: runs/planet-table")
+    defaults = {"seed": 0, "batch": 1, "workers": None, "max-decisions": None, "device": "auto"}
+    for name, default in defaults.items():
+        add(f"--{name}", default=default, help="as for `cmcgs compare`")
     return parser.parse_args()
 
 
-def play(task: str, options: argparse.Namespace) -> Arms:
-    shared = ("checkpoint", "episodes", "seed", "batch", "workers", "max_decisions", "device")
-    config, out = {"budget": options.budget}, options.out / task
-    base = Settings(tasks=(task,), config=config, **{n: getattr(options, n) for n in shared})
+def play(task: str, options: argparse.Namespace, out: Path) -> list[Row]:
+    """All rows have CMCGS as their reference, whose episodes serve both matches."""
+    config = {"budget": options.budget}
+    base = Settings(tasks=(task,), config=config, **{n: getattr(options, n) for n in SHARED})
     timed = replace(base, match="time", config=config | {"horizon": options.time_horizon})
-    both = run(timed, out / "time").records
-    arms = {
-        "CMCGS": [record for record in both if record["planner"] == "cmcgs"],
-        "CEM, equal steps": run(replace(base, planners=("cem",)), out / "steps").records,
-        "CEM, equal time": [record for record in both if record["planner"] == "cem"],
-    }
+    ours, in_time = run(timed, out / "time").rows
+    rows = {"CEM, equal steps": run(replace(base, planners=("cem",)), out / "steps").rows[0]}
+    rows["CEM, equal time"] = in_time
     if options.fp32:
         exact = replace(base, planners=("cmcgs",), precision="fp32")
-        arms["CMCGS, fp32"] = run(exact, out / "fp32").records
-    return arms
-
-
-def print_table(results: dict[str, Arms]) -> None:
-    print("| Task | Planner | Return [95%] | n | Paired difference to CMCGS | Steps | ms |")
-    print("| --- | --- | --- | --- | --- | --- | --- |")
-    for task, arms in results.items():
-        for name, records in arms.items():
-            returns = [record["return"] for record in records]
-            gaps = [x - ours["return"] for x, ours in zip(returns, arms["CMCGS"], strict=True)]
-            cells = [
-                *((task, name) if name == "CMCGS" else ("", name)),
-                interval(estimate(returns), ".0f"),
-                str(len(records)),
-                "" if name == "CMCGS" else interval(estimate(gaps), "+.0f"),
-                f"{estimate([r['model_steps_per_decision'] for r in records]).mean:,.0f}",
-                f"{estimate([1000 * r['seconds_per_decision'] for r in records]).mean:,.0f}",
-            ]
-            print(f"| {' | '.join(cells)} |")
-    records = [r for arms in results.values() for records in arms.values() for r in records]
-    print("\nOn " + " and ".join(sorted({f"{r['hardware']}, {r['precision']}" for r in records})))
+        rows["CMCGS, fp32"] = run(exact, out / "fp32").rows[0]
+    ours = replace(ours, name="CMCGS", group=ours.group._replace(match=""))
+    return [ours, *(replace(x, name=n, group=ours.group, reference=ours) for n, x in rows.items())]
 
 
 def main() -> int:
     options = parse()
-    print_table({task: play(task, options) for task in options.tasks})
+    tasks = [find_task(task).name for task in spelling.listed("--tasks", options.tasks)]
+    rows = [row for task in tasks for row in play(task, options, options.out / task)]
+    lines = [["Task", "Planner", "Return [95%]", "n", "Paired difference to CMCGS", "Steps", "ms"]]
+    for row in rows:
+        lines.append(
+            [
+                *("" if row.reference else row.group.task, row.name, interval(row.mean, ".0f")),
+                *(
+                    str(len(row.returns)),
+                    interval(row.difference, "+.0f") if row.difference else "",
+                ),
+                *(f"{row.steps:,.0f}", f"{1000 * row.seconds:,.0f}"),
+            ]
+        )
+    print(formats.as_markdown(lines))
+    if across := across_tasks(rows):
+        print("\n" + formats.as_markdown(tables.of_all(across, short=True).flat()))
+    machines = {f"{r['hardware']}, {r['precision']}" for row in rows for r in row.records}
+    print("\nOn " + " and ".join(sorted(machines)))
+    if rows[0].group.length:
+        print(f"Episodes were cut short after {rows[0].group.length} decisions.")
     return 0
 
 

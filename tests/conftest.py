@@ -3,17 +3,17 @@ from contextlib import suppress
 from importlib import import_module, metadata
 from importlib.util import find_spec
 from pathlib import Path
+from pkgutil import resolve_name
 
 import pytest
 import torch
 from fakes import kaixhin_checkpoint
 
-import cmcgs_torch
 import planet
 from cmcgs_torch.cli.main import main
+from cmcgs_torch.core import machine
 from cmcgs_torch.core.triton_first import load_triton
-from cmcgs_torch.experiments import machine
-from cmcgs_torch.experiments.planners import PLANNERS, make_config
+from cmcgs_torch.experiments.grid.planners import PLANNERS, make_config
 
 torch.set_num_threads(1)
 os.environ.setdefault("LP_NUM_THREADS", "0")
@@ -48,9 +48,9 @@ def pytest_runtest_setup(item):
 # The tree searches use no kernel, so once is enough for them.
 _SEARCHES = [
     (name, path)
-    for name, (_, config) in PLANNERS.items()
-    for path in ("kernels", "torch")[: 1 + hasattr(config, "compile")]
-    if name != "policy"
+    for name, entry in PLANNERS.items()
+    for path in ("kernels", "torch")[: 1 + ("compile" in entry.fields)]
+    if entry.searches
 ]
 
 
@@ -62,7 +62,7 @@ def make(request, monkeypatch):
 
     def make(model, low=(-1, -1), high=(1, 1), seed=0, **overrides):
         config = make_config(name, "planet", {"budget": 1200, **overrides})
-        return getattr(cmcgs_torch, PLANNERS[name][0])(model, low, high, config=config, seed=seed)
+        return resolve_name(PLANNERS[name].planner)(model, low, high, config=config, seed=seed)
 
     make.name = name
     return make

@@ -1,7 +1,11 @@
 """Small models and checkpoints that the tests make for themselves."""
 
+from pathlib import Path
+
 import torch
 from torch import nn
+
+ROOT = Path(__file__).parents[1]
 
 
 def reach(state, action):

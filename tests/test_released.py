@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from cmcgs_torch.experiments import matching
+from cmcgs_torch.experiments.play import matching
 
 RELEASE = "b94b02d"
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from cmcgs_torch.experiments import machine
+from cmcgs_torch.core import machine
 
 SCRIPTS = Path(__file__).parents[1] / "scripts"
 
@@ -20,7 +20,7 @@ def test_the_planet_table_plays_a_folder_of_weights_once(weights, capsys, monkey
             runpy.run_path(str(SCRIPTS / "planet_table.py"), run_name="__main__")
         return exit.value.code, *capsys.readouterr()
 
-    monkeypatch.setattr("cmcgs_torch.experiments.matching._SECONDS", 0)
+    monkeypatch.setattr("cmcgs_torch.experiments.play.matching._SECONDS", 0)
     shutil.move(weights, tmp_path / "cartpole-swingup.pth")
     status, out, _ = table("--episodes", "2")
     assert status == 0

@@ -12,7 +12,7 @@ from cmcgs_torch.bench.contenders import Arena, searches
 from cmcgs_torch.bench.setup import Setup
 from cmcgs_torch.bench.stand_in import as_on_a_gpu
 from cmcgs_torch.bench.timing import Row, interleave, ratio
-from cmcgs_torch.experiments.machine import cores
+from cmcgs_torch.core.machine import cores
 
 _PLAIN = "plain CEM, fp32"
 _MORE_ROUNDS = 3  # at the small budgets

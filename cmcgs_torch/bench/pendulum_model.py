@@ -7,6 +7,7 @@ reads. So it may use only what every release offers.
 import sys
 import time
 from collections.abc import Callable
+from importlib import import_module
 
 import torch
 from torch import Tensor
@@ -42,7 +43,8 @@ def decider(config: CMCGSConfig, device: str = "cpu") -> Callable[[], Tensor]:
 
 
 def serve(threads: int) -> None:
-    from cmcgs_torch.experiments.machine import set_up_process
+    # By the path that every release has, since this also runs on earlier ones.
+    set_up_process = import_module("cmcgs_torch.experiments.machine").set_up_process
 
     set_up_process(threads)
     deciders = {name: decider(config) for name, config in CONFIGS.items()}

@@ -2,16 +2,15 @@
 
 import json
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from cmcgs_torch.bench import clustering, decision, episode, pendulum, scaling
 from cmcgs_torch.bench.setup import Setup
 from cmcgs_torch.bench.timing import Row
-from cmcgs_torch.experiments import machine
-from cmcgs_torch.experiments.summary import aligned
-from planet.atomic import replacing
+from cmcgs_torch.core import machine
+from planet.atomic import make_folder, replacing
 from planet.files import fingerprint, read
 
 FORMAT_VERSION = 1
@@ -40,13 +39,14 @@ _COLUMNS: dict[str, tuple[str, Callable[[Any], str]]] = {
 }
 
 
-def run(setup: Setup, path: Path | None) -> Iterator[str]:
-    """The text to print, part by part. `path` is rewritten after each."""
-    setup = replace(setup, device=machine.choose_device(setup.device))
+def run(setup: Setup, path: Path | None) -> Iterator[str | list[list[str]]]:
+    """Text or a table's cells, part by part. `path` is rewritten after each."""
     machine.set_up_process(setup.threads, setup.device)
     read(setup.checkpoint)  # refuses bad weights before any work
-    if path and path.exists() and not _is_ours(path):
+    if path and path.exists() and (path.is_dir() or not _is_ours(path)):
         raise ValueError(f"{path} exists and is no benchmark result; choose another --json")
+    if path:
+        make_folder(path.parent)
     results = {
         "format_version": FORMAT_VERSION,
         "benchmark": asdict(setup),
@@ -63,7 +63,7 @@ def run(setup: Setup, path: Path | None) -> Iterator[str]:
     for part in dict.fromkeys(setup.parts):
         title, measure = _PARTS[part]
         results[part] = rows = measure(setup)
-        yield "\n" + (_table(title, rows) if rows else f"{title}: does not apply here")
+        yield _table(title, rows) if rows else f"\n{title}: does not apply here"
         if path:
             with replacing(path) as file:
                 file.write(json.dumps(results, indent=2).encode() + b"\n")
@@ -76,7 +76,7 @@ def _is_ours(path: Path) -> bool:
         return not path.stat().st_size
 
 
-def _table(title: str, rows: list[Row]) -> str:
+def _table(title: str, rows: list[Row]) -> list[list[str]]:
     columns = {key: column for key, column in _COLUMNS.items() if key in rows[0]}
     lines = [[row["name"], *(show(row[key]) for key, (_, show) in columns.items())] for row in rows]
-    return aligned([[title, *(heading for heading, _ in columns.values())], *lines], left=1)
+    return [[title, *(heading for heading, _ in columns.values())], *lines]

@@ -14,7 +14,7 @@ from tqdm import tqdm
 from cmcgs_torch.bench.contenders import Arena
 from cmcgs_torch.bench.setup import Setup
 from cmcgs_torch.bench.timing import Row, seconds
-from cmcgs_torch.experiments.machine import set_up_process
+from cmcgs_torch.core.machine import set_up_process
 from cmcgs_torch.search.budget import search_width
 from cmcgs_torch.search.config import CMCGSConfig
 

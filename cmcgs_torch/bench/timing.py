@@ -6,7 +6,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from cmcgs_torch.experiments.machine import now
+from cmcgs_torch.core.machine import now
 
 Contender = Callable[[], object]
 Row = dict[str, Any]

@@ -1,5 +1,6 @@
 """The `cmcgs` command: a fault of the input or the machine is a line or two, not a traceback."""
 
+import errno
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -8,6 +9,7 @@ from typing import Any
 from cmcgs_torch.cli import parser
 from cmcgs_torch.cli.commands import COMMANDS
 
+_OF_A_PATH = (errno.ENOENT, errno.EACCES, errno.EPERM, errno.EROFS, errno.EISDIR, errno.ENOTDIR)
 _RESUME = {
     "eval": "Finished episodes are kept, and the same command resumes.",
     "compare": "Finished episodes are kept, and the same command resumes.",
@@ -42,7 +44,9 @@ def reporting(command: Callable[[], int], resume: str) -> int:
     except ValueError as error:
         _say(str(error))
     except OSError as error:
-        _say(str(error), resume)
+        # Only a failure of the machine can pass by itself.
+        cause = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+        _say(cause or str(error), "" if error.errno in _OF_A_PATH else resume)
     except ImportError as error:
         _say(str(error), "Run `cmcgs doctor` to see what is missing.")
     except (MemoryError, RuntimeError) as error:

@@ -12,6 +12,7 @@ class Rule:
     kind: type  # what a flag's text is parsed as
     accepts: Callable[[Any], bool]
     expected: str
+    choices: tuple[str, ...] = ()
 
     def check(self, name: str, value: Any) -> Any:
         """The value as a plain int, float, str or bool."""
@@ -26,17 +27,22 @@ def at_least(low: int) -> Rule:
     return Rule(int, lambda value: value >= low, f"an integer of at least {low}")
 
 
+def between(low: int, high: int) -> Rule:
+    return Rule(int, lambda value: low <= value <= high, f"an integer from {low} to {high:,}")
+
+
 def above(low: float) -> Rule:
     return Rule(float, lambda value: low < value < math.inf, f"a finite number above {low}")
 
 
 def one_of(*choices: str) -> Rule:
-    return Rule(str, lambda value: value in choices, f"one of {', '.join(choices)}")
+    return Rule(str, lambda value: value in choices, f"one of {', '.join(choices)}", choices)
 
 
 FRACTION = Rule(float, lambda value: 0 <= value <= 1, "a number from 0 to 1")
 SHARE = Rule(float, lambda value: 0 < value <= 1, "a number above 0 and at most 1")
 NOT_NEGATIVE = Rule(float, lambda value: 0 <= value < math.inf, "a finite number of at least 0")
+TEXT = Rule(str, bool, "text")
 SWITCH = Rule(bool, lambda _: True, "True or False")
 
 # Steps that early ends leave over buy more trajectories, and so more calls, but only until those

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from importlib import import_module
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar, get_args
 
 import torch
 from torch import Tensor
@@ -15,8 +15,8 @@ from cmcgs_torch.core.actions import ActionSpace, Bounds
 from cmcgs_torch.core.config import Config, Rule
 from cmcgs_torch.core.deadline import Clock
 from cmcgs_torch.core.noise import Random
-from cmcgs_torch.core.problem import Head, Model, Problem, check_model
-from cmcgs_torch.core.states import State, action_dtypes, check_roots, leaves
+from cmcgs_torch.core.problem import Head, Model, Problem, check_model, lacks_batch_axis
+from cmcgs_torch.core.states import State, action_dtypes, check_roots, describe, leaves
 from cmcgs_torch.core.warm_start import Carry
 
 ConfigT = TypeVar("ConfigT", bound=Config)
@@ -88,6 +88,11 @@ class Planner(ABC, Generic[ConfigT]):
         value: Head | None = None,
         policy: Head | None = None,
     ) -> None:
+        if not isinstance(config, kind := _config_type(type(self))):
+            raise ValueError(
+                f"config is a {type(config).__name__}, and {type(self).__name__} takes a "
+                f"{kind.__name__}; pass config={kind.__name__}(...)"
+            )
         for name, head in (("value", value), ("policy", policy)):
             if head is not None and not callable(head):
                 raise ValueError(f"{name} is {head!r}; expected a function of the state, or None")
@@ -110,7 +115,18 @@ class Planner(ABC, Generic[ConfigT]):
     @torch.no_grad()
     def plan(self, state: State) -> Plan:
         tensors = check_roots(state)
-        device, dtypes = tensors[0].device, action_dtypes(tensors)
+        try:
+            return self._in_any_dtype(state, tensors[0].device, action_dtypes(tensors))
+        except (RuntimeError, IndexError, ValueError) as error:
+            space = self._bounds.space(action_dtypes(tensors)[0], tensors[0].device)
+            if lacks_batch_axis(self.model, state, space.centre[None]):
+                raise ValueError(
+                    f"the state is {describe(state)}, and has no batch axis; for one root, pass "
+                    "state[None]"
+                ) from error
+            raise
+
+    def _in_any_dtype(self, state: State, device: torch.device, dtypes: list[torch.dtype]) -> Plan:
         if (key := (device, *dtypes)) in self._spaces:
             return self._decide(state, self._spaces[key])
         # Of a state with several dtypes, only the model knows which one the actions need.
@@ -224,6 +240,13 @@ class Planner(ABC, Generic[ConfigT]):
         for module in self._kernels:
             import_module(f"cmcgs_torch.{module}")
         return space.low.dtype == torch.float32
+
+
+def _config_type(planner: type) -> type:
+    """As in `class CEM(Planner[CEMConfig])`."""
+    bases = (base for kind in planner.__mro__ for base in vars(kind).get("__orig_bases__", ()))
+    named = (x for base in bases for x in get_args(base) if isinstance(x, type))
+    return next((x for x in named if issubclass(x, Config)), object)
 
 
 def count_roots(roots: State) -> int:

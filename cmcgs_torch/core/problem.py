@@ -4,11 +4,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from cmcgs_torch.core.accelerator import Accelerator
 from cmcgs_torch.core.actions import ActionSpace
-from cmcgs_torch.core.states import State, describe, leaves
+from cmcgs_torch.core.states import State, describe, leaves, map_state
 
 Model = Callable[[State, Tensor], tuple[Any, ...]]
 Head = Callable[[State], Tensor]
@@ -65,12 +66,39 @@ def check_model(model: Any) -> Model:
     return model
 
 
+def lacks_batch_axis(model: Model, state: State, action: Tensor) -> bool:
+    """Whether the model fails on the state's first row, and takes the whole as one row."""
+
+    def takes(row: State) -> bool:
+        try:
+            checked_result(model(row, action), row, 1)
+        except Exception:
+            return False
+        return True
+
+    return not takes(map_state(lambda x: x[:1], state)) and takes(
+        map_state(lambda x: x[None], state)
+    )
+
+
 def checked_result(result: Any, state: State | None, rows: int) -> tuple[Any, ...]:
     """With reward and `done` as [N]. The next state is held to `state`, if that is given."""
     if state is not None:
         _check_state(result, state)
     after, reward, *done = result
-    return after, _per_row("reward", reward, rows), *(_per_row("done", x, rows) for x in done)
+    return after, _per_row("reward", reward, rows), *(_done(x, rows) for x in done)
+
+
+def _done(value: Any, rows: int) -> Tensor:
+    """Its values are looked at only on the CPU, where that is free."""
+    done = _per_row("done", value, rows)
+    looks = done.is_floating_point() and done.is_cpu and not torch.compiler.is_compiling()
+    if looks and len(odd := done[(done * (1 - done)).abs() > 0]):
+        raise ValueError(
+            f"the model returned a done of {float(odd[0]):.3g}; expected True or False, or 1 or 0. "
+            "For a probability, return done > 0.5"
+        )
+    return done
 
 
 def _per_row(name: str, value: Any, rows: int) -> Tensor:

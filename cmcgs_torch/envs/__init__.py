@@ -1,6 +1,6 @@
 """Gymnasium environments and their simulators. Importing this registers them under `cmcgs/`."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium
 
@@ -13,13 +13,23 @@ from cmcgs_torch.envs.toy import ToyEnv
 
 __all__ = ["DMCEnv", "DMCSimulator", "GymSimulator", "NavigationEnv", "ReacherEnv", "ToyEnv"]
 
-_ENVIRONMENTS: dict[str, tuple[str, dict[str, Any]]] = {
-    "dmc": ("DMCEnv", {}),
-    "toy": ("ToyEnv", {}),
-    "2d-navigation-circles": ("NavigationEnv", {"obstacles": "circles"}),
-    "2d-navigation-boxes": ("NavigationEnv", {"obstacles": "boxes"}),
-    "2d-reacher-fifteen-poles": ("ReacherEnv", {"links": 15}),
-    "2d-reacher-thirty-poles": ("ReacherEnv", {"links": 30}),
+
+class _Exact(NamedTuple):
+    """A task whose observation is the state of its own `model`."""
+
+    entry_point: str
+    options: dict[str, Any]
+    preset: str = "control"  # of the planners
+    episodes: int = 5
+
+
+EXACT_TASKS = {
+    "toy": _Exact("ToyEnv", {}, preset="toy", episodes=100),
+    "2d-navigation-circles": _Exact("NavigationEnv", {"obstacles": "circles"}),
+    "2d-navigation-boxes": _Exact("NavigationEnv", {"obstacles": "boxes"}),
+    "2d-reacher-fifteen-poles": _Exact("ReacherEnv", {"links": 15}),
+    "2d-reacher-thirty-poles": _Exact("ReacherEnv", {"links": 30}),
 }
-for _name, (_class, _options) in _ENVIRONMENTS.items():
-    gymnasium.register(f"cmcgs/{_name}-v0", f"{__name__}:{_class}", kwargs=_options)
+gymnasium.register("cmcgs/dmc-v0", f"{__name__}:DMCEnv")
+for _name, _task in EXACT_TASKS.items():
+    gymnasium.register(f"cmcgs/{_name}-v0", f"{__name__}:{_task.entry_point}", kwargs=_task.options)

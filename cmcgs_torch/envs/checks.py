@@ -4,6 +4,7 @@ from typing import Any
 
 import gymnasium
 import numpy as np
+from gymnasium.spaces import Box
 
 
 def check_render_mode(mode: str | None) -> str | None:
@@ -19,3 +20,16 @@ def check_step(action: Any, space: gymnasium.Space[Any], running: bool) -> np.nd
     if array.shape != space.shape or not np.isfinite(array).all():
         raise ValueError(f"the action is {array}; expected finite values of shape {space.shape}")
     return array
+
+
+def check_actions(env: Any) -> None:
+    if not isinstance(space := env.action_space, Box) or len(space.shape) != 1:
+        raise ValueError(
+            f"the action space is {space}; expected continuous actions, a Box with one axis"
+        )
+
+
+def episode_length(env: Any) -> int | None:
+    """Its most decisions, where it says."""
+    spec = getattr(env, "spec", None)
+    return getattr(env, "max_steps", None) or (spec.max_episode_steps if spec else None)

@@ -4,7 +4,7 @@ import difflib
 import logging
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from importlib import metadata
@@ -62,15 +62,16 @@ def _suite() -> Any:
     return suite
 
 
-def load_task(task: str, *, fast_render: bool = True, others: Sequence[str] = ()) -> Any:
-    """The dm_control environment of a name such as `cheetah-run`. An error offers `others` too."""
+def task_names() -> list[str]:
     # The LQR tasks have neither an end nor action bounds.
-    names = [f"{domain}-{name}" for domain, name in _suite().ALL_TASKS if domain != "lqr"]
-    if task not in names:
-        names = [*others, *names]
-        close = difflib.get_close_matches(task, names, n=1)
-        hint = f" (did you mean {close[0]}?)" if close else ""
-        raise ValueError(f"unknown task {task!r}{hint}; choose from {', '.join(names)}")
+    return [f"{domain}-{name}" for domain, name in _suite().ALL_TASKS if domain != "lqr"]
+
+
+def load_task(task: str, *, fast_render: bool = True) -> Any:
+    """The dm_control environment of a name such as `cheetah-run`."""
+    if task not in task_names():
+        close = difflib.get_close_matches(task, task_names(), n=1, cutoff=0)[0]
+        raise ValueError(f"unknown task {task!r}; did you mean {close}?")
     with _fitting_versions():
         env = _suite().load(*task.split("-"))
     if fast_render:
@@ -110,6 +111,7 @@ class DMCEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         self.action_repeat = default_repeat(task) if action_repeat is None else action_repeat
         if self.action_repeat < 1:
             raise ValueError(f"action_repeat is {action_repeat}; expected at least 1")
+        self.max_steps = -(-EPISODE_STEPS // self.action_repeat)
         self.render_mode = check_render_mode(render_mode)
         self.task, self._env = task, load_task(task, fast_render=fast_render)
         self._pixels, self._render_size = pixels, render_size

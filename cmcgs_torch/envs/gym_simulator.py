@@ -10,6 +10,8 @@ import torch
 from gymnasium.utils import EzPickle
 from torch import Tensor
 
+from cmcgs_torch.envs.checks import check_actions
+
 # What Gymnasium's own environments draw with. A simulator never draws, and they cannot be copied.
 _DISPLAY = ("mujoco_renderer", "viewer", "screen", "surf", "clock", "window")
 
@@ -27,8 +29,7 @@ class GymSimulator:
         get_state: Callable[[Any], Any],
         set_state: Callable[[Any, np.ndarray], object],
     ) -> None:
-        if not isinstance(space := env.action_space, gymnasium.spaces.Box) or len(space.shape) != 1:
-            raise ValueError(f"the action space is {space}; expected a Box with one axis")
+        check_actions(env)
         self._get, self._set, self._random = get_state, set_state, np.random.default_rng(0)
         self._envs = [self._copy(env.unwrapped)]
         if env.unwrapped._np_random is None:  # it has not been reset yet

@@ -1,1 +1,1 @@
-"""Run episodes, match budgets, store results and measure speed."""
+"""From what a user asks for to a table: grid, play, results, report. `run` leads through them."""

@@ -1,104 +1,201 @@
-"""Run, or resume, every planner on every task."""
+"""The one runner: play what a folder lacks of a grid, here or on Slurm."""
 
 import sys
 import warnings
+from collections.abc import Generator, Iterator
 from contextlib import closing
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
-from cmcgs_torch.core.config import Config
-from cmcgs_torch.experiments import headers, machine
-from cmcgs_torch.experiments.ledger import Ledger
-from cmcgs_torch.experiments.matching import match_time, with_budget
-from cmcgs_torch.experiments.planners import make_config
-from cmcgs_torch.experiments.settings import Arm, Settings
-from cmcgs_torch.experiments.store import Record, Store
-from cmcgs_torch.experiments.tasks import find_checkpoint
-from cmcgs_torch.experiments.workers import Job, play_jobs
+from tqdm import tqdm
+
+from cmcgs_torch.core.machine import set_up_process
+from cmcgs_torch.experiments.grid.arms import Arm, resolve
+from cmcgs_torch.experiments.grid.planners import PLANNERS, leader
+from cmcgs_torch.experiments.grid.settings import Settings
+from cmcgs_torch.experiments.grid.source import Identity
+from cmcgs_torch.experiments.play.jobs import Finished, Job, batches
+from cmcgs_torch.experiments.play.workers import do_here
+from cmcgs_torch.experiments.results import headers
+from cmcgs_torch.experiments.results.merge import described
+from cmcgs_torch.experiments.results.store import Record, Store, key_of
+from cmcgs_torch.experiments.results.summary import Row, summarise
+from planet.spec import MissingCheckpoint
 
 
-class Results(NamedTuple):
+@dataclass(frozen=True)
+class Results:
     folder: Path
-    records: list[Record]  # in the order of the tasks, the planners and the seeds
+    records: list[Record]  # in the order of the arms and the seeds
+    rows: list[Row]
+    failures: list[tuple[Job, Exception]] = field(default_factory=list)  # of a study
 
 
 def run(settings: Settings, out: Path | None = None) -> Results:
-    """Without `out`, the folder is named after the settings, so the same command finds it again."""
-    settings = machine.settled(settings)
-    machine.set_up_process(settings.threads, settings.device)
-    arms = _arms(settings)
-    header = headers.of_run(settings, arms)
-    # Budgets that are matched in time hold on one kind of machine only.
-    clock = header["hardware"] if settings.match == "time" else None
-    wanted = [Job(arm, tuple(settings.seeds(arm.task))) for arm in arms]
-    store = Store(out or Path("runs", headers.folder_name(header, clock)))
-    with store.locked():
-        header = headers.extend(store, header)
-        ledger = Ledger(store.recover(), by_budget=False)
-        if clock not in (None, header.get("hardware")) and ledger.unfinished(wanted):
-            raise ValueError(
-                f"{store.folder} matched time on {header.get('hardware')}, and this is {clock}; "
-                "finish it there, or choose another --out"
-            )
-        if unfinished := {job.arm.task for job in ledger.unfinished(wanted)}:
-            header = _for_these_kernels(header, settings, unfinished)
-        store.write_header(header)
-        if settings.match == "time":
-            arms = _match(arms, settings, store, header)
-        jobs = _jobs(arms, settings, store.folder / "videos" if settings.video else None)
-        if ledger:
-            print(f"{store.folder} has {len(ledger)} finished episodes", file=sys.stderr)
-        with closing(play_jobs(ledger.unfinished(jobs), settings)) as finished:
-            for _, played in finished:
-                if isinstance(played, Exception):
-                    raise played
-                store.append(ledger.add(played))
-    return Results(store.folder, ledger.records(wanted))
-
-
-def _arms(settings: Settings) -> list[Arm]:
-    overrides = {"compile": settings.device != "cpu", **settings.config}
-    configs: dict[str, dict[str, Config]] = {}
-    for task in settings.tasks:
-        # Equal steps, even where the presets' budgets differ.
-        first = make_config(settings.planners[0], preset := settings.preset(task), overrides)
-        shared = {**overrides, "budget": first.budget}
-        configs[task] = {p: make_config(p, preset, shared) for p in settings.planners}
-    sources = {task: find_checkpoint(task, settings) for task in settings.tasks}
-    return [Arm(t, p, config, sources[t]) for t in configs for p, config in configs[t].items()]
-
-
-def _for_these_kernels(header: Record, settings: Settings, tasks: set[str]) -> Record:
-    """Budgets that were matched on other code are not equal time now, and are dropped."""
-    before, header = header.get("kernels"), headers.go_on(header, settings)
-    budgets = header["matched_budgets"]
-    if before == header["kernels"] or not tasks & set(budgets):
-        return header
-    warnings.warn(
-        f"time was matched on {before or 'an earlier release'}, and this is {header['kernels']}; "
-        "the episodes that are left get budgets matched anew",
-        stacklevel=1,
+    """As the command does, with this process set up for timing."""
+    runner = Runner(settings, out)
+    set_up_process(
+        settings.threads, "cpu" if settings.slurm is not None else runner.grid.machine.device
     )
-    return header | {"matched_budgets": {t: x for t, x in budgets.items() if t not in tasks}}
+    return runner.run()
 
 
-def _match(arms: list[Arm], settings: Settings, store: Store, header: Record) -> list[Arm]:
-    """Measured once and stored, so that a resumed run keeps its budgets."""
-    budgets = header["matched_budgets"]
-    for reference in arms:
-        others = [arm for arm in arms if arm.task == reference.task and arm is not reference]
-        if reference.planner == "cmcgs" and others and reference.task not in budgets:
-            budgets[reference.task] = match_time(reference, others, settings)
-            store.write_header(header)
-    return [a if a.planner == "cmcgs" else with_budget(a, budgets[a.task][a.planner]) for a in arms]
+class Runner:
+    """Without `out`, the folder is named after the settings, so the same command finds it again."""
 
+    def __init__(self, settings: Settings, out: Path | None) -> None:
+        self.settings, self.grid = settings, resolve(settings)
+        self.jobs = batches(self.grid.arms, self.grid.batch)
+        self.failures: list[tuple[Job, Exception]] = []
+        self.finished: dict[tuple[str, int], Record] = {}  # by arm and seed
+        self.wanted = headers.describe(self.grid, settings.study, self._models(out))
+        self.store = Store(out or Path("runs", headers.folder_name(self.wanted)))
+        self._require_reference()
 
-def _jobs(arms: list[Arm], settings: Settings, videos: Path | None) -> list[Job]:
-    """Seed by seed, so that the planners share the machine's moods and finish in pairs."""
-    return [
-        Job(arm, tuple(settings.seeds(task)[start : start + settings.batch_size]), videos)
-        for task in settings.tasks
-        for start in range(0, len(settings.seeds(task)), settings.batch_size)
-        for arm in arms
-        if arm.task == task
-    ]
+    def missing(self) -> list[Job]:
+        """Reads the folder, and writes nothing."""
+        stored = self.store.read_header()
+        left = self._read(self.store, stored)
+        self.header = headers.extend(self.store.folder, stored, self.wanted, complete=not left)
+        return left
+
+    def run(self) -> Results:
+        with self.store.locked():
+            if left := self.missing():
+                self._go_on(left)
+                done = f"{self.store.folder} has {len(self.finished)} finished episodes"
+                print(f"{done}; {len(left)} of {len(self.jobs)} jobs to do", file=sys.stderr)
+                self._play(self._matched(left) if self.settings.match == "time" else left)
+        keys = ((headers.key(self.header, arm), s) for arm in self.grid.arms for s in arm.seeds)
+        records = [self.finished[key] for key in keys if key in self.finished]
+        reference = None if self.failures else self.settings.reference
+        rows = summarise(described(records, self.header), by_budget=True, reference=reference)
+        return Results(self.store.folder, records, rows, self.failures)
+
+    def _models(self, out: Path | None) -> dict[str, Identity]:
+        sources = {arm.task: arm.source for arm in self.grid.arms}
+        try:
+            return {task: model for task, x in sources.items() if (model := x.identify())}
+        except MissingCheckpoint:
+            stored = out and Store(out).read_header()
+            if not out or not stored or self._read(Store(out), stored):
+                raise
+            absent = f"{self.settings.checkpoint} is not here"
+            warnings.warn(f"{absent}. {out} is complete, and this is its table", stacklevel=1)
+            return headers.stored_models(stored)
+
+    def _require_reference(self) -> None:
+        named = [{**vars(arm), "task": arm.task, "seed": 0} for arm in self.grid.arms]
+        summarise(named, reference=self.settings.reference)
+
+    def _read(self, store: Store, stored: Record | None) -> list[Job]:
+        """A batch that was stored in part is played again as a whole."""
+        header, self.finished = stored or {}, {}
+        for record in store.read(stored) if stored else ():
+            self.finished.setdefault((key_of(header, record), record["seed"]), record)
+        return [
+            job
+            for job in self.jobs
+            if any((headers.key(header, job.arm), s) not in self.finished for s in job.seeds)
+        ]
+
+    def _go_on(self, left: list[Job]) -> None:
+        """Budgets that were matched on other code or hardware are not equal time now."""
+        header, now = self.header, self.wanted
+        budgets, before = header["matched_budgets"], header.get("kernels", "an earlier release")
+        if budgets and self.settings.slurm is None and header.get("hardware") != now["hardware"]:
+            raise ValueError(
+                f"{self.store.folder} matched time on {header.get('hardware')}, and this is "
+                f"{now['hardware']}; finish it there, or choose another --out"
+            )
+        stale = {self._place(job.arm)[0] for job in left} & set(budgets)
+        if stale and before != now["kernels"]:
+            warnings.warn(
+                f"time was matched on {before}, and this is {now['kernels']}; "
+                "the episodes that are left get budgets matched anew",
+                stacklevel=1,
+            )
+            header["matched_budgets"] = {k: x for k, x in budgets.items() if k not in stale}
+        header["kernels"] = now["kernels"]
+        self.store.write_header(header)
+        self.store.mend()
+
+    def _place(self, arm: Arm) -> tuple[str, str]:
+        """Of its matched budget in the header."""
+        group = f"{arm.task}/{arm.budget}" if self.settings.study else arm.task
+        return group, "/".join(filter(None, [arm.planner, arm.variant]))
+
+    def _matched(self, jobs: list[Job]) -> list[Job]:
+        """Budgets are measured once and stored, so that a resumed run keeps them."""
+        budgets, first = self.header["matched_budgets"], leader(self.settings.planners)
+        groups: dict[str, list[Arm]] = {}
+        for arm in sorted(
+            self.grid.arms, key=lambda arm: (arm.planner != first, bool(arm.variant))
+        ):
+            if PLANNERS[arm.planner].searches:
+                groups.setdefault(self._place(arm)[0], []).append(arm)
+        matches, unfinished = [], {job.arm.name for job in jobs}
+        for group, (lead, *others) in groups.items():
+            new = [arm for arm in others if self._place(arm)[1] not in budgets.get(group, {})]
+            if timed := tuple(arm for arm in new if arm.name in unfinished):
+                matches.append(Job(lead, tuple(lead.seeds[: self.grid.batch]), timed))
+        if matches:
+            print("Matching time, for about 40 seconds a task and budget", file=sys.stderr)
+        for job, found in self._do(matches, workers=1):
+            for arm, budget in zip(job.timed, found, strict=True):
+                budgets.setdefault(self._place(arm)[0], {})[self._place(arm)[1]] = budget
+            self.store.write_header(self.header)
+        failed = {arm.name for job, _ in self.failures for arm in job.timed}
+
+        def matched(arm: Arm) -> Arm:
+            group, name = self._place(arm)
+            return arm.with_budget(budgets[group][name]) if name in budgets.get(group, {}) else arm
+
+        return [job._replace(arm=matched(job.arm)) for job in jobs if job.arm.name not in failed]
+
+    def _play(self, jobs: list[Job]) -> None:
+        videos = self.store.folder.absolute() / "videos" if self.settings.video else None
+        for _, records in self._do(
+            [j._replace(videos=videos) for j in jobs], self.settings.workers
+        ):
+            keyed = {(key_of(self.header, record), record["seed"]): record for record in records}
+            new = {key: record for key, record in keyed.items() if key not in self.finished}
+            self.store.append(list(new.values()))
+            self.finished |= new
+
+    def _do(self, jobs: list[Job], workers: int | None) -> Iterator[tuple[Job, list[Any]]]:
+        """In a study and on Slurm, a job that fails stops no other."""
+        slurm, machine = self.settings.slurm, self.grid.machine
+        if not jobs:
+            return
+        if self.settings.study or slurm is not None:
+            jobs = [job._replace(logs=self.store.folder.absolute() / "jobs") for job in jobs]
+        # No smoothing: the planners alternate, and only their average says how long is left.
+        with tqdm(
+            total=sum(len(job.seeds) for job in jobs),
+            bar_format="{l_bar}{bar}| {n:.1f}/{total} episodes [{elapsed}<{remaining}{postfix}]",
+            smoothing=0,
+            mininterval=0.2 if sys.stderr.isatty() else 10,
+            delay=0.5,
+            disable=bool(jobs[0].timed),
+        ) as bar:
+
+            def tick(played: float) -> None:
+                bar.update(min(played, bar.total - bar.n))
+
+            finished: Generator[Finished, None, None]
+            if slurm is None:
+                finished = do_here(jobs, machine, tick, workers)
+            else:
+                from cmcgs_torch.experiments.play.slurm import do_on_slurm
+
+                finished = do_on_slurm(jobs, machine, tick, slurm)
+            with closing(finished):
+                for job, result in finished:
+                    if not isinstance(result, Exception):
+                        yield job, result
+                    elif job.logs:
+                        self.failures.append((job, result))
+                    else:
+                        raise result

@@ -11,22 +11,21 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
-from cmcgs_torch.experiments import summary
-from cmcgs_torch.experiments.report import figures, tables
-from cmcgs_torch.experiments.report.merge import Merged, merge
-from cmcgs_torch.experiments.store import Record
-from planet.atomic import replacing
+from cmcgs_torch.experiments.report import figures, formats, latex, tables
+from cmcgs_torch.experiments.results.across import across_tasks
+from cmcgs_torch.experiments.results.merge import Merged, merge
+from cmcgs_torch.experiments.results.store import Record
+from cmcgs_torch.experiments.results.summary import Row, summarise
+from planet.atomic import make_folder, replacing
 
 _FIGURES = {
     "returns": ("Returns", "Means with their intervals. Each dot is an episode."),
-    "differences": (
-        "Paired differences",
-        "To the first planner at each budget, on the same seeds.",
-    ),
+    "differences": ("Paired differences", "On the same seeds."),
     "steps": ("Return against budget", "By the model steps that were really made."),
     "time": ("Return against wall-clock time", "Planning time alone, after warm-up."),
 }
 _INTERVALS = "Intervals are 95%: the bootstrap's, or Student's t interval where that is wider."
+_ACROSS = "Across tasks, returns are not normalised, and intervals are the stratified bootstrap's."
 _PAGE = Template("""<!doctype html>
 <html lang="en">
 <meta charset="utf-8">
@@ -37,7 +36,7 @@ _PAGE = Template("""<!doctype html>
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 76rem;
        margin: 2rem auto; padding: 0 1rem }
 h2 { margin: 2.5rem 0 0 }
-img { max-width: 100% }
+img { width: 100%; max-width: 56rem }
 p, summary { overflow-wrap: anywhere }
 summary { cursor: pointer }
 table { border-collapse: collapse; margin: 1rem 0; font-variant-numeric: tabular-nums }
@@ -52,23 +51,34 @@ $body
 """)
 
 
-def write(folders: Sequence[Path], out: Path | None) -> tuple[list[Path], list[str]]:
+def write(
+    folders: Sequence[Path], out: Path | None, reference: str | None = None
+) -> tuple[list[Path], list[str]]:
     """The files, the page first, and the warnings. `out` is a folder, or the page's own path."""
-    merged, page = merge(folders), out or folders[0]
+    merged = merge(folders)
+    page = out or (folders[0] if folders[0].is_dir() else folders[0].parent)
     page = page if page.suffix == ".html" and not page.is_dir() else page / "report.html"
-    rows = summary.summarise(merged.records, by_budget=True)
-    cells, notes = summary.cells(rows), [_INTERVALS, *summary.notes(merged.records, rows, "steps")]
+    rows = summarise(merged.records, by_budget=True, reference=reference)
+    across = across_tasks(rows)
+    make_folder(page.parent)
+    wide, short = (
+        [*([tables.of_all(across, x)] if across else []), tables.of_tasks(rows, x)]
+        for x in (False, True)
+    )
+    notes = [_INTERVALS, *[_ACROSS] * bool(across), *tables.notes(rows)]
     with matplotlib.rc_context(figures.STYLE):
         drawn = figures.draw_all(rows)
-        body = _body(merged, tables.as_html(cells, "numbers"), notes, drawn)
+        body = _body(merged, wide, notes, drawn)
         pdfs = {f"-{name}.pdf": _saved(figure, "pdf") for name, figure in drawn.items()}
-    contents = {
-        ".html": _PAGE.substitute(body=body).encode(),
-        ".csv": tables.as_csv(rows).encode(),
-        ".md": tables.as_markdown(cells, merged.warnings + notes).encode(),
-        ".tex": tables.as_latex(cells, merged.warnings + notes).encode(),
-        **pdfs,
+    said = "\n".join(map(formats.markdown_text, merged.warnings + notes)) + "\n"
+    texts = {
+        ".html": _PAGE.substitute(body=body),
+        ".csv": formats.tasks_as_csv(rows),
+        **({"-across.csv": formats.across_as_csv(across)} if across else {}),
+        ".md": "\n\n".join([*(formats.as_markdown(x.flat()) for x in wide[::-1]), said]),
+        ".tex": latex.as_latex(short[::-1], merged.warnings + notes),
     }
+    contents = {ending: text.encode() for ending, text in texts.items()} | pdfs
     paths = [page.with_name(page.stem + ending) for ending in contents]
     for path, content in zip(paths, contents.values(), strict=True):
         with replacing(path) as file:
@@ -76,9 +86,19 @@ def write(folders: Sequence[Path], out: Path | None) -> tuple[list[Path], list[s
     return paths, merged.warnings
 
 
-def _body(merged: Merged, table: str, notes: list[str], drawn: dict[str, Figure]) -> str:
+def write_closing(rows: list[Row], folder: Path) -> None:
+    """The table and the plot that a run leaves in its folder."""
+    (folder / "summary.txt").write_text(formats.closing_table(rows) + "\n", encoding="utf-8")
+    with matplotlib.rc_context(figures.STYLE):
+        figures.draw_returns(rows).savefig(folder / "returns.png", dpi=150)
+
+
+def _body(
+    merged: Merged, wide: list[tables.Table], notes: list[str], drawn: dict[str, Figure]
+) -> str:
     parts = [f'<p class="warning">{html.escape(warning)}</p>' for warning in merged.warnings]
-    parts += [table, f"<p>{html.escape(' '.join(notes))}</p>"]
+    parts += [formats.as_html(table.flat(), "numbers") for table in wide]
+    parts.append(f"<p>{html.escape(' '.join(notes))}</p>")
     for name, figure in drawn.items():
         (title, about), svg = _FIGURES[name], base64.b64encode(_saved(figure, "svg")).decode()
         image = f'<img alt="{title}" src="data:image/svg+xml;base64,{svg}">'
@@ -96,7 +116,7 @@ def _details(folder: str, header: Record) -> str:
     facts = [(name, listed(value)) for name, value in header.items() if value and name != "configs"]
     configs = [(name, listed(config)) for name, config in header["configs"].items()]
     title = html.escape(f"{folder}, on {header.get('hardware')}")
-    content = tables.as_html([("run", ""), *facts]) + tables.as_html([("planner", ""), *configs])
+    content = formats.as_html([("run", ""), *facts]) + formats.as_html([("planner", ""), *configs])
     return f"<details><summary>{title}</summary>{content}</details>"
 
 

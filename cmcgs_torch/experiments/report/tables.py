@@ -1,80 +1,132 @@
-"""The table of a report in each format. Names stay text in all of them."""
+"""The tables of a report as text cells, and the notes that belong under them."""
 
-import csv
-import html
-import io
-import re
 from collections.abc import Sequence
 from statistics import median
+from typing import NamedTuple
 
-from cmcgs_torch.experiments.summary import Row
+from cmcgs_torch.experiments.results.across import Across
+from cmcgs_torch.experiments.results.intervals import Estimate
+from cmcgs_torch.experiments.results.summary import EQUAL_STEPS, Group, Row, interval
 
-Cells = Sequence[Sequence[str]]  # the titles first
-
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"}
-_LATEX |= {"*": "{*}"} | {sign: "\\" + sign for sign in "&%$#_{}"}
+_FEW, _TIME_TOLERANCE = 10, 0.15
 
 
-def as_csv(rows: list[Row]) -> str:
-    """Unrounded numbers. A name that a spreadsheet would run starts with an apostrophe."""
+class Table(NamedTuple):
+    titles: list[str]
+    lines: list[list[str]]  # each starts with its planner
+    groups: list[dict[str, str]]  # for each line, what its episodes share
 
-    def text(name: str) -> str:
-        return "'" + name if name.lstrip().startswith(tuple("=+-@")) else name
+    def flat(self) -> list[list[str]]:
+        """With its groups as columns, and the titles first."""
+        keys = list(dict.fromkeys(key for group in self.groups for key in group))
+        groups = [keys, *([group.get(key, "") for key in keys] for group in self.groups)]
+        lines = zip(groups, [self.titles, *self.lines], strict=True)
+        return [[group[0], line[0], *group[1:], *line[1:]] for group, line in lines]
 
-    def numbers(*values: float | None) -> list[float | None]:
-        return [value if value == value else None for value in values]
 
-    file = io.StringIO()
-    writer = csv.writer(file)
-    writer.writerow(
-        [
-            *("task", "planner", "budget", "episodes", "goals", "mean", "low", "high", "median"),
-            *("reference", "difference", "difference_low", "difference_high"),
-            *("model_steps_per_decision", "seconds_per_decision"),
-        ]
+def contexts(groups: Sequence[Group]) -> list[dict[str, str]]:
+    """What a reader must know of each. A model is named where a task has several."""
+    models = len({(x.task, x.model) for x in groups}) > len({x.task for x in groups})
+    matches = any(x.match != EQUAL_STEPS for x in groups)
+    found = (
+        {
+            "task": x.task,
+            "model": x.model * models,
+            "budget": f"{x.budget:,}" if x.budget else "",
+            "match": x.match * matches,
+            "cut short": f"after {x.length} decisions" if x.length else "",
+        }
+        for x in groups
     )
+    return [{key: text for key, text in group.items() if text} for group in found]
+
+
+def heading(context: dict[str, str]) -> str:
+    forms = {"model": "on {}", "budget": "{} steps", "cut short": "cut short {}"}
+    return ", ".join(forms.get(key, "{}").format(text) for key, text in context.items())
+
+
+def of_tasks(rows: list[Row], short: bool = False) -> Table:
+    """`short` is for a printed page."""
+    sizes: dict[str, float] = {}
     for row in rows:
-        writer.writerow(
+        sizes[row.group.task] = max([sizes.get(row.group.task, 0), *map(abs, row.returns)])
+    versus, against = _versus([row.reference.name if row.reference else None for row in rows])
+    titles = ["planner", "mean return [95%]", "median", "n", "goals"]
+    titles += [f"paired difference{versus}", "to", "steps", "ms" if short else "ms/decision"]
+    lines = []
+    for row, reference in zip(rows, against, strict=True):
+        spec = _spec(sizes[row.group.task], short)
+        lines.append(
             [
-                *(text(row.task), text(row.planner), row.budget, len(row.returns), row.successes),
-                *numbers(*row.mean, median(row.returns)),
-                text(row.reference),
-                *numbers(*(row.difference or [None] * 3), row.steps, row.seconds),
+                *(row.name, _cell(row.mean, spec), f"{median(row.returns):{spec}}"),
+                *(str(len(row.returns)), "" if row.successes is None else str(row.successes)),
+                *(_cell(row.difference, "+" + spec), reference),
+                *(f"{row.steps:,.0f}", f"{1000 * row.seconds:,.1f}"),
             ]
         )
-    return file.getvalue()
+    return _table(titles, lines, contexts([row.group for row in rows]))
 
 
-def as_markdown(cells: Cells, notes: list[str]) -> str:
-    def text(cell: str) -> str:
-        # Brackets make no link unless a parenthesis follows, and nor does _ in a word emphasise.
-        special = r"[\\`*<>|&~$!]|(?<=\])\(|(?<![^\W_])_|_(?![^\W_])"
-        return re.sub(special, r"\\\g<0>", _one_line(cell))
-
-    titles, *body = ([text(cell) for cell in line] for line in cells)
-    lines = [f"| {' | '.join(line)} |" for line in (titles, ["---"] * len(titles), *body)]
-    return "\n".join([*lines, "", *map(text, notes), ""])
-
-
-def as_latex(cells: Cells, notes: list[str]) -> str:
-    titles, *body = (
-        " & ".join("".join(_LATEX.get(c, c) for c in _one_line(cell)) for cell in line) + r" \\"
-        for line in cells
-    )
-    start = r"\begin{tabular}{ll" + "r" * (len(cells[0]) - 2) + "}"
-    comments = [f"% {_one_line(note)}" for note in [r"Needs \usepackage{booktabs}.", *notes]]
-    table = [start, r"\toprule", titles, r"\midrule", *body, r"\bottomrule", r"\end{tabular}"]
-    return "\n".join([*comments, *table, ""])
+def of_all(rows: list[Across], short: bool = False) -> Table:
+    versus, against = _versus([row.reference for row in rows])
+    titles = ["planner", "mean return [95%]", "interquartile mean", "n"]
+    titles += [f"paired difference{versus}", "probability of improvement", "to"]
+    spec = _spec(max(abs(row.mean.mean) for row in rows), short)
+    lines = [
+        [
+            *(row.name, _cell(row.mean, spec), _cell(row.interquartile_mean, spec)),
+            *(str(row.episodes), _cell(row.difference, "+" + spec)),
+            *(_cell(row.improvement, ".2f"), reference),
+        ]
+        for row, reference in zip(rows, against, strict=True)
+    ]
+    groups = contexts([row.group for row in rows])
+    for group, row in zip(groups, rows, strict=True):
+        group |= {"model": row.group.model} if row.group.model else {}
+    return _table(titles, lines, groups)
 
 
-def as_html(cells: Cells, kind: str = "") -> str:
-    def line(values: Sequence[str], tag: str) -> str:
-        return "<tr>" + "".join(f"<{tag}>{html.escape(x)}</{tag}>" for x in values) + "</tr>"
+def notes(rows: list[Row]) -> list[str]:
+    records, keys = [r for row in rows for r in row.records], ("hardware", "precision", "kernels")
+    machines = sorted({", ".join(str(r[key]) for key in keys if key in r) for r in records})
+    found = [f"Steps and planning time are per decision, on {' and '.join(machines)}."]
+    if any(record.get("batch", 1) > 1 for record in records):
+        found.append("The time of a batch is shared among its episodes.")
+    if lent := next((row.name for row in rows if row.lent), None):
+        found.append(f"Where {lent} ran at equal time only, those episodes serve equal steps too.")
+    if (count := min(len(row.returns) for row in rows)) == 1:
+        found.append("One episode gives no interval, and is far too few to rank planners.")
+    elif count < _FEW:
+        found.append(
+            f"{count} episodes are few: trust a difference only if its interval excludes 0."
+        )
+    leaders = {row.group: row for row in rows if row.records[0].get("leads") and not row.lent}
+    for row in rows:
+        if (first := leaders.get(row.group, row)) is not row and row.steps and first.seconds:
+            ratio = row.seconds / first.seconds
+            verdict = "" if abs(ratio - 1) <= _TIME_TOLERANCE else " That is NOT equal time."
+            took = f"{row.name} took {ratio:.0%} of {first.name}'s time"
+            found.append(f"On {row.group.task}, {took}.{verdict}")
+    return found
 
-    rows = "\n".join([line(cells[0], "th"), *(line(values, "td") for values in cells[1:])])
-    return f'<div class="scroll"><table class="{kind}">\n{rows}\n</table></div>'
+
+def _versus(references: list[str | None]) -> tuple[str, list[str]]:
+    """For the title if there is one reference, and else for a column."""
+    if len(names := set(filter(None, references))) == 1:
+        return f" to {names.pop()}", [""] * len(references)
+    return "", [name or "" for name in references]
 
 
-def _one_line(text: str) -> str:
-    return " ".join(text.split())
+def _spec(size: float, short: bool) -> str:
+    return ".0f" if short and size >= 100 else ".1f" if size >= 10 else ".2f" if short else ".3f"
+
+
+def _cell(value: Estimate | None, spec: str) -> str:
+    return interval(value, spec) if value else ""
+
+
+def _table(titles: list[str], lines: list[list[str]], groups: list[dict[str, str]]) -> Table:
+    """Empty columns are left out."""
+    kept = [index for index in range(len(titles)) if any(line[index] for line in lines)]
+    return Table([titles[i] for i in kept], [[line[i] for i in kept] for line in lines], groups)

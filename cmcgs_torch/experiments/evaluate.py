@@ -1,0 +1,52 @@
+"""`cmcgs compare`, from Python."""
+
+import os
+import tempfile
+from collections.abc import Sequence
+from contextlib import ExitStack
+from typing import Any
+
+import torch
+
+from cmcgs_torch.experiments.grid import spelling
+from cmcgs_torch.experiments.grid.planners import config_fields
+from cmcgs_torch.experiments.grid.settings import Settings, keyed, top_keys
+from cmcgs_torch.experiments.run import Runner
+
+
+def evaluate(
+    tasks: Any,
+    planners: str | Sequence[str] = ("cmcgs", "cem"),
+    *,
+    out: str | os.PathLike[str] | None = None,
+    **options: Any,
+) -> list[dict[str, Any]]:
+    """Play tasks with planners on paired seeds. Returns a row for each episode.
+
+    A task is a name, a `Task`, or a function that returns one. `options` are a study file's keys
+    and config fields, of which a list is an axis. With `out`, the episodes are kept there for
+    `cmcgs report`, and the same call resumes.
+    """
+    given = keyed(options, [*top_keys()[2:], *config_fields()], "")
+    config = {name: given.pop(name) for name in list(given) if name in config_fields()}
+    config = keyed(given.pop("config", {}), config_fields(), "config") | config
+    axes = given.keys() & {"budgets", "variants"}
+    study = bool(axes) or any(isinstance(x, list | tuple | range) for x in config.values())
+    given = {"workers": 1} | given
+    settings = Settings(
+        tasks=tasks,
+        planners=tuple(spelling.listed("planners", planners)),
+        config=config,
+        study=study,
+        **given,
+    )
+    if out is None and (settings.slurm is not None or settings.video):
+        raise ValueError("videos and jobs on Slurm need a folder; pass out=")
+    with ExitStack() as stack:
+        folder = stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out
+        stack.callback(torch.set_num_threads, torch.get_num_threads())
+        torch.set_num_threads(settings.threads)
+        results = Runner(settings, spelling.path(folder)).run()
+    for job, error in results.failures:
+        raise ValueError(f"{job} failed: {error}") from error
+    return results.records

@@ -1,0 +1,1 @@
+"""What to run: tasks, planners and study files, resolved once into arms."""

@@ -1,0 +1,174 @@
+"""Resolve settings, once, into the arms that are played."""
+
+import itertools
+import math
+from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
+from typing import Any
+
+from cmcgs_torch.core.config import Config
+from cmcgs_torch.experiments.grid import spelling
+from cmcgs_torch.experiments.grid.devices import choose_device
+from cmcgs_torch.experiments.grid.planners import PLANNERS, leader, make_config
+from cmcgs_torch.experiments.grid.settings import MAX_EPISODES, SEED, Settings, once
+from cmcgs_torch.experiments.grid.source import Machine, Source
+from cmcgs_torch.experiments.grid.tasks import find_task
+from cmcgs_torch.experiments.grid.weights import on_planet
+
+MAX_ARMS, MAX_BATCH, MAX_BUDGET = 20_000, 10_000, 1_000_000_000
+_SIMULATOR_BATCH = 16  # a search of one trajectory at a time is slow, unless episodes share it
+
+
+@dataclass(frozen=True)
+class Arm:
+    """One planner on one task."""
+
+    source: Source
+    planner: str
+    config: Config
+    seeds: range = range(1)
+    variant: str = ""  # tells a study's arms of one planner apart
+    max_decisions: int | None = None
+    matched_to: int | None = None  # the budget that it stands at, once its own is matched in time
+
+    @property
+    def task(self) -> str:
+        return self.source.name
+
+    @property
+    def budget(self) -> int:
+        return self.matched_to or self.config.budget
+
+    @property
+    def name(self) -> str:
+        return "/".join(filter(None, [self.task, self.planner, str(self.budget), self.variant]))
+
+    def with_budget(self, budget: float) -> "Arm":
+        config = replace(self.config, budget=max(round(budget), self.config.min_budget))
+        return replace(self, config=config, matched_to=self.budget)
+
+
+@dataclass(frozen=True)
+class Grid:
+    arms: list[Arm]
+    machine: Machine
+    batch: int
+    asked: dict[str, Any]  # the settings as a folder stores them
+
+
+def resolve(settings: Settings) -> Grid:
+    own = [find_task(task, settings.home, settings.action_repeat) for task in settings.tasks]
+    once(source.name for source in own)
+    sources = _with_models(own, settings)
+    simulated = all(source.preset == "control" for source in sources)
+    batch = settings.batch or (_SIMULATOR_BATCH if simulated else 1)
+    seeds = {source.name: _seeds(source, settings) for source in sources}
+    _require_size(settings, [len(x) for x in seeds.values()], batch)
+    device = _device(settings, simulated or not all(source.movable for source in sources))
+    arms = [arm for x in sources for arm in _arms(x, seeds[x.name], settings, device != "cpu")]
+    left_out = ("budgets", "variants", "slurm", "study", "home", "reference")
+    asked = {name: value for name, value in vars(settings).items() if name not in left_out}
+    asked |= {"tasks": list(seeds), "device": device, "batch": batch}
+    return Grid(arms, Machine(device, settings.precision, settings.threads), batch, asked)
+
+
+def _with_models(sources: list[Source], settings: Settings) -> list[Source]:
+    model, checkpoint, repeat = settings.model, settings.checkpoint, settings.action_repeat
+    wanted = {"by default": True, "with a checkpoint": bool(checkpoint), "on request": False}
+    learned = [model == "planet" if model else wanted[source.planet] for source in sources]
+    if checkpoint and not any(learned):
+        raise ValueError(
+            f"{sources[0].name} is planned on its own dynamics; drop "
+            f"{settings.spelled('checkpoint')}, or set {settings.spelled('model')} to planet"
+        )
+    for source, on_weights in zip(sources, learned, strict=True):
+        if repeat not in (None, 1) and not on_weights and source.planet != "by default":
+            option = settings.spelled("action_repeat")
+            raise ValueError(f"the model of {source.name} makes one step an action; drop {option}")
+    pairs = zip(sources, learned, strict=True)
+    return [on_planet(source, checkpoint, repeat) if on else source for source, on in pairs]
+
+
+def _seeds(source: Source, settings: Settings) -> range:
+    count = settings.episodes or source.episodes
+    if isinstance(count, dict):
+        name = spelling.plain(source.name)
+        fitting = (
+            n for pattern, n in count.items()
+            if fnmatchcase(source.name, pattern) or fnmatchcase(name, spelling.plain(pattern))
+        )  # fmt: skip
+        if (count := next(fitting, None)) is None:
+            raise ValueError(f'[episodes] has no entry for {source.name}; add one, or "*" for all')
+    SEED.check("the last episode's seed", settings.seed + count - 1)
+    return range(settings.seed, settings.seed + count)
+
+
+def _device(settings: Settings, small: bool) -> str:
+    """Small searches gain nothing from a GPU, and this machine says nothing about a cluster's."""
+    if settings.slurm is None:
+        return choose_device("cpu" if settings.device == "auto" and small else settings.device)
+    has_gpu = settings.slurm.get("gpus_per_node") or "gpu" in settings.slurm.get("gres", "")
+    return (
+        settings.device if settings.device != "auto" else "cuda" if has_gpu and not small else "cpu"
+    )
+
+
+def _arms(source: Source, seeds: range, settings: Settings, compile: bool) -> list[Arm]:
+    """A planner is run once for all the cells that differ only in what it does not have."""
+    axes = {name: x if isinstance(x, list) else [x] for name, x in settings.config.items()}
+    cells = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+
+    def config(planner: str, overrides: dict[str, Any]) -> Config:
+        try:
+            made = make_config(planner, source.preset, {"compile": compile, **overrides})
+        except ValueError as error:
+            raise ValueError(f"{planner} on {source.name}: {error}") from None
+        if made.budget > MAX_BUDGET and not made.time_limit:
+            raise ValueError(f"the budget is {made.budget:,}, and the limit is {MAX_BUDGET:,}")
+        return made
+
+    budgets = [{"budget": budget} for budget in settings.budgets] or [{}]
+    if (
+        "budget" not in axes
+        and not settings.budgets
+        and (not settings.study or settings.match == "time")
+    ):
+        first = (settings.study and leader(settings.planners)) or settings.planners[0]
+        budgets = [{"budget": config(first, cells[0]).budget}]  # even where the presets differ
+    found: dict[str, Arm] = {}
+    choices = itertools.product(budgets, settings.planners, settings.variants or [{}], cells)
+    for budget, planner, variant, cell in choices:
+        if variant.get("planner", planner) == planner:
+            label = _label(planner, variant, {k: x for k, x in cell.items() if len(axes[k]) > 1})
+            made = config(planner, cell | budget | variant)
+            arm = Arm(source, planner, made, seeds, label, settings.max_decisions)
+            if found.setdefault(arm.name, arm) != arm:
+                raise ValueError(f"two variants are named {label!r}; give each a name of its own")
+    return list(found.values())
+
+
+def _label(planner: str, variant: dict[str, Any], cell: dict[str, Any]) -> str:
+    own = PLANNERS[planner].fields
+    named = "name" in variant and (len(variant) == 1 or bool({"planner", *own} & set(variant)))
+    shown = {k: v for k, v in cell.items() if k not in variant} | ({} if named else variant)
+    words = [
+        f"{key}={str(value).lower()}"
+        for key, value in shown.items()
+        if key in own.keys() - {"budget"}
+    ]
+    return " ".join([variant["name"], *words] if named else words)
+
+
+def _require_size(settings: Settings, episodes: list[int], batch: int) -> None:
+    lists = [x for x in settings.config.values() if isinstance(x, list)]
+    axes = (settings.planners, settings.budgets or [0], settings.variants or [0], *lists)
+    per_task = math.prod(map(len, axes))
+    for what, count, limit, way_out in (
+        ("combinations", per_task * len(episodes), MAX_ARMS, "split it up"),
+        ("episodes", per_task * sum(episodes), MAX_EPISODES, "split it up"),
+        ("episodes in a batch", min(batch, max(episodes)), MAX_BATCH, "lower the batch"),
+    ):
+        if count > limit:
+            raise ValueError(
+                f"this run has {count:,} {what}, and the limit is {limit:,}; {way_out}"
+            )

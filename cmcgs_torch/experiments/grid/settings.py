@@ -1,0 +1,168 @@
+"""What a user asks for, by flags, a study file or `evaluate`. Nothing here loads torch."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from cmcgs_torch.core.config import SWITCH, TEXT, Rule, at_least, between, one_of, setting
+from cmcgs_torch.experiments.grid import spelling
+from cmcgs_torch.experiments.grid.planners import config_fields, find_planner, leader
+
+MAX_EPISODES = 1_000_000
+THREADS = between(1, 1024)
+SEED = between(0, 2**30 - 1)  # training draws its episodes from above this
+
+_EPISODES = between(1, MAX_EPISODES)
+_PRECISION = one_of("auto", "fp32", "bf16", "fp16", "int8")
+_SLURM = {
+    **dict.fromkeys(("partition", "account", "qos", "constraint", "gres", "mem", "setup"), TEXT),
+    **dict.fromkeys(("time", "cpus_per_task", "array_parallelism"), at_least(1)),
+    "gpus_per_node": at_least(0),
+    "cluster": one_of("slurm", "local"),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """It takes values as people type them, and holds them checked."""
+
+    tasks: tuple[Any, ...]  # names, or `Task`s
+    planners: tuple[str, ...] = ("cmcgs", "cem")
+    match: str = setting("steps", one_of("steps", "time"), "equal steps, or the time of CMCGS")
+    model: str | None = setting(
+        None, one_of("planet", "simulator"), "planet or simulator", none="planet where it has one"
+    )
+    checkpoint: str | None = setting(
+        None, TEXT, "weights, or a folder of them named by task", none="the shipped ones"
+    )
+    action_repeat: int | None = setting(
+        None, between(1, 1000), "control steps an action", none="the checkpoint's, or the task's"
+    )
+    episodes: Any = setting(None, _EPISODES, "per planner", none="5, and 100 for toy")
+    seed: int = setting(0, SEED, "episode k has this seed plus k")
+    max_decisions: int | None = setting(None, at_least(1), "cut episodes short", none="no limit")
+    reference: str | None = setting(None, TEXT, "differences are to this planner", none="cmcgs")
+    video: bool = setting(False, SWITCH, "save each episode as MP4")
+    device: str = setting("auto", TEXT, "cpu, cuda or cuda:N")
+    precision: str = setting("auto", _PRECISION, "of PlaNet: fp32, bf16, fp16 or int8")
+    batch: int | None = setting(
+        None, at_least(1), "episodes a planner call", none="1, and 16 on a simulator"
+    )
+    workers: int | None = setting(None, THREADS, "processes", none="one a core, or one a GPU")
+    threads: int = setting(1, THREADS, "torch threads a process")
+    config: dict[str, Any] = field(default_factory=dict)  # by field name; a list is an axis
+    budgets: tuple[int, ...] = ()
+    variants: tuple[dict[str, Any], ...] = ()  # "name" labels one, and "planner" limits it
+    slurm: dict[str, Any] | None = None
+    study: bool = False  # its folder may gain arms, and a job that fails stops no other
+    home: str = "."  # where a task's module is looked for first
+
+    def __post_init__(self) -> None:
+        def put(name: str, value: Any) -> None:
+            object.__setattr__(self, name, value)
+
+        put("tasks", tuple(spelling.listed("tasks", self.tasks)))
+        put("planners", tuple(map(find_planner, spelling.listed("planners", self.planners))))
+        for name, option in options().items():
+            if name == "episodes" and isinstance(self.episodes, dict):
+                put(name, {str(k): self._read(option, n) for k, n in self.episodes.items()})
+            else:
+                put(name, self._read(option, getattr(self, name)))
+        put("device", spelling.device(self.device))
+        put("config", self._config(self.config, "[config]", self.planners))
+        if self.budgets != ():
+            given = spelling.listed("budgets", self.budgets, int)
+            put("budgets", tuple(spelling.value(at_least(1), "budgets", x) for x in given))
+        if self.variants != ():
+            put("variants", tuple(map(self._variant, spelling.listed("variants", self.variants))))
+        if self.slurm is not None:
+            put("slurm", {k: _slurm(k, x) for k, x in keyed(self.slurm, _SLURM, "[slurm]").items()})
+        self._check_together()
+
+    def _check_together(self) -> None:
+        once(self.planners)
+        if self.budgets and "budget" in self.config:
+            raise ValueError("both budget and budgets are given; keep one")
+        if self.match == "time" and not leader(self.planners):
+            raise ValueError(
+                f"equal time is that of cmcgs or cmcgs-fast; add it to {self.spelled('planners')}"
+            )
+        if self.match == "time" and self.config.get("time_limit"):
+            limit, match = self.spelled("time_limit"), self.spelled("match")
+            raise ValueError(f"{limit} already gives all planners equal time; drop {match}")
+
+    def spelled(self, name: str) -> str:
+        return name if self.study else flag(name)
+
+    def _read(self, option: Any, given: Any) -> Any:
+        none = given is None or (isinstance(given, str) and spelling.plain(given) == "none")
+        if none and option.metadata["none"]:
+            return None
+        return spelling.value(option.metadata["rule"], self.spelled(option.name), given)
+
+    def _config(self, table: Any, where: str, planners: tuple[str, ...]) -> dict[str, Any]:
+        known, found = config_fields(), {}
+        for name, given in keyed(table, known, where).items():
+            option, owners = known[name]
+            if not set(owners) & set(planners):
+                raise ValueError(
+                    f"{self.spelled(name)} is a setting of {' and '.join(owners)} only, and would "
+                    f"change nothing in {' or '.join(planners)}; drop it"
+                )
+            if self.study and where == "[config]":
+                axis = spelling.listed(name, given, option.metadata["rule"].kind)
+                found[name] = [self._read(option, x) for x in axis]
+            else:
+                found[name] = self._read(option, given)
+        return found
+
+    def _variant(self, table: Any) -> dict[str, Any]:
+        labels: dict[str, Rule] = {"name": TEXT, "planner": one_of(*self.planners)}
+        table = keyed(table, [*labels, *config_fields()], "variants")
+        named = {k: spelling.value(labels[k], k, table.pop(k)) for k in labels if k in table}
+        planners = (named["planner"],) if "planner" in named else self.planners
+        return named | self._config(table, "variants", planners)
+
+
+def options() -> dict[str, Any]:
+    """The fields that hold one value, each with its rule and its help."""
+    return {option.name: option for option in fields(Settings) if option.metadata}
+
+
+def top_keys() -> list[str]:
+    return ["tasks", "planners", "budgets", *options(), "config", "variants", "slurm"]
+
+
+def keyed(table: Any, valid: Iterable[str], where: str) -> dict[str, Any]:
+    """With its keys in their own spelling. A singular may stand for a plural."""
+    if not isinstance(table, dict):
+        raise ValueError(f"{where} is {table!r}; expected a table of key = value")
+    valid, found = list(valid), {}
+    for given, value in table.items():
+        key = spelling.find(str(given), valid) or spelling.find(f"{given}s", valid)
+        if key is None:
+            hint = f"did you mean {spelling.nearest(str(given), valid, cutoff=0)}?"
+            if where and (top := spelling.find(str(given), top_keys())):
+                hint = f"write {top} above the first [table]"
+            elif not where and (inner := spelling.find(str(given), config_fields())):
+                hint = f"write {inner} under [config]"
+            raise ValueError(f"unknown key {given!r}{where and ' in '}{where}; {hint}")
+        if key in found:
+            raise ValueError(f"{key} is given twice{where and ' in '}{where}; keep one")
+        found[key] = value
+    return found
+
+
+def once(names: Iterable[str]) -> None:
+    if len(set(names := list(names))) < len(names):
+        raise ValueError(f"{' '.join(names)} has a name twice; give each once")
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _slurm(key: str, given: Any) -> Any:
+    if key == "setup":  # shell lines, which are never split
+        return [TEXT.check(key, line) for line in (given if isinstance(given, list) else [given])]
+    return spelling.value(_SLURM[key], key, given)

@@ -1,0 +1,115 @@
+"""The kinds of task. Each finds its own among the names that people type."""
+
+import re
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import gymnasium
+
+from cmcgs_torch.envs import EXACT_TASKS, DMCEnv, DMCSimulator, dmc
+from cmcgs_torch.envs.gym_states import simulator_of
+from cmcgs_torch.envs.views import view
+from cmcgs_torch.experiments.grid import spelling, users
+from cmcgs_torch.experiments.grid.source import Machine, Source
+from cmcgs_torch.experiments.grid.task import Task
+
+_OURS = re.compile(r"\s*(?:(?:cmcgs|dm[_-]?control|dmc)[/:])?(.*?)(?:-v0)?\s*", re.IGNORECASE)
+_VERSIONED = re.compile(r"-v\d+\s*$", re.IGNORECASE)
+
+
+def find_task(given: Any, home: str = ".", repeat: int | None = None) -> Source:
+    """On its own dynamics or model. `repeat` is for the simulators that have one."""
+    if isinstance(given, Task) or callable(given):
+        return users.from_object(given)
+    if not isinstance(given, str):
+        raise ValueError(f"a task is {given!r}; expected a name, or a cmcgs_torch.Task")
+    for kind in _KINDS:
+        if source := kind(given, home, repeat):
+            return source
+    names = [*EXACT_TASKS, *dmc.task_names(), *gymnasium.registry]
+    close = spelling.nearest(given, names)
+    raise ValueError(
+        f"unknown task {given!r}{f' (did you mean {close}?)' if close else ''}; give a DeepMind "
+        "Control task such as cheetah-run, a Gymnasium id, module:function or toy"
+    )
+
+
+def _bare(given: str) -> str:
+    found = _OURS.fullmatch(given)
+    return found[1] if found else given
+
+
+def _exact(given: str, home: str, repeat: int | None) -> Source | None:
+    if not (name := spelling.find(_bare(given), EXACT_TASKS)):
+        return None
+
+    def make(**options: Any) -> Any:
+        return gymnasium.make(f"cmcgs/{name}-v0", **options).unwrapped
+
+    def open(machine: Machine) -> Task:
+        env = make()
+        return Task(make, env.model, features=env.features)
+
+    preset, episodes = EXACT_TASKS[name].preset, EXACT_TASKS[name].episodes
+    seen = partial(view, make)
+    return Source(
+        name=name, open=open, view=seen, preset=preset, episodes=episodes, planet="on request"
+    )
+
+
+def _function(given: str, home: str, repeat: int | None) -> Source | None:
+    if ":" not in _bare(given) or _VERSIONED.search(given):
+        return None
+    return users.from_function(given.strip(), home)
+
+
+def _gymnasium(given: str, home: str, repeat: int | None) -> Source | None:
+    module, _, wanted = given.strip().rpartition(":")
+    if module and ":" in _bare(given):  # Gymnasium's own spelling for one that registers on import
+        users.load_module(module, home)
+    others = [x for x in gymnasium.registry if not x.startswith(("cmcgs/", "dm_control/"))]
+    if not (name := spelling.find(wanted, others)):
+        return None
+    spec = gymnasium.spec(name)
+
+    def make(**options: Any) -> Any:
+        if module:
+            users.load_module(module, home)
+        try:
+            return gymnasium.make(spec, disable_env_checker=True, **options)
+        except (gymnasium.error.Error, ImportError, TypeError) as error:
+            raise ValueError(f"Gymnasium cannot make {name}: {error}") from None
+
+    def open(machine: Machine) -> Task:
+        with make() as env:
+            simulator, features = simulator_of(env)
+        return Task(make, simulator, features=features, precision="fp64 physics")
+
+    def identify() -> None:
+        open(Machine())  # refuses one that cannot be simulated, before any work
+
+    return Source(name=name, open=open, view=partial(view, make), identify=identify)
+
+
+def _control_suite(given: str, home: str, repeat: int | None) -> Source | None:
+    wanted = re.sub("^cup", "ball_in_cup", _bare(given), flags=re.IGNORECASE)
+    if not (name := spelling.find(wanted.replace("/", "-"), dmc.task_names())):
+        return None
+
+    def open(machine: Machine) -> Task:
+        simulator = DMCSimulator(name, threads=machine.threads)
+        make = partial(DMCEnv, name, pixels=False, action_repeat=repeat)
+        return Task(make, simulator, features=simulator.features, precision="fp64 physics")
+
+    seen, own = partial(DMCEnv, name), dmc.default_repeat(name)
+    return Source(name=name, open=open, view=seen, repeat=own, planet="by default")
+
+
+# The suite comes last, because the others need no dm_control.
+_KINDS: tuple[Callable[[str, str, int | None], Source | None], ...] = (
+    _exact,
+    _function,
+    _gymnasium,
+    _control_suite,
+)

@@ -1,0 +1,95 @@
+"""A task with a PlaNet as its model."""
+
+import warnings
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import planet
+from cmcgs_torch.experiments.grid import spelling
+from cmcgs_torch.experiments.grid.source import Identity, Machine, Source
+from cmcgs_torch.experiments.grid.task import Task
+from planet import files
+from planet.spec import Spec
+
+
+def on_planet(source: Source, checkpoint: str | None, repeat: int | None) -> Source:
+    """The weights are read only when they are needed."""
+    path = locate(source.name, checkpoint)
+
+    def open(machine: Machine) -> Task:
+        return planet_task(source, planet.load(path, machine.device, machine.precision), repeat)
+
+    def identify() -> Identity:
+        check_fit(source, files.read(path).spec, path)
+        return Identity(files.fingerprint(path), files.world_fingerprint(path))
+
+    suspects = (
+        "Likely causes: the action repeat (--action-repeat), the preprocessing, the activation, "
+        "the rendering, or too little training. To find them: cmcgs convert SOURCE TARGET "
+        f"--detect --task {source.name}"
+    )
+    changed: dict[str, Any] = {"open": open, "identify": identify, "preset": "planet"}
+    return replace(source, **changed, episodes=5, movable=True, suspects=suspects)
+
+
+def planet_task(source: Source, world: planet.World, repeat: int | None = None) -> Task:
+    heads: Any = {"value": world.value, "policy": world.policy} if world.has_heads else {}
+    return Task(
+        seen_by(source, world.spec, repeat),
+        world.imagine,
+        observe=world.observe,
+        features=world.features,
+        seed=world.seed,
+        precision=world.precision,
+        **heads,
+    )
+
+
+def seen_by(source: Source, spec: Spec, repeat: int | None = None) -> Any:
+    """Makes the environment that these weights expect."""
+    return partial(
+        source.view,
+        action_repeat=repeat or spec.action_repeat or source.repeat,
+        render_size=spec.render_size,
+        pixels=spec.observation_size is None,
+    )
+
+
+def locate(task: str, checkpoint: str | None) -> str:
+    if checkpoint is None:
+        if task not in planet.shipped_tasks():
+            raise ValueError(
+                f"no weights are shipped for {task}; pass --checkpoint PATH or --model simulator, "
+                f"or make some: cmcgs train {task} --method planet"
+            )
+        return task
+    folder = spelling.path(checkpoint)
+    # A folder may hold a checkpoint for each task, named after it.
+    stem = spelling.file_name(task)
+    for suffix in (".safetensors", ".pth", "") if folder.is_dir() else ():
+        if name := spelling.find(stem + suffix, sorted(path.name for path in folder.iterdir())):
+            return str(folder / name)
+    return find_weights(checkpoint)
+
+
+def find_weights(given: str) -> str:
+    """A shipped task's name, or a path."""
+    path, shipped = spelling.path(given), planet.shipped_tasks()
+    named = given in shipped or not path.exists()
+    return (named and spelling.find(given, shipped)) or str(path)
+
+
+def check_fit(source: Source, spec: Spec, path: str) -> None:
+    with seen_by(source, spec)() as env:
+        sizes = {"actions": (spec.action_size, env.action_space.shape[0])}
+        if spec.observation_size:
+            sizes["observations"] = (spec.observation_size, env.observation_space.shape[0])
+    for what, (theirs, ours) in sizes.items():
+        if theirs != ours:
+            raise planet.CheckpointError(
+                f"{path}: these weights are for {theirs} {what}, and {source.name} has {ours}; "
+                "pass the checkpoint of this task"
+            )
+    if spec.task and not spelling.find(spec.task, [source.name]):
+        warnings.warn(f"{path} was trained on {spec.task}, not on {source.name}", stacklevel=1)

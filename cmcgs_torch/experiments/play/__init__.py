@@ -1,0 +1,1 @@
+"""From arms to episodes: workers, Slurm, time matching and video."""

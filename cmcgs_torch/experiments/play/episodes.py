@@ -1,0 +1,164 @@
+"""Play episodes of one arm, and measure them."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cmcgs_torch.core.machine import hardware, kernels, now
+from cmcgs_torch.core.planner import Plan, Planner
+from cmcgs_torch.core.states import State, map_state
+from cmcgs_torch.envs.checks import episode_length
+from cmcgs_torch.experiments.grid import spelling
+from cmcgs_torch.experiments.grid.arms import Arm
+from cmcgs_torch.experiments.grid.planners import make_planner
+from cmcgs_torch.experiments.grid.task import Task, make_env, root_states
+from cmcgs_torch.experiments.grid.users import seeded
+from cmcgs_torch.experiments.play.video import recording
+
+Tick = Callable[[float], object]  # called with the episodes, or parts of them, just played
+
+
+class Step(NamedTuple):
+    """One decision of the N episodes that still went on."""
+
+    rows: np.ndarray  # their places among all
+    state: State
+    action: Tensor
+    observations: Sequence[Any]  # that followed
+    rewards: np.ndarray
+    going: np.ndarray
+    infos: Sequence[dict[str, Any]]
+
+
+def steps(
+    task: Task,
+    envs: Sequence[Any],
+    observations: Sequence[Any],
+    decide: Callable[[State], Tensor],
+    device: str,
+) -> Iterator[Step]:
+    """The episodes go in step, from their first observations until all have ended."""
+    rows: np.ndarray = np.arange(len(envs))
+    last: Any = (None, None)
+    while len(rows):
+        live = [envs[row] for row in rows]
+        state = root_states(task, live, observations, last, device)
+        action = decide(state)
+        chosen = action.cpu().double().numpy().astype(live[0].action_space.dtype)
+        results = [env.step(own) for env, own in zip(live, chosen, strict=True)]
+        observations, rewards, terminated, truncated, infos = zip(*results, strict=True)
+        going = ~np.logical_or(terminated, truncated).ravel()
+        yield Step(rows, state, action, observations, np.ravel(rewards).astype(float), going, infos)
+        rows, last = rows[going], (state, action)
+        if not going.all():
+            observations = [x for x, kept in zip(observations, going, strict=True) if kept]
+            last = map_state(lambda leaf: leaf[torch.from_numpy(going)], last)  # noqa: B023
+
+
+def timed(planner: Planner[Any], state: State) -> tuple[Plan, float]:
+    """A decision and its seconds, without those of compiling and capturing."""
+    start = now() - planner.compile_seconds
+    plan = planner.plan(state)
+    return plan, now() - planner.compile_seconds - start
+
+
+class Player:
+    """Holds an arm's planner, so that it is built and warmed up once."""
+
+    def __init__(self, arm: Arm, task: Task, device: str) -> None:
+        self.arm, self.task, self.device = arm, task, device
+        with make_env(task) as env:
+            self.action_space = env.action_space
+            self.length = min(filter(None, [episode_length(env), arm.max_decisions]), default=None)
+        self.planner = self.planner_for(arm)
+        self._warm: set[int] = set()  # batch sizes
+
+    def planner_for(self, arm: Arm) -> Any:
+        task = self.task
+        extras = {"features": task.features, "value": task.value, "policy": task.policy}
+        return make_planner(arm.planner, arm.config, task.model, self.action_space, **extras)
+
+    def play(
+        self, seeds: Sequence[int], videos: Path | None = None, tick: Tick = lambda _: None
+    ) -> list[dict[str, Any]]:
+        """One record per seed."""
+        arm, count = self.arm, len(seeds)
+        returns, lengths, model_steps, seconds = np.zeros((4, count))
+        infos: dict[int, dict[str, Any]] = {}
+        decided: list[tuple[Plan, float]] = []
+
+        def decide(state: State) -> Tensor:
+            decided.append(timed(self.planner, state))
+            return decided[-1][0].action
+
+        with ExitStack() as stack:
+            envs, observations = self.begin(stack, seeds, render=bool(videos))
+            name = f"{spelling.file_name(arm.task)}_{arm.planner}"
+            name += f"_{arm.budget}_{spelling.file_name(arm.variant)}" if arm.variant else ""
+            writers = [
+                stack.enter_context(recording(videos / f"{name}_{seed}.mp4", env))
+                for seed, env in zip(seeds, envs, strict=True)
+                if videos
+            ]
+            for step in steps(self.task, envs, observations, decide, self.device):
+                (plan, elapsed), rows = decided.pop(), step.rows
+                returns[rows] += step.rewards
+                lengths[rows] += 1
+                model_steps[rows] += plan.model_steps.tolist()
+                seconds[rows] += elapsed / len(rows)
+                infos.update(zip(rows, step.infos, strict=True))
+                for row in rows if writers else ():
+                    writers[row]()
+                tick(len(rows) / self.length if self.length else 0)
+                if lengths.max() == arm.max_decisions:
+                    break
+                # A terminal root would hold up the others: its budget buys many one-step tries.
+                self.planner.keep_roots(step.going.tolist())
+        tick(count - (lengths.sum() / self.length if self.length else 0))
+        if not np.isfinite(returns).all():
+            raise ValueError(f"{arm.task} gave a reward that is not finite; check the environment")
+        return [
+            {
+                "task": arm.task,
+                "planner": arm.planner,
+                "seed": seed,
+                "return": float(returns[row]),
+                "decisions": int(lengths[row]),
+                "model_steps_per_decision": float(model_steps[row] / lengths[row]),
+                "seconds_per_decision": float(seconds[row] / lengths[row]),
+                "budget": arm.config.budget,
+                "batch": count,
+                "precision": self.task.precision,
+                "hardware": hardware(self.device),
+                "kernels": kernels(self.device),
+            }
+            | ({"variant": arm.variant} if arm.variant else {})
+            | ({"matched_to": arm.matched_to} if arm.matched_to else {})
+            | ({"success": bool(infos[row]["is_success"])} if "is_success" in infos[row] else {})
+            for row, seed in enumerate(seeds)
+        ]
+
+    def begin(
+        self, stack: ExitStack, seeds: Sequence[int], render: bool = False
+    ) -> tuple[list[Any], list[Any]]:
+        """Fresh environments with their first observations, and fresh random numbers."""
+        task, count = self.task, len(seeds)
+        if count not in self._warm:  # on copies of one root, so that too large a batch fails soon
+            with make_env(task) as env, seeded(0):
+                seen = [env.reset(seed=0)[0]] * count
+                self.planner(root_states(task, [env] * count, seen, (None, None), self.device))
+            self._warm.add(count)
+        # The length comes first, because SeedSequence ignores trailing zeros.
+        for_model, for_planner = map(int, np.random.SeedSequence([count, *seeds]).generate_state(2))
+        stack.enter_context(seeded(for_model))
+        if task.seed:
+            task.seed(for_model)
+        self.planner.seed(for_planner)
+        self.planner.reset()
+        envs = [stack.enter_context(make_env(task, render=render)) for _ in seeds]
+        return envs, [env.reset(seed=seed)[0] for env, seed in zip(envs, seeds, strict=True)]

@@ -1,1 +1,0 @@
-"""A grid of runs from one file, on this machine or on Slurm."""

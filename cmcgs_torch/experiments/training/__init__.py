@@ -1,0 +1,1 @@
+"""Hand `planet.training` its environments and its planners."""
