@@ -99,6 +99,11 @@ def convert(
     source: Source, target: Source, *, half: bool = False, force: bool = False, **overrides: Any
 ) -> None:
     """Rewrite a checkpoint in the layout that the suffix of `target` names."""
+    path = check_target(target, half=half, force=force)
+    write(read(source, **overrides), path, half=half)
+
+
+def check_target(target: Source, *, half: bool, force: bool) -> Path:
     path = Path(target).expanduser()
     if path.suffix not in (".safetensors", ".pth"):
         raise ValueError(f"{path}: the target must end in .safetensors or .pth")
@@ -106,7 +111,7 @@ def convert(
         raise ValueError(f"{path}: Kaixhin's layout is float32; drop --half")
     if path.exists() and not force:
         raise ValueError(f"{path} exists; choose another name, or pass --force to replace it")
-    write(read(source, **overrides), path, half=half)
+    return path
 
 
 def _read_file(path: Path) -> tuple[Weights, Conventions]:
@@ -127,6 +132,7 @@ def _read_file(path: Path) -> tuple[Weights, Conventions]:
             f"format version {version}, and this release reads {FORMAT_VERSION}; "
             "upgrade cmcgs-torch"
         )
+    header = {"encoder_activation": "relu", **header}  # the only one, before it was stored
     return weights, {key: header[key] for key in (*OVERRIDES, "training") if key in header}
 
 

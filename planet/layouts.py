@@ -1,12 +1,14 @@
 """The weight layouts in use. Each is turned into `Networks`' names, with its conventions."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from planet.decoders import make_decoder, make_optimiser
 from planet.networks import Networks
 from planet.spec import CheckpointError, Spec
 
@@ -15,6 +17,7 @@ Conventions = dict[str, Any]
 
 KAIXHIN_PARTS = ("transition_model", "reward_model", "encoder")
 FOLDER_PARTS = ("rssm", "reward_model", "encoder")
+_BESIDE_KAIXHINS = ("task", "action_repeat")  # under a key that his program ignores
 _HOLDERS = ("state_dict", "model_state_dict", "model")
 _WRAPPERS = re.compile(r"(?<![^.])((module|_orig_mod|_fsdp_wrapped_module)\.)+")
 
@@ -43,6 +46,7 @@ _MBRL = {
     **{f"encoder.conv{i + 1}": [f"encoder.convs.{i}.0"] for i in range(4)},
     "encoder.fc": ["encoder.fc"],
 }
+_KAIXHIN_LAYERS = [layer for layer in _MBRL if layer not in ("encoder.fc", "reward_model.fc3")]
 
 
 def recognise(content: Any) -> tuple[Weights, Conventions]:
@@ -51,7 +55,12 @@ def recognise(content: Any) -> tuple[Weights, Conventions]:
     keys = list(content) if isinstance(content, Mapping) else []
     if "transition_model" in keys:
         dreamer = "actor_model" in keys and "value_model" in keys
-        return _flatten(content, KAIXHIN_PARTS), {"activation": "elu" if dreamer else "relu"}
+        conventions: Conventions = (
+            {"activation": "elu", "encoder_activation": "relu"} if dreamer else {}
+        )
+        ours = content.get("planet") if isinstance(content.get("planet"), Mapping) else {}
+        conventions |= {name: ours[name] for name in _BESIDE_KAIXHINS if name in ours}
+        return _flatten(content, KAIXHIN_PARTS), conventions
     if "rssm" in keys:
         conventions = {"reward_input": "state-belief", "render": "64x64", "first_step": "posterior"}
         return _rename(_flatten(content, FOLDER_PARTS), _FOLDER), conventions
@@ -66,11 +75,12 @@ def recognise(content: Any) -> tuple[Weights, Conventions]:
 
 def assemble(weights: Weights, conventions: Conventions) -> Networks:
     """Networks with the sizes that the shapes imply."""
+    _require_layers(weights, _KAIXHIN_LAYERS)
     try:
         spec = Spec(**{**conventions, **_sizes(weights)})
         networks = Networks.holding(spec, weights)
     except KeyError as error:
-        raise CheckpointError(f"the layer {error} is missing; save the whole model") from None
+        raise CheckpointError(f"the tensor {error} is missing; save the whole model") from None
     except (RuntimeError, IndexError) as error:
         cause = " ".join(str(error).split())[:300]
         raise CheckpointError(f"the layers do not form a PlaNet: {cause}") from None
@@ -80,13 +90,13 @@ def assemble(weights: Weights, conventions: Conventions) -> Networks:
     return networks
 
 
-def to_kaixhin(networks: Networks) -> dict[str, Weights]:
-    """The content of a Kaixhin/PlaNet `.pth`, which has no place for other conventions."""
-    spec = networks.spec
-    his = Spec(action_size=spec.action_size, reward_size=spec.hidden_size)
+def to_kaixhin(networks: Networks) -> dict[str, Any]:
+    """What Kaixhin's `--models` reads, with a decoder and an optimiser that are still untrained."""
+    spec = replace(networks.spec, encoder_activation=networks.spec.encoder_activation or "relu")
+    his = Spec(action_size=1, reward_size=spec.hidden_size, encoder_activation="relu")
     for name in (
         *("reward_depth", "reward_size", "transition_input_size"),
-        *("activation", "preprocessing", "render", "first_step"),
+        *("activation", "encoder_activation", "preprocessing", "render", "first_step"),
     ):
         if getattr(spec, name) != getattr(his, name):
             raise CheckpointError(
@@ -96,7 +106,13 @@ def to_kaixhin(networks: Networks) -> dict[str, Weights]:
     content = {part: dict(getattr(networks, part).state_dict()) for part in KAIXHIN_PARTS}
     columns = networks.reward_model.first_weights(spec.belief_size)
     content["reward_model"]["fc1.weight"] = torch.cat(columns, dim=1)
-    return content
+    with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+        torch.default_generator.manual_seed(0)
+        decoder = make_decoder(spec)
+    content["observation_model"] = dict(decoder.state_dict())
+    content["optimiser"] = make_optimiser(networks, decoder).state_dict()
+    ours = {name: value for name in _BESIDE_KAIXHINS if (value := getattr(spec, name))}
+    return content | ({"planet": ours} if ours else {})
 
 
 def _unwrapped(content: Any) -> Any:
@@ -158,7 +174,27 @@ def _flatten(content: Mapping[str, Any], parts: tuple[str, ...]) -> Weights:
     return {f"{part}.{key}": value for part in parts for key, value in content[part].items()}
 
 
+def _require_layers(weights: Mapping[str, Any], expected: Iterable[str]) -> None:
+    """Says which are missing, and which others there are in the same networks."""
+    found = dict.fromkeys(
+        str(key).rpartition(".")[0] for key in weights if torch.is_tensor(weights[key])
+    )
+    expected = list(expected)
+    if "encoder.fc1" in found:  # of states
+        expected = [x for x in expected if ".conv" not in x] + [f"encoder.fc{i}" for i in (1, 2, 3)]
+    if missing := [layer for layer in expected if layer not in found]:
+        parts = {layer.partition(".")[0] for layer in missing}
+        others = [x for x in found if x not in expected]
+        near = [x for x in others if x.partition(".")[0] in parts] or others
+        raise CheckpointError(
+            f"expected the layers {', '.join(missing[:8])}, and found "
+            f"{', '.join(near[:8]) or 'no others'}; rename them, or save the whole model"
+        )
+
+
 def _rename(theirs: Weights, table: dict[str, list[str]]) -> Weights:
+    optional = ("encoder.fc", "reward_model.fc4")
+    _require_layers(theirs, (x for layer in table if layer not in optional for x in table[layer]))
     ours = {}
     for layer, sources in table.items():
         for kind in ("weight", "bias", "weight_ih", "weight_hh", "bias_ih", "bias_hh"):

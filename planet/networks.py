@@ -76,6 +76,7 @@ class Reward(nn.Module):
 class PixelEncoder(nn.Module):
     def __init__(self, spec: Spec) -> None:
         super().__init__()
+        self.act = ACTIVATIONS[spec.encoder_activation or spec.activation]
         self.layers = [nn.Conv2d(inputs, outputs, 4, 2) for inputs, outputs in pairwise(CHANNELS)]
         for number, layer in enumerate(self.layers, 1):
             self.add_module(f"conv{number}", layer)
@@ -84,19 +85,23 @@ class PixelEncoder(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         for layer in self.layers:
-            x = F.relu(layer(x))
+            x = self.act(layer(x))
         return self.fc(x.flatten(1))
 
 
 class StateEncoder(nn.Module):
-    def __init__(self, observation_size: int, size: int) -> None:
+    def __init__(self, spec: Spec, observation_size: int) -> None:
         super().__init__()
+        self.act, size = (
+            ACTIVATIONS[spec.encoder_activation or spec.activation],
+            spec.embedding_size,
+        )
         self.fc1 = nn.Linear(observation_size, size)
         self.fc2 = nn.Linear(size, size)
         self.fc3 = nn.Linear(size, size)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.fc3(F.relu(self.fc2(F.relu(self.fc1(x)))))
+        return self.fc3(self.act(self.fc2(self.act(self.fc1(x)))))
 
 
 def head(spec: Spec, outputs: int) -> nn.Sequential:
@@ -117,7 +122,7 @@ class Networks(nn.Module):
         self.encoder = (
             PixelEncoder(spec)
             if spec.observation_size is None
-            else StateEncoder(spec.observation_size, spec.embedding_size)
+            else StateEncoder(spec, spec.observation_size)
         )
         if spec.head_size:
             self.value_head, self.policy_head = head(spec, 1), head(spec, spec.action_size)

@@ -6,6 +6,7 @@ from typing import Any
 # The conventions on which implementations differ. A wrong one loads and plays badly.
 CONVENTIONS = {
     "activation": ("relu", "elu"),
+    "encoder_activation": ("relu", "elu"),
     "reward_input": ("belief-state", "state-belief"),
     "preprocessing": ("5-bit", "unit"),
     "render": ("320x240", "64x64"),
@@ -37,6 +38,7 @@ class Spec:
     reward_depth: int = 3
     head_size: int | None = None  # of the value and policy heads; None has none
     activation: str = "relu"
+    encoder_activation: str | None = None  # None is `activation`
     reward_input: str = "belief-state"
     preprocessing: str = "5-bit"
     render: str = "320x240"
@@ -47,7 +49,8 @@ class Spec:
 
     def __post_init__(self) -> None:
         for name, choices in CONVENTIONS.items():
-            if (value := getattr(self, name)) not in choices:
+            value = getattr(self, name)
+            if value not in choices and (name, value) != ("encoder_activation", None):
                 raise ValueError(f"{name} is {value!r}; choose from {', '.join(choices)}")
         repeat = self.action_repeat
         if repeat is not None and (not isinstance(repeat, int) or repeat < 1):

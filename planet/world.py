@@ -193,7 +193,7 @@ def load(
 ) -> World:
     """Load a shipped task by name, or a checkpoint of any known layout by path.
 
-    `overrides` replace what the layout implies: `activation`, `reward_input`, `preprocessing`,
-    `render`, `first_step`, `task` and `action_repeat`.
+    `overrides` replace what the layout implies: `activation`, `encoder_activation`, `reward_input`,
+    `preprocessing`, `render`, `first_step`, `task` and `action_repeat`.
     """
     return World(files.read(source, **overrides), device=device, precision=precision, seed=seed)

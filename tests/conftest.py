@@ -1,4 +1,6 @@
 import os
+import runpy
+import sys
 from contextlib import suppress
 from importlib import import_module, metadata
 from importlib.util import find_spec
@@ -111,6 +113,22 @@ def cli(capsys, tmp_path, monkeypatch):
     def run(line, *more):
         try:
             status = main([*line.split(), *map(str, more)])
+        except SystemExit as exit:
+            status = exit.code
+        return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def script(cli, capsys, monkeypatch):
+    """As `cli`, for a Python file and its arguments."""
+
+    def run(line, *more):
+        monkeypatch.setattr(sys, "argv", [*line.split(), *map(str, more)])
+        try:
+            runpy.run_path(sys.argv[0], run_name="__main__")
+            status = 0
         except SystemExit as exit:
             status = exit.code
         return status, *capsys.readouterr()

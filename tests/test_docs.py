@@ -1,34 +1,64 @@
 """The manual's snippets run, and its links lead somewhere."""
 
+import os
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import pytest
+from fakes import ROOT
+from manual import blocks, commands, pages
 
 from cmcgs_torch.cli import parser
 
-ROOT = Path(__file__).parents[1]
-PAGES = [*ROOT.glob("*.md"), ROOT / "checkpoints/README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = pages(ROOT)
+OWN_TASK = ROOT / "docs/your-task.md"
 
 
 def name(page):
     return str(page.relative_to(ROOT))
 
 
-def snippets(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
-
-
-@pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=name)
+@pytest.mark.parametrize(
+    "page", [x for x in PAGES if blocks("python", x) and x != OWN_TASK], ids=name
+)
 def test_the_snippets_of_a_page_run_in_order(page):
-    code = [snippet for snippet in snippets(page) if "stable_worldmodel" not in snippet]
+    code = [snippet for snippet in blocks("python", page) if "stable_worldmodel" not in snippet]
     exec(compile("\n".join(code), name(page), "exec"), {})
 
 
 def test_the_snippet_for_stable_worldmodel_runs(swm):
-    [code] = [x for page in PAGES for x in snippets(page) if "stable_worldmodel" in x]
+    [code] = [x for x in blocks("python", *PAGES) if "stable_worldmodel" in x]
     exec(code, {})
+
+
+@pytest.mark.slow
+def test_the_example_leads_from_nothing_to_a_table(cli, script):
+    module, *others = blocks("python", OWN_TASK)
+    Path("pendulum.py").write_text(module)
+    assert script("pendulum.py")[0] == 0
+    short = "--budget 2000 --episodes 2 --match steps --workers 1"
+    [play] = [x for x in commands(OWN_TASK) if x.startswith("cmcgs compare pendulum:task")]
+    [report] = [x for x in commands(OWN_TASK) if x.startswith("cmcgs report")]
+    status, out, _ = cli(play.removeprefix("cmcgs"), *short.split())
+    assert status == cli(report.removeprefix("cmcgs"))[0] == 0
+    assert float(out.splitlines()[1].split()[3]) > -500  # at random, about -1,200
+    assert "pendulum:task" in Path("paper/report.tex").read_text()
+    for code in others:
+        exec(code, {})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("line", commands(ROOT / "docs/results.md"))
+def test_each_command_of_the_results_prints_its_table_and_plays_nothing(line, cli, script):
+    for folder in ("results", "scripts"):
+        shutil.copytree(ROOT / folder, folder)
+    before = {path: path.read_bytes() for path in Path("results").rglob("*.json*")}
+    program, _, rest = line.partition(" ")
+    status, out, _ = (script if program == "python" else cli)(rest)
+    assert (status, "[95%]" in out, os.path.exists("runs")) == (0, True, False)
+    assert {path: path.read_bytes() for path in Path("results").rglob("*.json*")} == before
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name)
@@ -42,26 +72,15 @@ def test_links_and_their_anchors_exist(page):
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
 
 
-def blocks(kind):
-    found = (
-        re.findall(f"```{kind}\n(.*?)```", page.read_text("utf-8"), re.DOTALL) for page in PAGES
-    )
-    return sorted({block for page in found for block in page})
-
-
-@pytest.mark.parametrize("text", blocks("toml"), ids=lambda text: str(len(text)))
+@pytest.mark.parametrize("text", blocks("toml", *PAGES), ids=lambda text: str(len(text)))
 def test_the_study_files_are_valid(text, cli):
     Path("study.toml").write_text(text, "utf-8")
     assert cli("run study.toml --dry-run")[0] == 0
 
 
-def commands():
-    lines = "".join(blocks("sh")).replace("\\\n", "").splitlines()
-    return sorted({shlex.join(shlex.split(line, comments=True)) for line in lines})
-
-
 @pytest.mark.parametrize(
-    "line", [x for x in commands() if x.startswith(("cmcgs eval", "cmcgs compare"))]
+    "line",
+    [x for x in commands(*PAGES) if re.match("cmcgs (eval|compare) (?!pendulum:task)", x)],
 )
 def test_the_commands_that_play_run_when_cut_short(line, cli):
     line = line.replace("my.safetensors", "cartpole-swingup").replace("weights/", "")
@@ -71,7 +90,7 @@ def test_the_commands_that_play_run_when_cut_short(line, cli):
     assert cli(" ".join(words).replace("TASK", "reacher-easy"), *short.split())[0] == 0
 
 
-@pytest.mark.parametrize("line", commands())
+@pytest.mark.parametrize("line", commands(*PAGES))
 def test_the_other_commands_name_real_flags_targets_and_files(line):
     program, *words = shlex.split(line)
     if program == "cmcgs":
@@ -79,7 +98,7 @@ def test_the_other_commands_name_real_flags_targets_and_files(line):
     elif program == "make":
         assert f"\n{words[0]}:" in (ROOT / "Makefile").read_text()
     else:
-        assert program in ("python", "bash", "pip")
+        assert program in ("python", "bash", "pip", "pdflatex")
     assert all(
         (ROOT / word).exists() for word in words if word.startswith(("scripts/", "results/"))
     )

@@ -1,17 +1,26 @@
-"""What the first release wrote goes on under today's code."""
+"""The first release's manual, scripts, flags, results and weights, on today's code."""
 
+import importlib
 import io
 import json
+import shlex
 import subprocess
 import sys
 import zipfile
 from pathlib import Path
 
 import pytest
+import safetensors.torch
+import torch
+from manual import blocks, commands, pages
 
+import planet
+from cmcgs_torch.cli import parser
 from cmcgs_torch.experiments.play import matching
+from cmcgs_torch.experiments.results.merge import merge
 
 RELEASE = "b94b02d"
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
@@ -29,16 +38,99 @@ def release(tmp_path_factory):
     return folder
 
 
+def under(release, code, *arguments):
+    start = f"import sys; sys.path.insert(0, {str(release)!r}); import cmcgs_torch\n"
+    start += "assert cmcgs_torch.__file__.startswith(sys.path[0])\n"
+    return subprocess.check_output([sys.executable, "-c", start + code, *arguments], text=True)
+
+
 def run_released(release, line):
-    code = f"""
-import sys
-sys.path.insert(0, {str(release)!r})
+    code = """
 from cmcgs_torch.cli.main import main
 from cmcgs_torch.experiments import matching
-assert matching.__file__.startswith(sys.path[0])
 matching._SECONDS = 0
 sys.exit(main(sys.argv[1:]))"""
-    subprocess.run([sys.executable, "-c", code, *line.split()], check=True)
+    under(release, code, *line.split())
+
+
+def test_its_snippets_run(release, cli):
+    assert len(blocks("python", *pages(release))) > 10
+    for page in pages(release):
+        exec(compile("\n".join(blocks("python", page)), page, "exec"), {})
+
+
+def test_its_modules_import(release):
+    files = [*release.glob("cmcgs_torch/**/*.py"), *release.glob("planet/**/*.py")]
+    names = {".".join(x.relative_to(release).with_suffix("").parts) for x in files}
+    for name in names - {"cmcgs_torch.__main__"}:
+        assert importlib.import_module(name.removesuffix(".__init__"))
+
+
+def test_its_flags_and_commands_are_taken(release):
+    code = """
+from cmcgs_torch.cli import parser
+for name, command in parser.build()._subparsers._group_actions[0].choices.items():
+    print(name, *command._option_string_actions)"""
+    today = parser.build()._subparsers._group_actions[0].choices
+    for name, *flags in map(str.split, under(release, code).splitlines()):
+        assert set(flags) <= set(today[name]._option_string_actions)
+    for program, *words in map(shlex.split, commands(*pages(release))):
+        assert program != "cmcgs" or parser.build().parse_args(words)
+
+
+def test_its_studies_and_pictures_run(release, cli, script):
+    for number, text in enumerate(blocks("toml", *pages(release))):
+        Path(f"{number}.toml").write_text(text)
+    for path in [*Path().glob("*.toml"), *release.glob("scripts/*.toml")]:
+        if "../weights" not in path.read_text():
+            assert cli("run --dry-run", path)[0] == 0
+    for picture in (drawn := list(release.glob("docs/images/*"))):
+        picture.unlink()
+    assert script(str(release / "scripts/pictures.py"))[0] == 0
+    assert all(picture.exists() for picture in drawn)
+
+
+def test_its_commands_print_its_tables_from_its_folders(release, cli, script, monkeypatch):
+    monkeypatch.chdir(release)
+    page = (release / "docs/results.md").read_text("utf-8")
+    for line in commands(release / "docs/results.md"):
+        program, _, rest = line.partition(" ")
+        status, out, said = (script if program == "python" else cli)(rest)
+        assert (status, "jobs to do" in said) == (0, False), line
+        if "results/12000" in line:
+            assert out.split("\n\n")[0] in page
+
+
+def test_its_table_script_plays(release, script, monkeypatch):
+    monkeypatch.setattr(matching, "_SECONDS", 0)
+    line = "--tasks reacher-easy --budget 200 --episodes 2 --max-decisions 2 --workers 1 --fp32"
+    status, out, _ = script(f"{release / 'scripts/planet_table.py'} {line}")
+    assert (status, out.count(" | 2 | ")) == (0, 4)
+
+
+def test_its_folders_open_whole(release):
+    for path in release.glob("results/**/episodes.jsonl"):
+        stored = [json.loads(line)["return"] for line in path.read_text().splitlines()]
+        assert sorted(x["return"] for x in merge([path.parent]).records) == sorted(stored)
+
+
+def test_its_checkpoints_open_whole_and_compute_the_same(release, tmp_path):
+    code = """
+import planet, torch
+def embed(path):
+    networks = planet.files.read(path)
+    return networks.encoder(torch.linspace(-0.5, 0.5, 3 * 64 * 64).view(1, 3, 64, 64))
+"""
+    elu = tmp_path / "elu.safetensors"
+    writes = "planet.convert('cheetah-run', sys.argv[1], activation='elu')\n"
+    under(
+        release, code + writes + "torch.save(embed(sys.argv[1]), sys.argv[2])", elu, tmp_path / "x"
+    )
+    exec(code, today := {})
+    torch.testing.assert_close(today["embed"](elu), torch.load(tmp_path / "x"))
+    for path in release.glob("checkpoints/*.safetensors"):
+        stored = {key: x.float() for key, x in safetensors.torch.load_file(path).items()}
+        torch.testing.assert_close(planet.files.read(path).state_dict(), stored, atol=0, rtol=0)
 
 
 @pytest.mark.parametrize("match", ["steps", "time"])

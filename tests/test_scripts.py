@@ -1,24 +1,17 @@
 import json
-import runpy
 import shutil
-import sys
 from pathlib import Path
-
-import pytest
 
 from cmcgs_torch.core import machine
 
 SCRIPTS = Path(__file__).parents[1] / "scripts"
 
 
-def test_the_planet_table_plays_a_folder_of_weights_once(weights, capsys, monkeypatch, tmp_path):
+def test_the_planet_table_plays_a_folder_of_weights_once(weights, script, monkeypatch, tmp_path):
     def table(*more):
-        line = "--tasks cartpole-swingup --budget 200 --max-decisions 2 --workers 1 --device cpu"
-        paths = ["--checkpoint", str(tmp_path), "--out", str(tmp_path / "out")]
-        monkeypatch.setattr(sys, "argv", ["", *line.split(), "--time-horizon", "20", *paths, *more])
-        with pytest.raises(SystemExit) as exit:
-            runpy.run_path(str(SCRIPTS / "planet_table.py"), run_name="__main__")
-        return exit.value.code, *capsys.readouterr()
+        line = "--tasks Cartpole_Swingup --budget 0.2k --max-decisions 2 --workers 1 --device cpu"
+        paths = ["--checkpoint", tmp_path, "--out", tmp_path / "out"]
+        return script(f"{SCRIPTS / 'planet_table.py'} {line} --time-horizon 20", *paths, *more)
 
     monkeypatch.setattr("cmcgs_torch.experiments.play.matching._SECONDS", 0)
     shutil.move(weights, tmp_path / "cartpole-swingup.pth")

@@ -8,6 +8,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from cmcgs_torch.bench.setup import PARTS, Setup
+from cmcgs_torch.cli import weights
 from cmcgs_torch.core.config import one_of
 from cmcgs_torch.experiments.grid import spelling, study
 from cmcgs_torch.experiments.grid.planners import config_fields
@@ -75,47 +76,9 @@ def bench(arguments: Namespace) -> int:
     from cmcgs_torch.experiments.grid.weights import find_weights
     from cmcgs_torch.experiments.report.formats import aligned
 
-    device, weights = choose_device(setup.device), find_weights(setup.checkpoint)
-    for part in run(dataclasses.replace(setup, device=device, checkpoint=weights), arguments.json):
+    device, found = choose_device(setup.device), find_weights(setup.checkpoint)
+    for part in run(dataclasses.replace(setup, device=device, checkpoint=found), arguments.json):
         print(part if isinstance(part, str) else "\n" + aligned(part, left=1), flush=True)
-    return 0
-
-
-def train(arguments: Namespace) -> int:
-    from cmcgs_torch.core.machine import set_up_process
-    from cmcgs_torch.experiments.grid.devices import choose_device
-    from cmcgs_torch.experiments.grid.tasks import find_task
-    from cmcgs_torch.experiments.training import distil as training
-
-    task, device = find_task(arguments.task).name, choose_device(arguments.device)
-    set_up_process(arguments.threads, device)
-    target = arguments.out or Path("runs", f"{task}.safetensors")
-    chosen = {name: getattr(arguments, name) for name in ("seed", "scale", "force")}
-    if arguments.heads_for:
-        record = training.train_heads(task, arguments.heads_for, target, **chosen)
-        print(
-            f"Trained heads for {record['seconds'] / 60:.0f} minutes. Play them: cmcgs compare "
-            f"{task} --checkpoint {shlex.quote(str(target))} --planners cmcgs-fast policy"
-        )
-        return 0
-    record = training.train(task, target, device=device, **chosen)
-    print(
-        f"Trained for {record['seconds'] / 60:.0f} minutes. RMS errors on held-out episodes, in "
-        f"standard deviations:\n  pose, from the encoder            {record['encoder_error']:.3f}\n"
-        f"  reward, after 12 open-loop steps  {record['reward_error']:.3f}\n"
-        f"Play it: cmcgs eval {task} --checkpoint {shlex.quote(str(target))} --budget 12000"
-    )
-    return 0
-
-
-def convert(arguments: Namespace) -> int:
-    import planet
-    from planet.spec import OVERRIDES
-
-    given = {name: value for name in OVERRIDES if (value := getattr(arguments, name)) is not None}
-    source, target = arguments.source, arguments.target
-    planet.convert(source, target, half=arguments.half, force=arguments.force, **given)
-    print(f"Wrote {target}")
     return 0
 
 
@@ -135,7 +98,7 @@ COMMANDS = {
     "run": run,
     "report": report,
     "bench": bench,
-    "train": train,
-    "convert": convert,
+    "train": weights.train,
+    "convert": weights.convert,
     "doctor": doctor,
 }

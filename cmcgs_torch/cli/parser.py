@@ -1,21 +1,24 @@
 """The flags of `cmcgs`. Nothing here loads torch."""
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from dataclasses import Field, fields
 from typing import Any, NoReturn
 
 from cmcgs_torch import __version__
 from cmcgs_torch.bench.setup import PARTS, Setup
-from cmcgs_torch.core.config import TEXT, Rule, above, at_least
+from cmcgs_torch.core.config import TEXT, Rule, above, at_least, one_of
 from cmcgs_torch.experiments.grid import spelling
 from cmcgs_torch.experiments.grid.planners import PLANNERS, config_fields, make_config
-from cmcgs_torch.experiments.grid.settings import SEED, THREADS, flag, options
+from cmcgs_torch.experiments.grid.settings import THREADS, flag, options
+from cmcgs_torch.experiments.training.settings import Schedule
 
 _TASK = "a DeepMind Control task such as cheetah-run, a Gymnasium id, module:function, or toy"
 _DEVICE = "cpu, cuda or cuda:N (default: cuda where there is one)"
 _BUDGET = "model steps per decision (default: 120000 on a learned model, 2500 on a simulator)"
 _CONVENTIONS = {
     "activation": "relu or elu",
+    "encoder_activation": "relu or elu (default: as --activation)",
     "reward_input": "belief-state or state-belief",
     "preprocessing": "5-bit, or unit for x / 255",
     "render": "320x240 or 64x64",
@@ -109,21 +112,30 @@ def build() -> argparse.ArgumentParser:
     sub.add_argument("--json", type=path, metavar="FILE", help="store the results")
     _add_machine_flags(sub)
 
-    sub = command("train", "train a PlaNet from scratch", "cartpole-swingup --out my.safetensors")
-    sub.add_argument("task", metavar="TASK", help="a DeepMind Control task that has a recipe")
+    about = "train a PlaNet from scratch"
+    sub = command("train", about, "Pendulum-v1 --method planet --budget 3k", add_help=False)
+    sub.add_argument("task", metavar="TASK", help=_TASK)
+    about = "distil, from the state of a task that has a recipe; or planet, PlaNet's own"
+    sub.checked("--method", one_of("distil", "planet"), "distil", about)
     sub.add_argument("--out", type=path, metavar="FILE", help="default: runs/TASK.safetensors")
-    sub.checked("--seed", SEED, 0, "of the whole run")
-    sub.checked("--scale", above(0), 1.0, "multiplies the recipe's data and updates")
-    about = "only add value and policy heads to these weights, on the CPU"
-    sub.add_argument("--heads-for", metavar="SOURCE", help=about)
+    sub.checked("--seed", at_least(0), 0, "of the whole run")
     sub.add_argument("--force", action="store_true", help="replace a finished checkpoint")
     _add_machine_flags(sub)
+    sub.checked("--scale", above(0), None, "distil: multiplies the recipe's data and updates")
+    about = "distil: only add value and policy heads to these weights, on the CPU"
+    sub.add_argument("--heads-for", metavar="SOURCE", help=about)
+    group = sub.add_argument_group("with --method planet")
+    about = f"collects the episodes: {planners} (default: cmcgs)"
+    group.add_argument("--planner", default=argparse.SUPPRESS, metavar="NAME", help=about)
+    _add_fields(group, fields(Schedule))
 
     sub = command("convert", "rewrite a checkpoint", "models_1000.pth walker-walk.safetensors")
     sub.add_argument("source", metavar="SOURCE", help="a file, a folder or a shipped task")
     sub.add_argument("target", metavar="TARGET", help=".safetensors, or .pth for Kaixhin's layout")
     sub.add_argument("--half", action="store_true", help="store float16, which rounds the weights")
     sub.add_argument("--force", action="store_true", help="replace TARGET if it exists")
+    about = "find the conventions that are not given, by playing --task for a few minutes"
+    sub.add_argument("--detect", action="store_true", help=about)
     for name, about in _CONVENTIONS.items():
         sub.checked(flag(name), TEXT, None, about)
     sub.checked("--action-repeat", at_least(1), None, "control steps per action")
@@ -138,21 +150,24 @@ def _add_machine_flags(parser: _Parser) -> None:
 
 
 def _add_run_flags(parser: _Parser, without: tuple[str, ...]) -> None:
-    """`Settings` reads their text. Those that are not given are left out."""
-
-    def add(name: str, rule: Rule, about: str) -> None:
-        how: Any = {"metavar": _metavar(rule)}
-        how = {"action": argparse.BooleanOptionalAction} if rule.kind is bool else how
-        parser.add_argument(flag(name), default=argparse.SUPPRESS, help=about, **how)
-
-    for name, (field, _) in config_fields().items():
-        add(name, field.metadata["rule"], _BUDGET if name == "budget" else argparse.SUPPRESS)
-    for name, field in options().items():
-        if name not in without:
-            default = field.metadata["none"] or ("off" if field.default is False else field.default)
-            add(name, field.metadata["rule"], f"{field.metadata['help']} (default: {default})")
+    _add_fields(parser, [field for name, field in options().items() if name not in without])
     about = "the result folder (default: in runs/, named after the settings)"
     parser.add_argument("--out", type=spelling.path, metavar="DIR", help=about)
+
+
+def _add_fields(parser: Any, shown: Iterable[Field[Any]]) -> None:
+    """These, and the planners' settings. They stay text, and those not given are left out."""
+
+    def add(field: Field[Any], about: str) -> None:
+        how: Any = {"metavar": _metavar(rule := field.metadata["rule"])}
+        how = {"action": argparse.BooleanOptionalAction} if rule.kind is bool else how
+        parser.add_argument(flag(field.name), default=argparse.SUPPRESS, help=about, **how)
+
+    for name, (field, _) in config_fields().items():
+        add(field, _BUDGET if name == "budget" else argparse.SUPPRESS)
+    for field in shown:
+        default = field.metadata["none"] or ("off" if field.default is False else field.default)
+        add(field, f"{field.metadata['help']} (default: {default})")
     about = "show this, or a planner's own settings"
     parser.add_argument("-h", "--help", action=_Help, nargs="?", metavar="PLANNER", help=about)
 

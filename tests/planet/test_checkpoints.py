@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 import safetensors.torch
 import torch
+import torch.nn.functional as F
 from fakes import kaixhin_checkpoint
 
 import planet
@@ -106,7 +107,8 @@ def test_safetensors_loses_nothing(cli, tmp_path):
 
 def test_back_to_kaixhins_layout(cli, weights):
     assert cli("convert model.pth a.safetensors")[0] == cli("convert a.safetensors b.pth")[0] == 0
-    torch.testing.assert_close(torch.load("b.pth", weights_only=True), kaixhin_checkpoint())
+    content = torch.load("b.pth", weights_only=True)
+    torch.testing.assert_close({x: content[x] for x in kaixhin_checkpoint()}, kaixhin_checkpoint())
     assert cli("convert model.pth c.pth --reward-input state-belief")[0] == 0
     torch.testing.assert_close(imagined("c.pth"), imagined(weights, reward_input="state-belief"))
 
@@ -248,3 +250,58 @@ def test_bad_arguments(weights, tmp_path):
     ):
         with pytest.raises(ValueError, match=message):
             planet.load(source, **options)
+
+
+@pytest.mark.parametrize("observations", [None, 5])
+def test_elu_reaches_the_encoder_of_kaixhins_files_and_not_of_dreamers(observations, tmp_path):
+    content = kaixhin_checkpoint(
+        observations=observations, embedding=1024 if not observations else 8
+    )
+    torch.save(content, tmp_path / "his.pth")
+    torch.save(content | {"actor_model": {}, "value_model": {}}, tmp_path / "dreamer.pth")
+    x, w = torch.randn(2, *([5] if observations else [3, 64, 64])), content["encoder"]
+
+    def embedding(act):
+        if observations:
+            layer = lambda i, x: F.linear(x, w[f"fc{i}.weight"], w[f"fc{i}.bias"])  # noqa: E731
+            return layer(3, act(layer(2, act(layer(1, x)))))
+        y = x
+        for i in (1, 2, 3, 4):
+            y = act(F.conv2d(y, w[f"conv{i}.weight"], w[f"conv{i}.bias"], stride=2))
+        return y.flatten(1)
+
+    planet.convert(tmp_path / "dreamer.pth", tmp_path / "dreamer.safetensors")
+    for name, overrides, act in (
+        ("his.pth", {"activation": "elu"}, F.elu),
+        ("his.pth", {"activation": "elu", "encoder_activation": "relu"}, F.relu),
+        ("dreamer.safetensors", {}, F.relu),
+        ("dreamer.pth", {"encoder_activation": "elu"}, F.elu),
+    ):
+        found = planet.files.read(tmp_path / name, **overrides).encoder(x)
+        torch.testing.assert_close(found, embedding(act))
+
+
+@pytest.mark.parametrize(
+    ("part", "old", "new"),
+    [("transition_model", "fc_state_prior", "prior_head"), ("encoder", "conv2", "second")],
+)
+def test_layers_under_other_names_are_listed_beside_the_expected_ones(part, old, new, tmp_path):
+    content = kaixhin_checkpoint()
+    content[part] = {key.replace(old, new): value for key, value in content[part].items()}
+    torch.save(content, tmp_path / "fork.pth")
+    with pytest.raises(
+        ValueError, match=f"expected the layers {part}.{old}, and found {part}.{new};"
+    ):
+        planet.load(tmp_path / "fork.pth")
+
+
+def test_an_export_has_all_that_kaixhins_program_saves_and_loads(shared, tmp_path):
+    his = torch.load(shared / "weights/kaixhin-untrained.pth", weights_only=True)
+    planet.convert(shared / "weights/kaixhin-untrained.pth", tmp_path / "ours.pth", action_repeat=3)
+    ours = torch.load(tmp_path / "ours.pth", weights_only=True)
+    assert ours["optimiser"]["param_groups"] == his.pop("optimiser")["param_groups"]
+    for part, layers in his.items():
+        assert [(k, x.shape) for k, x in ours[part].items()] == [
+            (k, x.shape) for k, x in layers.items()
+        ]
+    assert planet.load(tmp_path / "ours.pth").spec.action_repeat == 3

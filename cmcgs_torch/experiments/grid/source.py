@@ -26,7 +26,7 @@ class Source:
     identify: Callable[[], Identity | None] = lambda: None  # None is the true dynamics
     preset: str = "control"  # of the planners
     episodes: int = 5
-    repeat: int = 1  # control steps an action, where neither the user nor a checkpoint says
+    repeat: int = 2  # control steps an action, where neither the user nor a checkpoint says
     movable: bool = True  # its model goes to whichever device is chosen
     planet: str = "with a checkpoint"  # when PlaNet is its model: or "by default", "on request"
-    suspects: str = ""  # likely causes, if its model's rewards are to be checked
+    pixels: bool = False  # whether a new PlaNet learns from frames

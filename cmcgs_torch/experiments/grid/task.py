@@ -37,6 +37,9 @@ class Task:
     seed: Callable[[int], object] | None = None
     name: str | None = None
     precision: str = "fp32"  # for the record
+    suspects: str = (
+        ""  # with this advice, a model whose rewards are not the real ones gets a warning
+    )
 
     def __post_init__(self) -> None:
         check_model(self.model)

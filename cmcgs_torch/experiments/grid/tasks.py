@@ -14,7 +14,7 @@ from cmcgs_torch.experiments.grid import spelling, users
 from cmcgs_torch.experiments.grid.source import Machine, Source
 from cmcgs_torch.experiments.grid.task import Task
 
-_OURS = re.compile(r"\s*(?:(?:cmcgs|dm[_-]?control|dmc)[/:])?(.*?)(?:-v0)?\s*", re.IGNORECASE)
+_OURS = re.compile(r"\s*(?:(?:cmcgs|dm[_-]?control|dmc)[/:]|dmc_)?(.*?)(?:-v0)?\s*", re.IGNORECASE)
 _VERSIONED = re.compile(r"-v\d+\s*$", re.IGNORECASE)
 
 
@@ -54,7 +54,13 @@ def _exact(given: str, home: str, repeat: int | None) -> Source | None:
     preset, episodes = EXACT_TASKS[name].preset, EXACT_TASKS[name].episodes
     seen = partial(view, make)
     return Source(
-        name=name, open=open, view=seen, preset=preset, episodes=episodes, planet="on request"
+        name=name,
+        open=open,
+        view=seen,
+        preset=preset,
+        episodes=episodes,
+        repeat=1,
+        planet="on request",
     )
 
 
@@ -103,7 +109,7 @@ def _control_suite(given: str, home: str, repeat: int | None) -> Source | None:
         return Task(make, simulator, features=simulator.features, precision="fp64 physics")
 
     seen, own = partial(DMCEnv, name), dmc.default_repeat(name)
-    return Source(name=name, open=open, view=seen, repeat=own, planet="by default")
+    return Source(name=name, open=open, view=seen, repeat=own, planet="by default", pixels=True)
 
 
 # The suite comes last, because the others need no dm_control.

@@ -12,25 +12,28 @@ from cmcgs_torch.experiments.grid.task import Task
 from planet import files
 from planet.spec import Spec
 
+_SUSPECTS = (
+    "Likely causes: the action repeat (--action-repeat), the preprocessing, the activation, the "
+    "rendering, or too little training. To find out: cmcgs convert SOURCE TARGET --detect --task {}"
+)
+
 
 def on_planet(source: Source, checkpoint: str | None, repeat: int | None) -> Source:
     """The weights are read only when they are needed."""
     path = locate(source.name, checkpoint)
 
     def open(machine: Machine) -> Task:
-        return planet_task(source, planet.load(path, machine.device, machine.precision), repeat)
+        world = planet.load(path, machine.device, machine.precision)
+        task = planet_task(source, world, repeat)
+        if world.spec.training.get("recipe", {}).get("value_updates"):
+            return task  # its reward is known not to be the task's
+        return replace(task, suspects=_SUSPECTS.format(source.name))
 
     def identify() -> Identity:
         check_fit(source, files.read(path).spec, path)
         return Identity(files.fingerprint(path), files.world_fingerprint(path))
 
-    suspects = (
-        "Likely causes: the action repeat (--action-repeat), the preprocessing, the activation, "
-        "the rendering, or too little training. To find them: cmcgs convert SOURCE TARGET "
-        f"--detect --task {source.name}"
-    )
-    changed: dict[str, Any] = {"open": open, "identify": identify, "preset": "planet"}
-    return replace(source, **changed, episodes=5, movable=True, suspects=suspects)
+    return replace(source, open=open, identify=identify, preset="planet", episodes=5, movable=True)
 
 
 def planet_task(source: Source, world: planet.World, repeat: int | None = None) -> Task:

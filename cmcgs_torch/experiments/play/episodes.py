@@ -18,6 +18,7 @@ from cmcgs_torch.experiments.grid.arms import Arm
 from cmcgs_torch.experiments.grid.planners import make_planner
 from cmcgs_torch.experiments.grid.task import Task, make_env, root_states
 from cmcgs_torch.experiments.grid.users import seeded
+from cmcgs_torch.experiments.play.audit import Visit, audit
 from cmcgs_torch.experiments.play.video import recording
 
 Tick = Callable[[float], object]  # called with the episodes, or parts of them, just played
@@ -33,6 +34,10 @@ class Step(NamedTuple):
     rewards: np.ndarray
     going: np.ndarray
     infos: Sequence[dict[str, Any]]
+
+    def visit(self, index: int) -> Visit:
+        whole = (self.state, self.action, torch.from_numpy(self.rewards))
+        return map_state(lambda leaf: leaf[index, None], whole)
 
 
 def steps(
@@ -87,10 +92,11 @@ class Player:
         self, seeds: Sequence[int], videos: Path | None = None, tick: Tick = lambda _: None
     ) -> list[dict[str, Any]]:
         """One record per seed."""
-        arm, count = self.arm, len(seeds)
+        arm, task, count = self.arm, self.task, len(seeds)
         returns, lengths, model_steps, seconds = np.zeros((4, count))
         infos: dict[int, dict[str, Any]] = {}
         decided: list[tuple[Plan, float]] = []
+        visits: list[Visit] = []
 
         def decide(state: State) -> Tensor:
             decided.append(timed(self.planner, state))
@@ -112,6 +118,7 @@ class Player:
                 model_steps[rows] += plan.model_steps.tolist()
                 seconds[rows] += elapsed / len(rows)
                 infos.update(zip(rows, step.infos, strict=True))
+                visits += [step.visit(0)] if task.suspects else []
                 for row in rows if writers else ():
                     writers[row]()
                 tick(len(rows) / self.length if self.length else 0)
@@ -120,6 +127,8 @@ class Player:
                 # A terminal root would hold up the others: its budget buys many one-step tries.
                 self.planner.keep_roots(step.going.tolist())
         tick(count - (lengths.sum() / self.length if self.length else 0))
+        if visits:
+            audit(task, visits, getattr(envs[0], "action_repeat", 1), arm.task)
         if not np.isfinite(returns).all():
             raise ValueError(f"{arm.task} gave a reward that is not finite; check the environment")
         return [
@@ -144,11 +153,12 @@ class Player:
         ]
 
     def begin(
-        self, stack: ExitStack, seeds: Sequence[int], render: bool = False
+        self, stack: ExitStack, seeds: Sequence[int], *, render: bool = False, warm: bool = True
     ) -> tuple[list[Any], list[Any]]:
         """Fresh environments with their first observations, and fresh random numbers."""
         task, count = self.task, len(seeds)
-        if count not in self._warm:  # on copies of one root, so that too large a batch fails soon
+        # On copies of one root, so that too large a batch fails at once.
+        if warm and count not in self._warm:
             with make_env(task) as env, seeded(0):
                 seen = [env.reset(seed=0)[0]] * count
                 self.planner(root_states(task, [env] * count, seen, (None, None), self.device))

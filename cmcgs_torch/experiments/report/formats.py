@@ -4,7 +4,7 @@ import csv
 import html
 import io
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from statistics import median
 from typing import Any
 
@@ -50,7 +50,7 @@ def as_html(cells: Cells, kind: str = "") -> str:
 
 
 def tasks_as_csv(rows: list[Row]) -> str:
-    return _csv(
+    return as_csv(
         {"task": row.group.task, "planner": row.planner, "budget": row.group.budget}
         | {"episodes": len(row.returns), "goals": row.successes}
         | dict(zip(("mean", "low", "high"), row.mean, strict=True))
@@ -63,7 +63,7 @@ def tasks_as_csv(rows: list[Row]) -> str:
 
 
 def across_as_csv(rows: list[Across]) -> str:
-    return _csv(
+    return as_csv(
         {"tasks": int(row.group.task.split()[0]), "planner": row.name, "budget": row.group.budget}
         | {"episodes": row.episodes}
         | _bounded("mean", row.mean)
@@ -89,7 +89,7 @@ def _setting(group: Group) -> dict[str, Any]:
     return {"model": group.model, "match": group.match, "max_decisions": group.length}
 
 
-def _csv(lines: Any) -> str:
+def as_csv(lines: Iterable[dict[str, Any]]) -> str:
     """Unrounded numbers. A name that a spreadsheet would run starts with an apostrophe."""
 
     def cell(value: Any) -> Any:

@@ -1,1 +1,1 @@
-"""Hand `planet.training` its environments and its planners."""
+"""Make weights for a task, and find the conventions of other people's."""

@@ -1,4 +1,4 @@
-"""Hand `planet.training` its simulator and its planner."""
+"""Train on the simulator's state: hand `planet.training` its simulator and its planner."""
 
 import time
 from dataclasses import replace
@@ -11,24 +11,20 @@ import torch
 import planet.training
 from cmcgs_torch.baselines.cem import CEM
 from cmcgs_torch.baselines.config import CEMConfig
-from cmcgs_torch.core.config import above, at_least
 from cmcgs_torch.core.machine import hardware
 from cmcgs_torch.envs.dmc import default_repeat
 from cmcgs_torch.envs.poses import PoseSimulator
 from cmcgs_torch.experiments.grid.tasks import find_task
 from cmcgs_torch.experiments.grid.weights import check_fit, locate
-from cmcgs_torch.experiments.training.recipes import TASKS
+from cmcgs_torch.experiments.training.recipes import TASKS, Entry
 from planet import files
 
 # Cheap on purpose: its episodes are data, and it only has to go where better planners go.
 _PLANNER = CEMConfig(budget=1200, horizon=10, iterations=4, elite_ratio=0.15)
 
 
-def train(
-    task: str, target: Path, *, seed: int, scale: float, device: str, force: bool
-) -> dict[str, Any]:
-    _check(task, target, seed, force)
-    pose, recipe, scatter, penalty = TASKS[task]
+def train(task: str, target: Path, *, seed: int, scale: float, device: str) -> dict[str, Any]:
+    pose, recipe, scatter, penalty = _entry(task)
 
     def make_planner(world: planet.World, seed: int) -> CEM:
         high = [1.0] * world.spec.action_size
@@ -36,7 +32,7 @@ def train(
 
     return planet.training.train(
         task,
-        recipe.scaled(above(0).check("--scale", scale)),
+        recipe.scaled(scale),
         lambda: PoseSimulator(task, pose, scatter, penalty),
         make_planner,
         target,
@@ -46,12 +42,9 @@ def train(
     )
 
 
-def train_heads(
-    task: str, source: str, target: Path, *, seed: int, scale: float, force: bool
-) -> dict[str, Any]:
+def train_heads(task: str, source: str, target: Path, *, seed: int, scale: float) -> dict[str, Any]:
     """Write `source` with new value and policy heads. Returns their training record."""
-    _check(task, target, seed, force)
-    pose, recipe, scatter, penalty = TASKS[task]
+    pose, recipe, scatter, penalty = _entry(task)
     networks = files.read(source := locate(task, source))
     check_fit(find_task(task), networks.spec, source)
     spec, simulator = networks.spec, partial(PoseSimulator, task, pose, scatter, penalty)
@@ -65,7 +58,7 @@ def train_heads(
             f"{source}: heads need a model of frames rendered at 320x240, "
             f"with an action repeat of {repeat}"
         )
-    recipe, started = recipe.scaled(above(0).check("--scale", scale)), time.monotonic()
+    recipe, started = recipe.scaled(scale), time.monotonic()
     record = {"added_to": files.world_fingerprint(source), "seed": seed, "scale": scale}
     half = all(torch.equal(x, x.half().float()) for x in networks.state_dict().values())
     networks = planet.training.add_heads(networks, recipe, simulator, seed)
@@ -75,11 +68,9 @@ def train_heads(
     return record
 
 
-def _check(task: str, target: Path, seed: int, force: bool) -> None:
+def _entry(task: str) -> Entry:
     if task not in TASKS:
-        raise ValueError(f"no training recipe for {task!r}; choose from {', '.join(TASKS)}")
-    if target.suffix != ".safetensors":
-        raise ValueError(f"--out is {target}; expected a file name that ends in .safetensors")
-    if target.exists() and not force:
-        raise ValueError(f"{target} exists; choose another --out, or pass --force to replace it")
-    at_least(0).check("--seed", seed)
+        raise ValueError(
+            f"{task} has no recipe; pass --method planet, or choose from {', '.join(TASKS)}"
+        )
+    return TASKS[task]
