@@ -19,7 +19,7 @@ class PixelDecoder(nn.Module):
     def forward(self, latent: Tensor) -> Tensor:
         # On a single pixel, conv1 is a matrix product, and much faster as one.
         x = (self.fc1(latent) @ self.conv1.weight.flatten(1)).unflatten(1, (128, 5, 5))
-        x = x.permute(0, 2, 3, 1).contiguous().add(self.conv1.bias).permute(0, 3, 1, 2)  # type: ignore[arg-type]
+        x = x.permute(0, 2, 3, 1).contiguous().add(self.conv1.bias).permute(0, 3, 1, 2)
         return self.conv4(F.relu(self.conv3(F.relu(self.conv2(F.relu(x))))))
 
 

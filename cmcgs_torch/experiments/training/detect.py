@@ -51,8 +51,11 @@ def detect(source: Source, path: str, fixed: Choice) -> Detected:
         changed = Networks.holding(replace(spec, **choice), networks.state_dict())
         return _error(source, changed, decisions, seed)
 
-    def final(choice: Choice) -> np.ndarray:
-        return np.array([error(choice, _SECOND, 1 + seed) for seed in range(_EPISODES)])
+    def final(choice: Choice, to_beat: float = np.inf) -> np.ndarray:
+        first = error(choice, _SECOND, 1)
+        later = range(2, _EPISODES + 1)
+        hopeless = _hopeless(first, to_beat)
+        return np.array([first, *(first if hopeless else error(choice, _SECOND, x) for x in later)])
 
     # The first step shows too little to be worth doubling the grid, and is tried in the final.
     axes = choices | {"first_step": [own["first_step"]]}
@@ -61,11 +64,16 @@ def detect(source: Source, path: str, fixed: Choice) -> Detected:
         x for x in grid if x == own or (x["activation"], x["encoder_activation"]) != ("relu", "elu")
     ]
     scores = [error(choice, _FIRST) for choice in tqdm(grid, "candidates", leave=False)]
-    few = [grid[index] for index in np.argsort(scores, kind="stable")[:_KEPT]]
+    order = np.argsort(scores, kind="stable")[:_KEPT]
+    few = [grid[index] for index in order if not _hopeless(scores[index], min(scores))]
     best = min(few, key=lambda choice: error(choice, _SECOND))
-    errors, unsure = final(best), {}
+    errors = final(best)
+    unsure: dict[str, list[Any]] = {}
     for name in tqdm(choices, "conventions", leave=False):
-        tried = {x: errors if x == best[name] else final(best | {name: x}) for x in choices[name]}
+        tried = {
+            x: errors if x == best[name] else final(best | {name: x}, errors.max())
+            for x in choices[name]
+        }
         least = min(tried.values(), key=np.mean)
         good = [x for x, found in tried.items() if not _beaten(found, least)]
         best, errors = best | {name: good[0]}, tried[good[0]]
@@ -76,6 +84,10 @@ def detect(source: Source, path: str, fixed: Choice) -> Detected:
             f"{source.name} by {errors.mean():.0%}. Is it of another task, or barely trained?"
         )
     return Detected(best, unsure, float(errors.mean()))
+
+
+def _hopeless(error: float, least: float) -> bool:
+    return error > max(TOLERANCE, 3 * least)
 
 
 def _beaten(errors: np.ndarray, least: np.ndarray) -> bool:

@@ -80,6 +80,7 @@ class _Run:
                 learning_rate=schedule.learning_rate,
                 free_nats=schedule.free_nats,
             )
+        self._player()  # refuses a planner that cannot work, before anything is written
         self.replay = Replay(schedule.experience_size)
         self.curve: list[dict[str, Any]] = []  # a row for each episode
 
@@ -101,8 +102,7 @@ class _Run:
                 )
             names = ("observation_loss", "reward_loss", "kl")
             row |= dict(zip(names, losses.mean(0).tolist(), strict=True))
-        world = planet.World(self.learner.frozen(), device=self.device)
-        player = Player(self.arm, planet_task(self.arm.source, world), self.device)
+        player = self._player()
         self.replay.add(episode := self._collect(player, seed, at_random))
         row["return"] = float(episode["reward"].sum())
         if (number + 1) % schedule.test_interval == 0 or number + 1 == schedule.episodes:
@@ -113,6 +113,10 @@ class _Run:
             row | {"episode": number + 1, "seconds": before + time.monotonic() - started}
         )
         return episode
+
+    def _player(self) -> Player:
+        world = planet.World(self.learner.frozen(), device=self.device)
+        return Player(self.arm, planet_task(self.arm.source, world), self.device)
 
     def _collect(self, player: Player, seed: int, at_random: bool) -> Rows:
         space: Any = player.action_space
@@ -179,8 +183,8 @@ class _Run:
         }
         networks.spec = replace(networks.spec, training=record)
         files.write(networks, target.with_suffix(".safetensors"))
-        trained = {"observation_model": learner.decoder, "optimiser": learner.optimiser}
-        theirs = {name: part.state_dict() for name, part in trained.items()}
+        theirs = {"observation_model": learner.decoder.state_dict()}
+        theirs["optimiser"] = learner.optimiser.state_dict()
         _save(layouts.to_kaixhin(networks) | theirs, target.with_suffix(".pth"))
         curves.write_curve(self.curve, self.arm.task, target)
         if not networks.spec.observation_size:
