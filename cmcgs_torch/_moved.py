@@ -17,6 +17,8 @@ MOVED = {
     "autocast": "core.autocast",
     "carry": "core.warm_start",
     "clock": "core.deadline",
+    "clustering.rounds": "clustering.merging",
+    "clustering.screening": "clustering.merging_cpu",
     "colour": "core.noise",
     "drawing": "experiments.report.drawing",
     "dropin": "adapters.kaixhin",
@@ -40,6 +42,7 @@ MOVED = {
     "fields": "core.config",
     "memory": "core.memory",
     "planner": "core.planner",
+    "search.compiled": "core.accelerator",
     "states": "core.states",
     "trajectories": "core.trajectories",
 }

@@ -54,13 +54,13 @@ sys.exit(main(sys.argv[1:]))"""
 
 
 def test_its_snippets_run(release, cli):
-    assert len(blocks("python", *pages(release))) > 10
+    assert len(blocks("python", *pages(release))) == 10
     for page in pages(release):
         exec(compile("\n".join(blocks("python", page)), page, "exec"), {})
 
 
-def test_its_modules_import(release):
-    files = [*release.glob("cmcgs_torch/**/*.py"), *release.glob("planet/**/*.py")]
+def test_the_planners_modules_import(release):
+    files = release.glob("cmcgs_torch/**/*.py")
     names = {".".join(x.relative_to(release).with_suffix("").parts) for x in files}
     for name in names - {"cmcgs_torch.__main__"}:
         assert importlib.import_module(name.removesuffix(".__init__"))

@@ -57,6 +57,11 @@ class HorizonConfig(BaselineConfig):
     def min_budget(self) -> int:
         return self.horizon
 
+    @property
+    def keeps_rows(self) -> bool:
+        """Whether the model gets every row at every step, even after its `done`."""
+        return False
+
 
 @dataclass(frozen=True, kw_only=True)
 class ShootingConfig(HorizonConfig):
@@ -83,6 +88,10 @@ class CEMConfig(ShootingConfig):
     @property
     def min_budget(self) -> int:
         return self.horizon * (self.iterations or 1)
+
+    @property
+    def keeps_rows(self) -> bool:
+        return self.iterations is not None  # which fixes the population
 
     @property
     def num_iterations(self) -> int:

@@ -33,7 +33,8 @@ def shoot(decision: Decision, actions: Tensor, config: HorizonConfig) -> tuple[T
 
 def _shoot(config: HorizonConfig, decision: Decision, actions: Tensor) -> tuple[Tensor, Tally]:
     problem, width = decision.problem, actions.shape[2]
-    trajectories = Trajectories(problem, decision.roots, width, config.discount, shrink=True)
+    shrink = not config.keeps_rows
+    trajectories = Trajectories(problem, decision.roots, width, config.discount, shrink=shrink)
     for action in actions:
         proposed = trajectories.proposals()
         if proposed is not None and isinstance(config, GuidedConfig):
@@ -41,7 +42,7 @@ def _shoot(config: HorizonConfig, decision: Decision, actions: Tensor) -> tuple[
             jitter = config.policy_noise * problem.space.initial_std
             rows[:] = proposed[:, -rows.shape[1] :] + jitter * decision.random.normal(*rows.shape)
         trajectories.step(action)
-        if trajectories.over:
+        if shrink and trajectories.over:
             break
     return actions, trajectories.outcome()
 

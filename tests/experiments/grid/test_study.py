@@ -75,7 +75,7 @@ def test_encodings_and_line_ends_do_not_matter(encoding, newline, tmp_path):
         ("Episodes = 2", "episodes is given twice"),
         ("reference = 'mppi'", "did not run; choose from cmcgs, cem"),
         ("max_nodes = 1", "write max_nodes under [config]"),
-        ("[config]\nmax_node = 1", "did you mean max_nodes?"),
+        ("[config]\nmax_noeds = 1", "did you mean max_nodes?"),
         ("[config]\nseed = 1", "write seed above the first [table]"),
         ("[config]\nepsilon = [0.5, 2]", "epsilon is 2; expected a number from 0 to 1"),
         ("[config]\nucb_weight = 1", "a setting of mcts-pw and mcts-abs only"),
