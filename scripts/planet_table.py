@@ -68,7 +68,9 @@ def play(task: str, options: argparse.Namespace, out: Path) -> list[Row]:
 def main() -> int:
     options = parse()
     tasks = [find_task(task).name for task in spelling.listed("--tasks", options.tasks)]
-    rows = [row for task in tasks for row in play(task, options, options.out / task)]
+    rows = [
+        x for task in tasks for x in play(task, options, options.out / spelling.file_name(task))
+    ]
     lines = [["Task", "Planner", "Return [95%]", "n", "Paired difference to CMCGS", "Steps", "ms"]]
     for row in rows:
         lines.append(

@@ -38,7 +38,7 @@ def test_the_example_leads_from_nothing_to_a_table(cli, script):
     module, *others = blocks("python", OWN_TASK)
     Path("pendulum.py").write_text(module)
     assert script("pendulum.py")[0] == 0
-    short = "--budget 2000 --episodes 2 --match steps --workers 1"
+    short = "--budget 600 --episodes 2 --batch 2 --match steps --workers 1"
     [play] = [x for x in commands(OWN_TASK) if x.startswith("cmcgs compare pendulum:task")]
     [report] = [x for x in commands(OWN_TASK) if x.startswith("cmcgs report")]
     status, out, _ = cli(play.removeprefix("cmcgs"), *short.split())

@@ -12,10 +12,9 @@ from tqdm import tqdm
 
 from cmcgs_torch.core.machine import set_up_process
 from cmcgs_torch.experiments.grid.arms import Arm, resolve
-from cmcgs_torch.experiments.grid.planners import PLANNERS, leader
 from cmcgs_torch.experiments.grid.settings import Settings
 from cmcgs_torch.experiments.grid.source import Identity
-from cmcgs_torch.experiments.play.jobs import Finished, Job, batches
+from cmcgs_torch.experiments.play.jobs import Finished, Job, batches, matches
 from cmcgs_torch.experiments.play.workers import do_here
 from cmcgs_torch.experiments.results import headers
 from cmcgs_torch.experiments.results.merge import described
@@ -35,9 +34,8 @@ class Results:
 def run(settings: Settings, out: Path | None = None) -> Results:
     """As the command does, with this process set up for timing."""
     runner = Runner(settings, out)
-    set_up_process(
-        settings.threads, "cpu" if settings.slurm is not None else runner.grid.machine.device
-    )
+    local = runner.grid.machine.device if settings.slurm is None else "cpu"
+    set_up_process(settings.threads, local)
     return runner.run()
 
 
@@ -49,9 +47,12 @@ class Runner:
         self.jobs = batches(self.grid.arms, self.grid.batch)
         self.failures: list[tuple[Job, Exception]] = []
         self.finished: dict[tuple[str, int], Record] = {}  # by arm and seed
-        self.wanted = headers.describe(self.grid, settings.study, self._models(out))
+        self.wanted = headers.describe(self.grid, self._models(out))
         self.store = Store(out or Path("runs", headers.folder_name(self.wanted)))
-        self._require_reference()
+        names = [
+            {"task": x.task, "planner": x.planner, "variant": x.variant} for x in self.grid.arms
+        ]
+        summarise(names, reference=settings.reference)  # refuses one that is not among them
 
     def missing(self) -> list[Job]:
         """Reads the folder, and writes nothing."""
@@ -85,10 +86,6 @@ class Runner:
             warnings.warn(f"{absent}. {out} is complete, and this is its table", stacklevel=1)
             return headers.stored_models(stored)
 
-    def _require_reference(self) -> None:
-        named = [{**vars(arm), "task": arm.task, "seed": 0} for arm in self.grid.arms]
-        summarise(named, reference=self.settings.reference)
-
     def _read(self, store: Store, stored: Record | None) -> list[Job]:
         """A batch that was stored in part is played again as a whole."""
         header, self.finished = stored or {}, {}
@@ -109,7 +106,7 @@ class Runner:
                 f"{self.store.folder} matched time on {header.get('hardware')}, and this is "
                 f"{now['hardware']}; finish it there, or choose another --out"
             )
-        stale = {self._place(job.arm)[0] for job in left} & set(budgets)
+        stale = {self.grid.place(job.arm)[0] for job in left} & set(budgets)
         if stale and before != now["kernels"]:
             warnings.warn(
                 f"time was matched on {before}, and this is {now['kernels']}; "
@@ -121,44 +118,32 @@ class Runner:
         self.store.write_header(header)
         self.store.mend()
 
-    def _place(self, arm: Arm) -> tuple[str, str]:
-        """Of its matched budget in the header."""
-        group = f"{arm.task}/{arm.budget}" if self.settings.study else arm.task
-        return group, "/".join(filter(None, [arm.planner, arm.variant]))
-
     def _matched(self, jobs: list[Job]) -> list[Job]:
         """Budgets are measured once and stored, so that a resumed run keeps them."""
-        budgets, first = self.header["matched_budgets"], leader(self.settings.planners)
-        groups: dict[str, list[Arm]] = {}
-        for arm in sorted(
-            self.grid.arms, key=lambda arm: (arm.planner != first, bool(arm.variant))
-        ):
-            if PLANNERS[arm.planner].searches:
-                groups.setdefault(self._place(arm)[0], []).append(arm)
-        matches, unfinished = [], {job.arm.name for job in jobs}
-        for group, (lead, *others) in groups.items():
-            new = [arm for arm in others if self._place(arm)[1] not in budgets.get(group, {})]
-            if timed := tuple(arm for arm in new if arm.name in unfinished):
-                matches.append(Job(lead, tuple(lead.seeds[: self.grid.batch]), timed))
-        if matches:
+        budgets = self.header["matched_budgets"]
+
+        def stored(arm: Arm) -> int | None:
+            group, name = self.grid.place(arm)
+            return budgets.get(group, {}).get(name)
+
+        unmatched = {job.arm.name for job in jobs if not stored(job.arm)}
+        if timing := matches(self.grid, unmatched):
             print("Matching time, for about 40 seconds a task and budget", file=sys.stderr)
-        for job, found in self._do(matches, workers=1):
-            for arm, budget in zip(job.timed, found, strict=True):
-                budgets.setdefault(self._place(arm)[0], {})[self._place(arm)[1]] = budget
+        for job, found in self._do(timing, workers=1):
+            for (group, name), budget in zip(map(self.grid.place, job.timed), found, strict=True):
+                budgets.setdefault(group, {})[name] = budget
             self.store.write_header(self.header)
         failed = {arm.name for job, _ in self.failures for arm in job.timed}
-
-        def matched(arm: Arm) -> Arm:
-            group, name = self._place(arm)
-            return arm.with_budget(budgets[group][name]) if name in budgets.get(group, {}) else arm
-
-        return [job._replace(arm=matched(job.arm)) for job in jobs if job.arm.name not in failed]
+        return [
+            job._replace(arm=job.arm.with_budget(own)) if (own := stored(job.arm)) else job
+            for job in jobs
+            if job.arm.name not in failed
+        ]
 
     def _play(self, jobs: list[Job]) -> None:
         videos = self.store.folder.absolute() / "videos" if self.settings.video else None
-        for _, records in self._do(
-            [j._replace(videos=videos) for j in jobs], self.settings.workers
-        ):
+        jobs = [job._replace(videos=videos) for job in jobs]
+        for _, records in self._do(jobs, self.settings.workers):
             keyed = {(key_of(self.header, record), record["seed"]): record for record in records}
             new = {key: record for key, record in keyed.items() if key not in self.finished}
             self.store.append(list(new.values()))

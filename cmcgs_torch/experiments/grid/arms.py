@@ -54,6 +54,12 @@ class Grid:
     machine: Machine
     batch: int
     asked: dict[str, Any]  # the settings as a folder stores them
+    study: bool
+
+    def place(self, arm: Arm) -> tuple[str, str]:
+        """The group of arms that get the same time, and this one's name in it."""
+        group = f"{arm.task}/{arm.budget}" if self.study else arm.task
+        return group, "/".join(filter(None, [arm.planner, arm.variant]))
 
 
 def resolve(settings: Settings) -> Grid:
@@ -69,7 +75,8 @@ def resolve(settings: Settings) -> Grid:
     left_out = ("budgets", "variants", "slurm", "study", "home", "reference")
     asked = {name: value for name, value in vars(settings).items() if name not in left_out}
     asked |= {"tasks": list(seeds), "device": device, "batch": batch}
-    return Grid(arms, Machine(device, settings.precision, settings.threads), batch, asked)
+    machine = Machine(device, settings.precision, settings.threads)
+    return Grid(arms, machine, batch, asked, settings.study)
 
 
 def _with_models(sources: list[Source], settings: Settings) -> list[Source]:
@@ -92,11 +99,12 @@ def _with_models(sources: list[Source], settings: Settings) -> list[Source]:
 def _seeds(source: Source, settings: Settings) -> range:
     count = settings.episodes or source.episodes
     if isinstance(count, dict):
-        name = spelling.plain(source.name)
+        spellings = (str, spelling.plain)
         fitting = (
-            n for pattern, n in count.items()
-            if fnmatchcase(source.name, pattern) or fnmatchcase(name, spelling.plain(pattern))
-        )  # fmt: skip
+            n
+            for key, n in count.items()
+            if any(fnmatchcase(f(source.name), f(key)) for f in spellings)
+        )
         if (count := next(fitting, None)) is None:
             raise ValueError(f'[episodes] has no entry for {source.name}; add one, or "*" for all')
     SEED.check("the last episode's seed", settings.seed + count - 1)
@@ -105,12 +113,12 @@ def _seeds(source: Source, settings: Settings) -> range:
 
 def _device(settings: Settings, small: bool) -> str:
     """Small searches gain nothing from a GPU, and this machine says nothing about a cluster's."""
+    if settings.device != "auto":
+        return choose_device(settings.device) if settings.slurm is None else settings.device
     if settings.slurm is None:
-        return choose_device("cpu" if settings.device == "auto" and small else settings.device)
+        return choose_device("cpu" if small else "auto")
     has_gpu = settings.slurm.get("gpus_per_node") or "gpu" in settings.slurm.get("gres", "")
-    return (
-        settings.device if settings.device != "auto" else "cuda" if has_gpu and not small else "cpu"
-    )
+    return "cuda" if has_gpu and not small else "cpu"
 
 
 def _arms(source: Source, seeds: range, settings: Settings, compile: bool) -> list[Arm]:
@@ -128,11 +136,8 @@ def _arms(source: Source, seeds: range, settings: Settings, compile: bool) -> li
         return made
 
     budgets = [{"budget": budget} for budget in settings.budgets] or [{}]
-    if (
-        "budget" not in axes
-        and not settings.budgets
-        and (not settings.study or settings.match == "time")
-    ):
+    shared = not settings.study or settings.match == "time"
+    if shared and not settings.budgets and "budget" not in axes:
         first = (settings.study and leader(settings.planners)) or settings.planners[0]
         budgets = [{"budget": config(first, cells[0]).budget}]  # even where the presets differ
     found: dict[str, Arm] = {}
@@ -151,11 +156,8 @@ def _label(planner: str, variant: dict[str, Any], cell: dict[str, Any]) -> str:
     own = PLANNERS[planner].fields
     named = "name" in variant and (len(variant) == 1 or bool({"planner", *own} & set(variant)))
     shown = {k: v for k, v in cell.items() if k not in variant} | ({} if named else variant)
-    words = [
-        f"{key}={str(value).lower()}"
-        for key, value in shown.items()
-        if key in own.keys() - {"budget"}
-    ]
+    shown.pop("budget", None)  # which is in the arm's name anyway
+    words = [f"{key}={str(value).lower()}" for key, value in shown.items() if key in own]
     return " ".join([variant["name"], *words] if named else words)
 
 

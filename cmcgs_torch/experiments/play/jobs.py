@@ -1,11 +1,13 @@
 """A job is what one process does at a time: a batch of episodes, or a match of times."""
 
 import hashlib
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from cmcgs_torch.experiments.grid import spelling
-from cmcgs_torch.experiments.grid.arms import Arm
+from cmcgs_torch.experiments.grid.arms import Arm, Grid
+from cmcgs_torch.experiments.grid.planners import PLANNERS, leader
 from cmcgs_torch.experiments.grid.source import Machine
 from cmcgs_torch.experiments.play.episodes import Player, Tick
 from cmcgs_torch.experiments.play.matching import match_time
@@ -43,6 +45,20 @@ def batches(arms: list[Arm], size: int) -> list[Job]:
         for start in range(0, max(len(arm.seeds) for arm in arms), size)
         for arm in arms
         if (seeds := arm.seeds[start : start + size])
+    ]
+
+
+def matches(grid: Grid, wanted: Collection[str]) -> list[Job]:
+    """A job for each task and budget, to match those arms in time that are `wanted` by name."""
+    first = leader([arm.planner for arm in grid.arms])
+    groups: dict[str, list[Arm]] = {}
+    for arm in sorted(grid.arms, key=lambda arm: (arm.planner != first, bool(arm.variant))):
+        if PLANNERS[arm.planner].searches:
+            groups.setdefault(grid.place(arm)[0], []).append(arm)
+    return [
+        Job(lead, tuple(lead.seeds[: grid.batch]), timed)
+        for lead, *others in groups.values()
+        if (timed := tuple(arm for arm in others if arm.name in wanted))
     ]
 
 

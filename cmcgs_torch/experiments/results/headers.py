@@ -26,7 +26,7 @@ def key(header: Record, arm: Arm) -> str:
     return arm_key(header, arm.task, arm.planner, arm.budget, arm.variant)
 
 
-def describe(grid: Grid, study: bool, models: dict[str, Identity]) -> Record:
+def describe(grid: Grid, models: dict[str, Identity]) -> Record:
     def config(arm: Arm) -> Record:
         """Heads count only for the planners that use them, so adding some locks no folder."""
         values, alone = asdict(arm.config), not PLANNERS[arm.planner].searches
@@ -35,7 +35,7 @@ def describe(grid: Grid, study: bool, models: dict[str, Identity]) -> Record:
             {"heads_sha256": models[arm.task].file} if uses and arm.task in models else {}
         )
 
-    header: Record = {"study": True} if study else {}
+    header: Record = {"study": True} if grid.study else {}
     header |= {
         "settings": grid.asked,
         "configs": {key(header, arm): config(arm) for arm in grid.arms},

@@ -3,6 +3,8 @@
 import json
 import math
 import os
+import re
+import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,6 +20,7 @@ FORMAT_VERSION = 1
 
 Record = dict[str, Any]
 
+_NUMBER = re.compile(r"-?\d+(\.\d+)?([eE][-+]?\d+)?")
 _REQUIRED = {
     "task": TEXT,
     "planner": TEXT,
@@ -35,7 +38,7 @@ _OPTIONAL |= {"success": SWITCH}
 def arm_key(header: Record, task: str, planner: str, budget: int | None, variant: str) -> str:
     """An arm's name in a header. Only a study tells arms apart by their budgets and variants."""
     more = [str(budget), variant] if "study" in header else []
-    return "/".join(filter(None, [task, planner, *more]))
+    return _normal("/".join(filter(None, [task, planner, *more])))
 
 
 def key_of(header: Record, record: Record) -> str:
@@ -72,7 +75,7 @@ class Store:
             return None
         try:
             header = _loads(spelling.decode(self.header_path.read_bytes()))
-            version = spelling.value(at_least(1), "format_version", header.get("format_version"))
+            version = _typed(at_least(1), "format_version", header.get("format_version"))
             if version == FORMAT_VERSION:
                 return _checked_header(header) | {"format_version": version}
         except ValueError as error:
@@ -129,20 +132,36 @@ class Store:
         return lines if torn else [*lines, last]
 
 
+def _normal(value: Any) -> Any:
+    """Text that looks the same is the same."""
+    return (
+        unicodedata.normalize("NFC", value).replace("\xa0", " ")
+        if isinstance(value, str)
+        else value
+    )
+
+
 def _loads(text: str) -> Record:
     def unique(pairs: list[tuple[str, Any]]) -> Record:
-        if len(found := dict(pairs)) < len(pairs):
+        if len(found := {_normal(key): _normal(value) for key, value in pairs}) < len(pairs):
             keys = [key for key, _ in pairs]
             raise ValueError(f"it has {max(keys, key=keys.count)} twice")
         return found
 
-    if not isinstance(found := json.loads(text, object_pairs_hook=unique), dict):
+    try:
+        found = json.loads(text, object_pairs_hook=unique)
+    except json.JSONDecodeError as error:
+        place = f"line {error.lineno}, " * ("\n" in text) + f"column {error.colno}"
+        raise ValueError(f"it is not JSON ({error.msg}: {place})") from None
+    if not isinstance(found, dict):
         raise ValueError("expected a JSON object")
     return found
 
 
 def _typed(rule: Rule, name: str, value: Any) -> Any:
-    """pandas writes whole numbers and truth values as floats."""
+    """Other programs write whole numbers and truth values as floats, or numbers in quotes."""
+    if isinstance(value, str) and rule.kind in (int, float) and _NUMBER.fullmatch(value):
+        value = float(value)
     if isinstance(value, float) and rule.kind in (int, bool) and value.is_integer():
         value = rule.kind(value)
     return rule.check(name, value)
@@ -172,6 +191,8 @@ def _checked_header(header: Record) -> Record:
             settings[name] = _typed(at_least(1), name, settings[name])
     for key in table(header, "configs"):
         config = table(header["configs"], key)
+        if odd := [name for name, value in config.items() if value != value]:
+            raise ValueError(f"{odd[0]} of {key} is nan")
         config["budget"] = _typed(at_least(1), f"the budget of {key}", config.get("budget"))
     for hashes in (table(header, "checkpoint_sha256"), table(header, "world_sha256", False)):
         for task, digest in hashes.items():

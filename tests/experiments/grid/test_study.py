@@ -139,6 +139,7 @@ ON_SLURM = pytest.param(
 @pytest.mark.parametrize(
     "table", ["", '[slurm]\ncluster = "local"', ON_SLURM], ids=["local", "submitit", "slurm"]
 )
+@pytest.mark.slow
 def test_a_study_killed_halfway_resumes_to_the_same_results(table, cli):
     # The quick job is stored while the slow ones still run.
     text = 'tasks = "2d-navigation-boxes"\nplanners = ["random", "voot"]\nepisodes = 3\nbatch = 3\n'

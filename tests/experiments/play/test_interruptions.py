@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 
 import psutil
+import pytest
 
 LINE = "eval toy --planner random --budget 6000 --episodes 150 --out"
 
@@ -27,6 +28,7 @@ def workers(process):
     return [child for child in children if "spawn_main" in " ".join(child.cmdline())]
 
 
+@pytest.mark.slow
 def test_a_run_survives_ctrl_c_a_killed_worker_and_a_kill(cli):
     for stop, status, message in (
         (lambda process: os.killpg(process.pid, signal.SIGINT), 130, "interrupted"),

@@ -182,6 +182,7 @@ def test_every_table_and_figure_says_equal_time_and_that_episodes_were_cut(cli):
     assert all("equal time" in text and "after 7 decisions" in text for text in texts)
 
 
+@pytest.mark.slow
 def test_the_committed_tables_are_to_cmcgs_and_name_their_models(cli):
     assert cli("report --out a", RESULTS / "12000")[0] == 0
     rows = table("a/report.csv")

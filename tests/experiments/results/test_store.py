@@ -70,6 +70,7 @@ def test_a_bad_line_is_named_with_its_cause(change, cause, ending, folder, refus
     ("old", "new", "cause"),
     [
         ('"match": "steps"', '"match": "Time "', "match is 'Time '"),
+        ('"discount": 1.0', '"discount": NaN', "discount of 2d-navigation-circles/cmcgs"),
         ('"configs"', '"config"', "configs is None"),
         ('"seed": 0,', '"seed": 0', "delimiter: line"),
         ('"seed": 0,', '"seed": 0, "seed": 1,', "seed twice"),
@@ -97,3 +98,16 @@ def test_a_complete_folder_needs_no_weights(cli, refused, weights):
     weights.unlink()
     assert cli(line, "--episodes", 1)[:2] == (0, table)
     assert "model.pth: no such file" in refused(line, "--episodes", 2)
+
+
+def test_names_that_look_the_same_are_the_same_and_numbers_may_be_quoted(folder):
+    for name, spelled in (
+        ("settings.json", "gr\u00f6\u00dfer 4"),
+        ("episodes.jsonl", "gro\u0308\u00dfer\xa04"),
+    ):
+        text = (folder / name).read_text().replace("num_trajectories=4", spelled)
+        (folder / name).write_text(text.replace('"seed": 1,', '"seed": "1",'), "utf-8")
+    own = [record for record in merge([folder]).records if record["variant"] == "größer 4"]
+    assert sorted(record["seed"] for record in own if record["task"] == "cheetah-run") == [
+        *range(10)
+    ]
