@@ -9,6 +9,7 @@ from torch.nn.utils.fusion import fuse_conv_bn_weights
 
 from planet.networks import CHANNELS, CONV_FEATURES
 from planet.pixels import preprocess
+from planet.training.backdrops import vary
 
 BATCH = 48
 
@@ -34,7 +35,7 @@ class PoseEncoder(nn.Module):
 
     def loss(self, frames: Tensor, poses: Tensor, *, settled: bool) -> Tensor:
         """Once `settled`, batch statistics are frozen: their noise would limit the accuracy."""
-        estimate = self.train(not settled)(frames)
+        estimate = self.train(not settled)(vary(frames))
         self.eval()
         return F.smooth_l1_loss(estimate, poses.to(estimate.device), beta=0.1)
 

@@ -11,6 +11,7 @@ from cmcgs_torch.envs.poses import PoseSimulator
 from cmcgs_torch.experiments.training import recipes
 from planet import pixels
 from planet.training import Recipe, pipeline, teacher, trainer
+from planet.training.backdrops import vary
 from planet.training.branches import branch
 from planet.training.dynamics import FILTERED, Dynamics
 from planet.training.encoder import PoseEncoder
@@ -150,3 +151,14 @@ def test_a_branch_is_what_the_episode_would_have_been_with_its_actions(task):
     expected = play([first], lambda _: next(actions)[None], 19)
     for name in ("pose", "velocity", "reward"):
         torch.testing.assert_close(end[name], expected[name][:, fork:], atol=0.01, rtol=0)
+
+
+def test_varied_frames_have_another_backdrop_and_the_same_body():
+    torch.manual_seed(0)
+    with DMCEnv("walker-walk", render_size=(64, 64)) as env:
+        frames = torch.from_numpy(env.reset(seed=0)[0]).expand(50, -1, -1, -1)
+    change, warmth = vary(frames) - frames.float(), frames[..., 0].float() - frames[..., 2]
+    body, backdrop = warmth > 60, warmth < -40
+    assert min(body.sum(), backdrop.sum()) > 1000
+    assert (change.abs() <= 0.04 * frames + 0.5)[body].all()  # the light alone
+    assert change[backdrop].abs().mean() > 8
