@@ -19,10 +19,10 @@ demo: doctor
 		$${CHECKPOINT:+--checkpoint "$$CHECKPOINT"}
 
 test: doctor .venv/tools
-	$(BIN)/pytest -n 2 -m "not slow"
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
 
 test-slow: doctor .venv/hosts
-	$(BIN)/pytest -n 2 -m "slow or hosts"
+	$(BIN)/pytest -n 2 --dist worksteal -m "slow or hosts"
 
 test-gpu: doctor .venv/tools
 	@$(BIN)/python -c "import sys, torch; \

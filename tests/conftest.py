@@ -6,6 +6,7 @@ from importlib import import_module, metadata
 from importlib.util import find_spec
 from pathlib import Path
 from pkgutil import resolve_name
+from unittest import mock
 
 import pytest
 import torch
@@ -16,6 +17,7 @@ from cmcgs_torch.cli.main import main
 from cmcgs_torch.core import machine
 from cmcgs_torch.core.triton_first import load_triton
 from cmcgs_torch.experiments.grid.planners import PLANNERS, make_config
+from cmcgs_torch.experiments.report import page
 
 torch.set_num_threads(1)
 os.environ.setdefault("LP_NUM_THREADS", "0")
@@ -106,9 +108,11 @@ def weights(tmp_path):
 
 
 @pytest.fixture
-def cli(capsys, tmp_path, monkeypatch):
+def cli(capsys, tmp_path, monkeypatch, request):
     """Run the command in this process, in an empty folder. Gives the status, stdout and stderr."""
     monkeypatch.chdir(tmp_path)
+    if not request.node.get_closest_marker("draws"):
+        monkeypatch.setattr(page, "figures", mock.Mock(STYLE={}, draw_all=lambda rows: {}))
 
     def run(line, *more):
         try:

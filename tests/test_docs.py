@@ -34,6 +34,7 @@ def test_the_snippet_for_stable_worldmodel_runs(swm):
 
 
 @pytest.mark.slow
+@pytest.mark.draws
 def test_the_example_leads_from_nothing_to_a_table(cli, script):
     module, *others = blocks("python", OWN_TASK)
     Path("pendulum.py").write_text(module)

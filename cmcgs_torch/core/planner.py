@@ -117,7 +117,7 @@ class Planner(ABC, Generic[ConfigT]):
         tensors = check_roots(state)
         try:
             return self._in_any_dtype(state, tensors[0].device, action_dtypes(tensors))
-        except (RuntimeError, IndexError, ValueError) as error:
+        except (RuntimeError, IndexError) as error:
             space = self._bounds.space(action_dtypes(tensors)[0], tensors[0].device)
             if lacks_batch_axis(self.model, state, space.centre[None]):
                 raise ValueError(

@@ -25,7 +25,7 @@ def check_step(action: Any, space: gymnasium.Space[Any], running: bool) -> np.nd
 def check_actions(env: Any) -> None:
     if not isinstance(space := env.action_space, Box) or len(space.shape) != 1:
         raise ValueError(
-            f"the action space is {space}; expected continuous actions, a Box with one axis"
+            f"the action space is {space}; expected a Box with one axis, of continuous actions"
         )
 
 

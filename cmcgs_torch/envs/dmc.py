@@ -71,7 +71,7 @@ def load_task(task: str, *, fast_render: bool = True) -> Any:
     """The dm_control environment of a name such as `cheetah-run`."""
     if task not in task_names():
         close = difflib.get_close_matches(task, task_names(), n=1, cutoff=0)[0]
-        raise ValueError(f"unknown task {task!r}; did you mean {close}?")
+        raise ValueError(f"unknown task {task!r}; did you mean {close}? Names are like walker-walk")
     with _fitting_versions():
         env = _suite().load(*task.split("-"))
     if fast_render:

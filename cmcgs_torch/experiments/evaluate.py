@@ -11,7 +11,6 @@ import torch
 from cmcgs_torch.experiments.grid import spelling
 from cmcgs_torch.experiments.grid.planners import config_fields
 from cmcgs_torch.experiments.grid.settings import Settings, keyed, top_keys
-from cmcgs_torch.experiments.run import Runner
 
 
 def evaluate(
@@ -27,6 +26,8 @@ def evaluate(
     and config fields, of which a list is an axis. With `out`, the episodes are kept there for
     `cmcgs report`, and the same call resumes.
     """
+    from cmcgs_torch.experiments.run import Runner  # only now: it loads the environments
+
     given = keyed(options, [*top_keys()[2:], *config_fields()], "")
     config = {name: given.pop(name) for name in list(given) if name in config_fields()}
     config = keyed(given.pop("config", {}), config_fields(), "config") | config

@@ -27,6 +27,7 @@ def returns(folder="out"):
     return {(e["planner"], e["seed"]): e["return"] for e in episodes(folder)}
 
 
+@pytest.mark.draws
 def test_compare_from_pixels(cli, weights):
     status, out, _ = cli(f"compare {PIXELS} --episodes 2 --seed 7 --video --out out")
     assert status == 0

@@ -79,7 +79,7 @@ def test_follows_the_equations(weights, activation, reward_input, monkeypatch, d
     reward = layer("reward_model", "fc3", act(layer("reward_model", "fc2", act(x))))[:, 0]
     x = (torch.tensor(frames(3, 64, 64)).permute(0, 3, 1, 2) / 8).floor() / 32 - 0.5 + 1 / 64
     for i in range(1, 5):
-        x = F.conv2d(x, w["encoder"][f"conv{i}.weight"], w["encoder"][f"conv{i}.bias"], 2).relu()
+        x = act(F.conv2d(x, w["encoder"][f"conv{i}.weight"], w["encoder"][f"conv{i}.bias"], 2))
     posterior = sample("posterior", belief, x.flatten(1))
 
     world = planet.load(weights, device, "fp32", activation=activation, reward_input=reward_input)

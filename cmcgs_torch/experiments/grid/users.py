@@ -19,8 +19,9 @@ from cmcgs_torch.core.problem import checked_result
 from cmcgs_torch.core.states import leaves
 from cmcgs_torch.envs.views import view
 from cmcgs_torch.experiments.grid import spelling
+from cmcgs_torch.experiments.grid.environments import make_env, root_states, takes
 from cmcgs_torch.experiments.grid.source import Identity, Machine, Source
-from cmcgs_torch.experiments.grid.task import Task, make_env, root_states, takes
+from cmcgs_torch.experiments.grid.task import Task
 
 PROBED = "probe:"  # starts the identity of a model that has no file
 

@@ -15,8 +15,9 @@ from cmcgs_torch.core.states import State, map_state
 from cmcgs_torch.envs.checks import episode_length
 from cmcgs_torch.experiments.grid import spelling
 from cmcgs_torch.experiments.grid.arms import Arm
+from cmcgs_torch.experiments.grid.environments import make_env, root_states
 from cmcgs_torch.experiments.grid.planners import make_planner
-from cmcgs_torch.experiments.grid.task import Task, make_env, root_states
+from cmcgs_torch.experiments.grid.task import Task
 from cmcgs_torch.experiments.grid.users import seeded
 from cmcgs_torch.experiments.play.audit import Visit, audit
 from cmcgs_torch.experiments.play.video import recording

@@ -30,6 +30,8 @@ def do_here(
     """Each job with its result or its error, as soon as it has ended."""
     load_kernels(machine.device)
     devices = worker_devices(machine, workers)[: len(jobs)]
+    if devices.count("cpu") > 1:  # a model's kernel compiles here, and not in each worker
+        jobs[0].arm.source.open(machine)
     if len(devices) > 1 or jobs[0].logs:
         return _in_processes(jobs, [machine._replace(device=x) for x in devices], tick)
     worker = Worker(machine)

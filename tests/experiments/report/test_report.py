@@ -62,6 +62,7 @@ def table(path):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.draws
 def test_folders_are_merged_and_paired_by_seed(cli):
     ours, theirs = [10, 22, 29, 45], [9, 20, 29, 41]
     folders = [folder("a", {"cmcgs": ours}), folder("b", {"cem": theirs})]
@@ -119,6 +120,7 @@ def test_a_setting_that_a_folder_predates_counts_as_its_default(margin, rows, cl
     assert [row["planner"] for row in table("a/report.csv")] == rows
 
 
+@pytest.mark.draws
 def test_names_stay_text(cli):
     assert cli("report", folder("<b>", {NASTY: [1, 2], "cem": [2, 4]}, NASTY, NASTY))[0] == 0
     page, markdown, latex = (
@@ -182,7 +184,6 @@ def test_every_table_and_figure_says_equal_time_and_that_episodes_were_cut(cli):
     assert all("equal time" in text and "after 7 decisions" in text for text in texts)
 
 
-@pytest.mark.slow
 def test_the_committed_tables_are_to_cmcgs_and_name_their_models(cli):
     assert cli("report --out a", RESULTS / "12000")[0] == 0
     rows = table("a/report.csv")

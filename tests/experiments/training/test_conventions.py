@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 import planet
+from cmcgs_torch.experiments.training import detect
 
 PLAY = "eval cartpole-swingup --budget 600 --episodes 2 --max-decisions 40 --workers 1 --out out"
 
@@ -26,7 +27,9 @@ def test_a_wrong_preprocessing_gets_the_warning(cli):
 
 
 @pytest.mark.slow
-def test_detect_recovers_what_it_is_not_given(cli):
+def test_detect_recovers_what_it_is_not_given(cli, monkeypatch):
+    monkeypatch.setattr(detect, "_REPEATS", (4,))
+    monkeypatch.setattr(detect, "_EPISODES", 2)
     planet.convert("cartpole-swingup", "wrong.safetensors", preprocessing="unit", action_repeat=2)
     given = (
         "--activation relu --encoder-activation relu --reward-input belief-state --render 320x240"

@@ -99,7 +99,7 @@ def test_from_pixels_it_draws_and_exports_what_kaixhins_models_flag_reads(task, 
         ("train toy --method planet --chunk-size 1", "--chunk-size is 1"),
         ("train toy --method planet --horizon 3", "a setting of cem"),
         ("train toy --method planet --planner policy", "needs a checkpoint with heads"),
-        ("train CartPole-v1 --method planet", "expected continuous actions"),
+        ("train CartPole-v1 --method planet", "of continuous actions"),
     ],
 )
 def test_refused_before_any_work(line, message, refused):
