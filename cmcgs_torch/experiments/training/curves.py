@@ -34,6 +34,8 @@ def write_curve(curve: list[dict[str, Any]], task: str, target: Path) -> None:
         losses.set(
             title="training", xlabel="episode", yscale="log" if "kl" in curve[-1] else "linear"
         )
+        losses.yaxis.set_major_formatter("{x:g}")  # the style has no formulas
+        losses.yaxis.set_minor_formatter("")
         for axes in (returns, losses):
             axes.legend(frameon=False)
         figure.savefig(target.with_name(f"{target.stem}-curve.png"), dpi=130)
