@@ -96,7 +96,7 @@ def test_generic_vectors_of_the_widest_size_pass_the_twins_tests(tmp_path):
     code = """
 import sys, pytest, cmcgs_jit.target
 cmcgs_jit.target.LANES = 32
-sys.exit(pytest.main(["-q", "-p", "no:cacheprovider", "tests/test_kernels.py"]))
+sys.exit(pytest.main(["-q", "-p", "no:cacheprovider", "tests/search/test_kernels.py"]))
 """
     variables = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
     assert " passed" in finish(start(code, **variables))[0]

@@ -97,10 +97,11 @@ def _bars(rows: list[Row], paired: bool) -> Any:
                 spread = y + np.linspace(0.2, 0.4, len(row.returns))
                 axes.plot(row.returns, spread, ".", color=look["color"], alpha=0.3, markersize=3)
         axes.set_yticks(range(len(own)), names[title])
+        axes.title.set(x=1, ha="right")  # a long one then reaches over the names, and not the edge
         axes.xaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10]))
         axes.ticklabel_format(axis="x", useOffset=False)
         versus = " or ".join(sorted({row.reference.name for row in own if row.reference}))
-        label = _wrapped(f"return minus {versus}", 30) if paired else "return"
+        label = _wrapped(f"return minus {versus}", 20) if paired else "return"
         axes.set(xlabel=label, ylim=(len(own) - 0.4, -0.6))
         if paired:
             axes.axvline(0, color="black", linewidth=0.8)
