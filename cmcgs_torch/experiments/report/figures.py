@@ -66,7 +66,7 @@ def _axes(panels: Panels, columns: int, heights: list[float], below: float = 0) 
     columns = min(columns, len(panels))
     titles = [textwrap.fill(title, 84 // columns, max_lines=4) for title in panels]
     heights = [
-        h + 0.6 + _LINE * title.count("\n") for h, title in zip(heights, titles, strict=True)
+        h + 0.7 + _LINE * title.count("\n") for h, title in zip(heights, titles, strict=True)
     ]
     lines = [max(heights[i : i + columns]) for i in range(0, len(heights), columns)]
     figure = Figure((_WIDTH, sum(lines) + below), layout="constrained")
@@ -88,7 +88,7 @@ def _bars(rows: list[Row], paired: bool) -> Any:
         title: [_wrapped(heading({"": row.name, **rest[row.group]}), 30) for row in own]
         for title, own in panels.items()
     }
-    heights = [len(x) * (0.08 + _LINE * max(n.count("\n") + 1 for n in x)) for x in names.values()]
+    heights = [len(x) * (0.12 + _LINE * max(n.count("\n") + 1 for n in x)) for x in names.values()]
     for axes, (title, own) in zip(_axes(panels, 2, heights), panels.items(), strict=True):
         for y, row in enumerate(own):
             value, look = (row.difference if paired else None) or row.mean, _look(row, rows)
