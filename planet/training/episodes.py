@@ -16,12 +16,12 @@ Episodes = dict[str, Tensor]  # each [E, T, ...]
 Policy = Callable[[dict[str, Tensor]], Tensor]  # from the latest row of each episode to [E, A]
 
 _HELD_OUT_EVERY = 25
-_FIRST_SEED = 1 << 30  # far above the seeds that evaluations use
+FIRST_SEED = 1 << 30  # far above the seeds that evaluations use
 
 
 def play(simulators: Sequence[Simulator], policy: Policy, length: int) -> Episodes:
     for simulator in simulators:
-        simulator.reset(_FIRST_SEED + int(torch.randint(_FIRST_SEED, ())))
+        simulator.reset(FIRST_SEED + int(torch.randint(FIRST_SEED, ())))
     action = torch.zeros(len(simulators), simulators[0].action_size)
     rows = [_row(simulators, action, [0.0] * len(simulators))]
     for _ in range(length):

@@ -29,9 +29,8 @@ _modules: dict[tuple[Path, bytes], ModuleType] = {}
 
 
 def from_object(given: Any) -> Source:
-    if isinstance(given, Task):
-        return _source(given.name or "task", lambda: lambda: given)
-    return _source(getattr(given, "__name__", "task"), lambda: given)
+    name = given.name if isinstance(given, Task) else getattr(given, "__name__", None)
+    return _source(name or "task", lambda: given)
 
 
 def from_function(given: str, home: str) -> Source:
@@ -103,7 +102,7 @@ def _source(name: str, find: Callable[[], Any]) -> Source:
         view=partial(view, make),
         identify=lambda: Identity(digest, digest),
         preset="control" if hasattr(task.model, "capture") else "planet",
-        movable=callable(find()) and takes(find(), "device"),
+        movable=takes(find(), "device"),
     )
 
 

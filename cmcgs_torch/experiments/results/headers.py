@@ -100,7 +100,8 @@ def extend(folder: Path, stored: Record | None, header: Record, complete: bool) 
         if now.get(name, value) == value or name.startswith(_SPEED_ONLY):
             continue
         of_weights = name.startswith(_OF_WEIGHTS) and value and now[name]
-        if of_weights and shipped and not value.startswith(PROBED):
+        reshipped = of_weights and shipped and not value.startswith(PROBED)
+        if reshipped:
             problem = f"{folder} was played on the weights that an earlier release shipped"
             way_out = "Pass that release's checkpoints/ as --checkpoint"
         else:
@@ -109,7 +110,7 @@ def extend(folder: Path, stored: Record | None, header: Record, complete: bool) 
             problem += f"{name} is {there} there and {here} here"
             way_out = "Go back to those"
         # Nobody chose these two, so they only matter if more is to be played.
-        if not complete or not (name == "device" or problem.endswith("shipped")):
+        if not complete or not (name == "device" or reshipped):
             raise ValueError(f"{problem}. {way_out}, or choose another --out")
         warnings.warn(f"{problem}. It is complete, and this is its table", stacklevel=1)
     settings = dict(header["settings"])

@@ -25,11 +25,11 @@ from cmcgs_torch.experiments.training import curves
 from cmcgs_torch.experiments.training.settings import Schedule
 from planet import files, layouts, pixels
 from planet.atomic import make_folder, replacing
+from planet.training.episodes import FIRST_SEED
 from planet.training.learner import Learner
 from planet.training.replay import Replay, Rows
 
 STATE_VERSION = 1
-_FIRST_SEED = 1 << 30  # above the seeds that evaluations use
 _FREE = ("episodes",)  # may change when a run is resumed
 
 
@@ -87,7 +87,8 @@ class _Run:
     def advance(self, number: int) -> Rows:
         schedule, started = self.schedule, time.monotonic()
         entropy = np.random.SeedSequence([self.seed, number]).generate_state(1)[0]
-        seed, row = _FIRST_SEED + int(entropy), {"episode": number + 1.0}
+        seed = FIRST_SEED + int(entropy)
+        row: dict[str, Any] = {"episode": number + 1}
         at_random = number < schedule.seed_episodes
         if not at_random:
             with seeded(seed):
@@ -109,9 +110,7 @@ class _Run:
             records = player.play([seed + 1 + k for k in range(schedule.test_episodes)])
             row["test"] = float(np.mean([record["return"] for record in records]))
         before = self.curve[-1]["seconds"] if self.curve else 0.0
-        self.curve.append(
-            row | {"episode": number + 1, "seconds": before + time.monotonic() - started}
-        )
+        self.curve.append(row | {"seconds": before + time.monotonic() - started})
         return episode
 
     def _player(self) -> Player:
