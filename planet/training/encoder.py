@@ -11,7 +11,7 @@ from planet.networks import CHANNELS, CONV_FEATURES
 from planet.pixels import preprocess
 from planet.training.backdrops import vary
 
-BATCH = 48
+BATCH = 64
 
 
 class PoseEncoder(nn.Module):

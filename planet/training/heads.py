@@ -18,7 +18,7 @@ from planet.networks import Networks, head
 from planet.training.episodes import Episodes, explore, join, mean_return, play, random_policy
 from planet.training.recipe import Recipe, Simulator
 from planet.training.soap import Soap, learning_rate
-from planet.training.teacher import DISCOUNT, Teacher
+from planet.training.teacher import Teacher
 from planet.training.trainer import SIMULATORS
 from planet.world import Latent, World
 
@@ -39,7 +39,7 @@ def add_heads(
 def _train_teacher(recipe: Recipe, simulators: list[Simulator]) -> Teacher:
     first, length = simulators[0], recipe.episode_length
     episodes = play(simulators, random_policy(SIMULATORS, first.action_size), length)
-    teacher = Teacher(len(first.pose()) + len(first.velocity()), first.action_size)
+    teacher = Teacher(len(first.pose()) + len(first.velocity()), first.action_size, recipe)
     teacher.calibrate(episodes)
     batches = math.ceil(recipe.head_transitions / (SIMULATORS * length))
     for _ in (bar := tqdm(range(batches), "teacher", unit="batch")):
@@ -87,7 +87,7 @@ def _imitate(
 
     weights = {**networks.state_dict(), **heads.state_dict()}
     for key in ("value_head.4.weight", "value_head.4.bias"):  # from a mean reward to a return
-        weights[key] = weights[key] * camera.action_repeat / (1 - DISCOUNT)
+        weights[key] = weights[key] * camera.action_repeat / (1 - teacher.discount)
     return Networks.holding(spec, weights)
 
 

@@ -1,7 +1,6 @@
 """Run a recipe from the first episode to the checkpoint, saving on the way."""
 
 import math
-import pickle
 import time
 from collections.abc import Callable
 from dataclasses import asdict, replace
@@ -13,40 +12,39 @@ from tqdm import tqdm
 
 from planet import files
 from planet.atomic import replacing
+from planet.training import resume
 from planet.training.recipe import Recipe, Simulator
 from planet.training.trainer import SIMULATORS, MakePlanner, Trainer
 from planet.world import check_device
 
-STATE_VERSION = 1
-_SAVE_SECONDS = 60
+STATE_VERSION = 2
+_SAVE_SECONDS = 180
+_UPDATES = 200  # in one step
 
 Step = tuple[str, int]  # a method of Trainer, and how much it is to do
 
 
 def schedule(recipe: Recipe) -> list[Step]:
-    """The run as steps of some seconds each. Progress can be saved after any of them."""
+    """The run as steps of a minute or less. Progress can be saved after any of them."""
 
-    def split(name: str, total: int, size: int) -> list[Step]:
+    def split(name: str, total: int, size: int = _UPDATES) -> list[Step]:
         return [(name, min(size, total - done)) for done in range(0, total, size)]
 
     batches = max(2, math.ceil(recipe.transitions / (SIMULATORS * recipe.episode_length)))
     steps = [("collect", math.ceil(recipe.teacher_updates / batches))] * batches
     steps += [("render", max(2, count)) for _, count in split("render", recipe.frames, 500)]
-    # The rounds share the second half of the updates and branches.
+    # The rounds share half of the encoder's updates, and most of the dynamics' and the branches.
     rounds = max(recipe.rounds, 1)
-    encoder, dynamics = (
-        recipe.encoder_updates // 2 // rounds,
-        recipe.dynamics_updates // 2 // rounds,
-    )
-    branches = recipe.branches // 2 // rounds
+    encoder = recipe.encoder_updates // 2 // rounds
+    dynamics, branches = (3 * n // 4 // rounds for n in (recipe.dynamics_updates, recipe.branches))
     steps += split("add_branches", recipe.branches - recipe.rounds * branches, 2000)
-    steps += split("fit_encoder", recipe.encoder_updates - recipe.rounds * encoder, 50)
-    steps += split("fit_dynamics", recipe.dynamics_updates - recipe.rounds * dynamics, 50)
+    steps += split("fit_encoder", recipe.encoder_updates - recipe.rounds * encoder)
+    steps += split("fit_dynamics", recipe.dynamics_updates - recipe.rounds * dynamics)
     for _ in range(recipe.rounds):
         steps += [("play_planner", recipe.round_episodes), *split("add_branches", branches, 2000)]
-        steps += split("fit_encoder", encoder, 50) + split("fit_dynamics", dynamics, 50)
+        steps += split("fit_encoder", encoder) + split("fit_dynamics", dynamics)
     if recipe.value_updates:
-        steps += [("blend_rewards", 0), *split("fit_dynamics", recipe.value_updates, 50)]
+        steps += [("blend_rewards", 0), *split("fit_dynamics", recipe.value_updates)]
     return steps
 
 
@@ -106,14 +104,7 @@ def train(
 
 
 def _read_state(path: Path, settings: dict[str, Any], device: torch.device) -> dict[str, Any]:
-    way_out = "delete it to start again, or choose another --out"
-    try:
-        saved = torch.load(path, weights_only=True)
-    except (RuntimeError, EOFError, OSError, pickle.UnpicklingError):
-        raise ValueError(f"{path} cannot be read on this machine; {way_out}") from None
+    saved = resume.read(path)
     wanted = {"version": STATE_VERSION, "device": device.type, **settings}
-    found = {"version": saved["version"], "device": saved["device"], **saved["settings"]}
-    for name, value in wanted.items():
-        if found[name] != value:
-            raise ValueError(f"{path} is a run with {name} {found[name]}, not {value}; {way_out}")
+    resume.check(path, saved | saved["settings"], wanted)
     return saved

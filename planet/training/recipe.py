@@ -38,12 +38,14 @@ class Recipe:
     episode_length: int  # decisions in a training episode
     transitions: int  # collected before any model is trained
     teacher_updates: int = 0  # 0 collects with random actions
+    teacher_steps: int = 3  # rewards before its critic takes over; later ones carry action noise
+    discount: float = 0.975  # of the teachers, a decision
     frames: int
     encoder_updates: int
     dynamics_updates: int
-    rounds: int  # times that the planner plays from pixels, during the second half of the updates
+    rounds: int  # times that the planner plays from pixels, between the later updates
     round_episodes: int = 8
-    branches: int = 0  # open-loop sequences: half from the first data, half from the planner's
+    branches: int = 0  # open-loop sequences, most of them from the planner's episodes
     value_updates: int = 0  # last updates, on rewards blended with the teacher's value
     head_transitions: int = 100_000  # for the teacher of the value and policy heads
     head_updates: int = 15_000  # of that teacher
@@ -52,7 +54,7 @@ class Recipe:
 
     def scaled(self, factor: float) -> "Recipe":
         """The same recipe with `factor` times the data and the updates."""
-        fixed = ["episode_length", "ambiguous"]
+        fixed = ["episode_length", "teacher_steps", "discount", "ambiguous"]
         if factor >= 1:
             fixed.append("round_episodes")
         counts: dict[str, Any] = {

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from planet.training.episodes import Episodes
+from planet.training.recipe import Recipe
 
-_WIDTH, _BATCH, _STEPS, DISCOUNT = 160, 128, 3, 0.975
+_WIDTH, _BATCH = 160, 128
 
 
 def _network(inputs: int, outputs: int) -> nn.Sequential:
@@ -21,8 +22,9 @@ def _network(inputs: int, outputs: int) -> nn.Sequential:
 class Teacher(nn.Module):
     """Runs on the CPU, beside the simulators."""
 
-    def __init__(self, state_size: int, action_size: int) -> None:
+    def __init__(self, state_size: int, action_size: int, recipe: Recipe) -> None:
         super().__init__()
+        self.steps, self.discount = recipe.teacher_steps, recipe.discount
         self.mean = nn.Buffer(torch.zeros(state_size))
         self.std = nn.Buffer(torch.ones(state_size))
         self.actor = _network(state_size, action_size).append(nn.Tanh())
@@ -47,19 +49,25 @@ class Teacher(nn.Module):
             self.target(torch.cat([states, self.actor(states)], dim=-1))[..., 0]
             for states in self._state(episodes).split(256)
         ]
-        return (1 - DISCOUNT) * torch.cat(values)
+        return (1 - self.discount) * torch.cat(values)
 
     def learn(self, episodes: Episodes, updates: int, action_repeat: int) -> None:
         states, (count, rows) = self._state(episodes), episodes["reward"].shape
-        ahead = torch.arange(1, _STEPS + 1)
-        weights = DISCOUNT ** (ahead - 1) / action_repeat
+        ahead = torch.arange(1, self.steps + 1)
+        weights = self.discount ** (ahead - 1) / action_repeat
         for update in range(updates):
-            e, t = torch.randint(count, (_BATCH,)), torch.randint(rows - _STEPS, (_BATCH,))
-            state, action, later = states[e, t], episodes["action"][e, t + 1], states[e, t + _STEPS]
+            e, t = torch.randint(count, (_BATCH,)), torch.randint(rows - self.steps, (_BATCH,))
+            state, action, later = (
+                states[e, t],
+                episodes["action"][e, t + 1],
+                states[e, t + self.steps],
+            )
             with torch.no_grad():
                 choice = (self.actor(later) + 0.2 * torch.randn_like(action)).clamp(-1, 1)
                 target = episodes["reward"][e[:, None], t[:, None] + ahead] @ weights
-                target += DISCOUNT**_STEPS * self.target(torch.cat([later, choice], 1))[:, 0]
+                target += (
+                    self.discount**self.steps * self.target(torch.cat([later, choice], 1))[:, 0]
+                )
             self.optimiser.zero_grad()
             (self.critic(torch.cat([state, action], 1))[:, 0] - target).square().mean().backward()
             if update % 2:

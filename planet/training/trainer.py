@@ -52,7 +52,7 @@ class Trainer:
         self.spec = Spec(
             action_size=first.action_size, task=task, action_repeat=first.action_repeat
         )
-        self.teacher = Teacher(poses + velocities, first.action_size)
+        self.teacher = Teacher(poses + velocities, first.action_size, recipe)
         self.encoder = encoder.PoseEncoder(poses).to(device)
         self.dynamics = dynamics.Dynamics(self.spec, poses, velocities).to(device)
         self.encoder_optimiser = Soap(self.encoder.parameters())

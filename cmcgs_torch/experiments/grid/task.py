@@ -17,7 +17,8 @@ class Task:
 
     The model's state is the observation, unless `observe(state, action, observation)` makes one.
     That gets None for the first two at an episode's start. A simulator reads the environments
-    through its own `capture`. `seed(number)` restarts a model's own random numbers.
+    through its own `capture`. `seed(number)` restarts a model's own random numbers. Where
+    `suspects` names likely causes, a model that mispredicts the rewards gets a warning with them.
     """
 
     env: Any
@@ -30,9 +31,7 @@ class Task:
     seed: Callable[[int], object] | None = None
     name: str | None = None
     precision: str = "fp32"  # for the record
-    suspects: str = (
-        ""  # with this advice, a model whose rewards are not the real ones gets a warning
-    )
+    suspects: str = ""
 
     def __post_init__(self) -> None:
         check_model(self.model)

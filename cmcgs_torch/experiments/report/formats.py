@@ -64,7 +64,7 @@ def tasks_as_csv(rows: list[Row]) -> str:
 
 def across_as_csv(rows: list[Across]) -> str:
     return as_csv(
-        {"tasks": int(row.group.task.split()[0]), "planner": row.name, "budget": row.group.budget}
+        {"tasks": row.tasks, "planner": row.name, "budget": row.group.budget}
         | {"episodes": row.episodes}
         | _bounded("mean", row.mean)
         | _bounded("interquartile_mean", row.interquartile_mean)

@@ -19,7 +19,8 @@ Arrays = Sequence[np.ndarray]
 
 
 class Across(NamedTuple):
-    group: Group  # its task says how many there are
+    group: Group
+    tasks: int
     name: str
     episodes: int
     mean: Estimate
@@ -50,7 +51,7 @@ def _of_planners(setting: Group, rows: list[Row]) -> list[Across]:
     for name in dict.fromkeys(row.name for row in rows):
         own = [row for row in rows if row.name == name and row.group.task in tasks]
         if len(own) == len(tasks) > 1:
-            found.append(_across(setting._replace(task=f"{len(tasks)} tasks"), name, own))
+            found.append(_across(setting, name, own))
     return found
 
 
@@ -60,7 +61,8 @@ def _across(group: Group, name: str, rows: list[Row]) -> Across:
     compared = len(theirs) == len(rows) and len({row.name for row in theirs}) == 1
     paired = compared and all(row.gaps for row in rows)
     return Across(
-        group,
+        group._replace(task=f"{len(rows)} tasks"),
+        len(rows),
         name,
         sum(map(len, returns)),
         stratified(mean, returns),

@@ -9,26 +9,26 @@ from typing import Any
 import torch
 
 import planet.training
-from cmcgs_torch.baselines.cem import CEM
-from cmcgs_torch.baselines.config import CEMConfig
 from cmcgs_torch.core.machine import hardware
 from cmcgs_torch.envs.dmc import default_repeat
 from cmcgs_torch.envs.poses import PoseSimulator
 from cmcgs_torch.experiments.grid.tasks import find_task
 from cmcgs_torch.experiments.grid.weights import check_fit, locate
 from cmcgs_torch.experiments.training.recipes import TASKS, Entry
+from cmcgs_torch.search.cmcgs import CMCGS
+from cmcgs_torch.search.config import CMCGSConfig
 from planet import files
 
 # Cheap on purpose: its episodes are data, and it only has to go where better planners go.
-_PLANNER = CEMConfig(budget=1200, horizon=10, iterations=4, elite_ratio=0.15)
+_PLANNER = CMCGSConfig(budget=4000)
 
 
 def train(task: str, target: Path, *, seed: int, scale: float, device: str) -> dict[str, Any]:
     pose, recipe, scatter, penalty = _entry(task)
 
-    def make_planner(world: planet.World, seed: int) -> CEM:
+    def make_planner(world: planet.World, seed: int) -> CMCGS:
         high = [1.0] * world.spec.action_size
-        return CEM(world.imagine, [-x for x in high], high, config=_PLANNER, seed=seed)
+        return CMCGS(world.imagine, [-x for x in high], high, config=_PLANNER, seed=seed)
 
     return planet.training.train(
         task,

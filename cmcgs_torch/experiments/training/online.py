@@ -1,6 +1,5 @@
 """PlaNet's own training: fit the model, collect an episode by planning on it, and repeat."""
 
-import pickle
 import shutil
 import time
 from contextlib import ExitStack
@@ -25,6 +24,7 @@ from cmcgs_torch.experiments.training import curves
 from cmcgs_torch.experiments.training.settings import Schedule
 from planet import files, layouts, pixels
 from planet.atomic import make_folder, replacing
+from planet.training import resume
 from planet.training.episodes import FIRST_SEED
 from planet.training.learner import Learner
 from planet.training.replay import Replay, Rows
@@ -155,18 +155,11 @@ class _Run:
     def resume(self, folder: Path) -> None:
         if not (folder / "state.pt").exists():
             return
-        way_out = "delete it to start again, or choose another --out"
-        try:
-            saved = torch.load(folder / "state.pt", "cpu", weights_only=True)
-            for name, value in {"version": STATE_VERSION, **self.settings}.items():
-                if (found := saved["settings"].get(name)) != value and name not in _FREE:
-                    raise ValueError(
-                        f"{folder} is a run with {name} {found}, not {value}; {way_out}"
-                    )
-            for number in range(len(saved["curve"])):
-                self.replay.add(torch.load(folder / f"{number}.pt", weights_only=True))
-        except (RuntimeError, EOFError, OSError, pickle.UnpicklingError):
-            raise ValueError(f"{folder} cannot be read; {way_out}") from None
+        saved = resume.read(folder, "state.pt", "cpu")
+        fixed = {name: value for name, value in self.settings.items() if name not in _FREE}
+        resume.check(folder, saved["settings"], {"version": STATE_VERSION, **fixed})
+        for number in range(len(saved["curve"])):
+            self.replay.add(resume.read(folder, f"{number}.pt"))
         for name, part in self.learner.parts().items():
             part.load_state_dict(saved[name])
         self.curve = saved["curve"]

@@ -75,9 +75,10 @@ TASKS = {
     "finger-spin": Entry(
         # The spinner looks the same after half a turn.
         lambda p: [p.data.qpos[:2], _circle(2 * p.data.qpos[2])],
-        Recipe(episode_length=60, transitions=200_000, teacher_updates=30_000, frames=5000,
-               encoder_updates=1100, dynamics_updates=4800, rounds=10, round_episodes=16,
-               branches=60_000, value_updates=600, head_transitions=160_000, head_updates=35_000),
+        Recipe(episode_length=60, transitions=240_000, teacher_updates=120_000, teacher_steps=1,
+               discount=0.95, frames=7000, encoder_updates=1600, dynamics_updates=8000, rounds=6,
+               round_episodes=16, branches=120_000, value_updates=800,
+               head_transitions=200_000, head_updates=100_000),
     ),
     "reacher-easy": Entry(
         lambda p: [_circle(np.cumsum(p.data.qpos)), p.named.model.geom_pos["target", :2]],
@@ -86,9 +87,9 @@ TASKS = {
     ),
     "walker-walk": Entry(
         _walker_pose,
-        Recipe(episode_length=100, transitions=300_000, teacher_updates=44_000, frames=12_000,
-               encoder_updates=3200, dynamics_updates=8000, rounds=12, round_episodes=16,
-               branches=84_000, value_updates=600, ambiguous=True,
+        Recipe(episode_length=100, transitions=400_000, teacher_updates=70_000, frames=28_000,
+               encoder_updates=6400, dynamics_updates=20_000, rounds=8, round_episodes=14,
+               branches=110_000, value_updates=1000, ambiguous=True,
                head_transitions=240_000, head_updates=60_000),
     ),
 }  # fmt: skip

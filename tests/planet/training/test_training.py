@@ -1,4 +1,5 @@
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -82,12 +83,13 @@ def test_folding_changes_nothing():
     torch.testing.assert_close(networks.reward_model(belief, state), reward)
 
 
-def test_the_outlook_of_a_constant_reward_is_that_reward_per_control_step(monkeypatch):
-    monkeypatch.setattr(teacher, "DISCOUNT", 0.5)  # settles in a few updates
+@pytest.mark.parametrize("steps", [1, 3])
+def test_the_outlook_of_a_constant_reward_is_that_reward_per_control_step(steps):
+    recipe = replace(TINY, teacher_steps=steps, discount=0.5)  # settles in a few updates
     torch.manual_seed(0)
     episodes = {name: torch.randn(8, 20, 1) for name in ("pose", "velocity")}
     episodes |= {"action": 2 * torch.rand(8, 20, 1) - 1, "reward": torch.full((8, 20), 3.0)}
-    learner = teacher.Teacher(2, 1)
+    learner = teacher.Teacher(2, 1, recipe)
     learner.learn(episodes, 400, action_repeat=4)
     torch.testing.assert_close(learner.outlook(episodes), episodes["reward"] / 4, atol=0.05, rtol=0)
 
