@@ -1,51 +1,87 @@
 """Draw the pictures of the README and the docs, into docs/images."""
 
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 import torch
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.patches import Circle
 from PIL import Image
 from torch import Tensor
 
 import planet
 from cmcgs_torch import CEM, CMCGS, CEMConfig, CMCGSConfig
 from cmcgs_torch.envs import DMCEnv, NavigationEnv
+from cmcgs_torch.envs.canvas import GOAL, OBSTACLE
 from cmcgs_torch.experiments.report import figures
-from cmcgs_torch.experiments.report.drawing import draw_graph, draw_navigation, draw_steps
+from cmcgs_torch.experiments.report.drawing import draw_graph
+from cmcgs_torch.experiments.results.intervals import estimate
 from cmcgs_torch.experiments.results.merge import merge
-from cmcgs_torch.experiments.results.summary import summarise
+from cmcgs_torch.experiments.results.summary import interval, summarise
 
 IMAGES = Path(__file__).parents[1] / "docs/images"
-BUDGET = 5000
+STEPS, WIDTH, ITERATIONS, SEEDS = 8, 400, 12, 20
+PILLAR, RADIUS, MARGIN, GATE = (4.0, 0.0), 0.9, 0.25, 0.25
+
+
+def hits(position: Tensor) -> Tensor:
+    return (position - torch.tensor(PILLAR)).norm(dim=-1) < RADIUS + MARGIN
+
+
+def gust(position: Tensor, action: Tensor) -> tuple[Tensor, Tensor]:
+    """Steer a particle's height. Its first step is blown up or down, at random."""
+    x, y = position.unbind(1)
+    wind = (x == 0) * (1.5 * torch.randn_like(y).sign() + 0.1 * torch.randn_like(y))
+    x, y = x + 1, y + 0.5 * action[:, 0] + wind
+    position = torch.stack([x, y], 1)
+    return position, -3 * hits(position) - y.abs() * (x == STEPS)
+
+
+def last_iteration(kind: Any, config: Any, seed: int) -> tuple[Tensor, Tensor]:
+    """The paths [N, T + 1, 2] of a decision's last trajectories, and which of them arrive."""
+    steps = []
+
+    def recorded(position: Tensor, action: Tensor) -> tuple[Tensor, Tensor]:
+        position, reward = gust(position, action)
+        steps.append(position)
+        return position, reward
+
+    torch.manual_seed(seed)
+    kind(recorded, [-1], [1], config=config, seed=seed)(torch.zeros(1, 2))
+    paths = torch.stack([torch.zeros(WIDTH, 2), *steps[-STEPS:]], 1)
+    return paths, (paths[:, -1, 1].abs() < GATE) & ~hits(paths).any(1)
 
 
 def search() -> None:
-    env = NavigationEnv("circles")
-    calls: list[tuple[Tensor, ...]] = []
-    start = torch.from_numpy(env.reset()[0])[None]
-    plan = CMCGS(env.model, [-1], [1], config=CMCGSConfig.control(budget=BUDGET), seed=0).plan(
-        start
-    )
-
-    def recorded(state: Tensor, action: Tensor) -> tuple[Tensor, ...]:
-        result = env.model(state, action)
-        ended = calls[-1][2] | calls[-1][3] if len(calls) % config.horizon else result[2] & False
-        calls.append((state, action, ended, result[2]))
-        return result
-
-    config = CEMConfig.control(budget=BUDGET)
-    CEM(recorded, [-1], [1], config=config, seed=0)(start)
-    states, actions, ended, _ = (torch.cat(part) for part in zip(*calls, strict=True))
-
-    figure = Figure((11, 2.8), layout="constrained")
-    left, right = figure.subplots(1, 2)
-    draw_navigation(env, plan, axes=left).set_title("CMCGS: the graph's samples, coloured by node")
-    draw_steps(env, states[~ended], actions[~ended], axes=right).set_title("CEM: all its samples")
+    budget = STEPS * WIDTH * ITERATIONS
+    depths = {"initial_depth": STEPS, "max_depth": STEPS, "rollout_length": 0}
+    planners = {
+        "CMCGS": (CMCGS, CMCGSConfig(budget=budget, **depths)),
+        "CMCGS with one node a layer": (CMCGS, CMCGSConfig(budget=budget, max_nodes=1, **depths)),
+        "CEM": (CEM, CEMConfig(budget=budget, horizon=STEPS, iterations=ITERATIONS)),
+    }
+    figure = Figure((11, 3.2), layout="constrained")
+    for axes, (name, planner) in zip(figure.subplots(1, 3), planners.items(), strict=True):
+        decisions = [last_iteration(*planner, seed) for seed in range(SEEDS)]
+        share = estimate([float(home.float().mean()) for _, home in decisions])
+        paths, home = decisions[0]
+        for chosen, colour in ((~home, "0.6"), (home, "C0")):
+            axes.add_collection(LineCollection(paths[chosen], colors=colour, lw=0.6, alpha=0.4))
+        axes.add_patch(Circle(PILLAR, RADIUS, color=OBSTACLE, zorder=3))
+        axes.plot([STEPS] * 2, [-GATE, GATE], color=GOAL, lw=6)
+        axes.set(xlim=(-0.2, 8.3), ylim=(-3.3, 3.3), xticks=[], yticks=[], aspect="equal")
+        axes.set(title=name, xlabel=f"{interval(share, '.0%')} arrive, over {SEEDS} seeds")
     figure.savefig(path := IMAGES / "search.png", dpi=120)
     Image.open(path).convert("RGB").quantize(128).save(path)
+
+
+def graph() -> None:
+    env = NavigationEnv("circles")
+    planner = CMCGS(env.model, [-1], [1], config=CMCGSConfig.control(budget=5000), seed=0)
     figure = Figure((8, 3), layout="constrained")
-    draw_graph(plan, axes=figure.add_subplot())
+    draw_graph(planner.plan(torch.from_numpy(env.reset()[0])[None]), axes=figure.add_subplot())
     figure.savefig(IMAGES / "graph.png", dpi=100)
 
 
@@ -85,5 +121,6 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     IMAGES.mkdir(exist_ok=True)
     search()
+    graph()
     curves()
     animation()
