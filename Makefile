@@ -15,7 +15,7 @@ export CHECKPOINT
 .PHONY: demo test test-slow test-gpu test-slurm lint doctor
 
 demo: doctor
-	$(BIN)/cmcgs compare $(TASK) --budget $(BUDGET) --episodes $(EPISODES) --video \
+	$(BIN)/cmcgs compare $(TASK) --budget $(BUDGET) --match time --episodes $(EPISODES) --video \
 		$${CHECKPOINT:+--checkpoint "$$CHECKPOINT"}
 
 test: doctor .venv/tools

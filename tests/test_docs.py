@@ -62,6 +62,18 @@ def test_each_command_of_the_results_prints_its_table_and_plays_nothing(line, cl
     assert {path: path.read_bytes() for path in Path("results").rglob("*.json*")} == before
 
 
+def test_the_tables_are_what_the_committed_results_give(script):
+    assert script(f"{ROOT}/scripts/tables.py --check")[0] == 0
+    Path("checkpoints").mkdir()
+    shutil.copytree(ROOT / "results/toy", "results/toy")
+    Path("checkpoints/README.md").touch()
+    Path("README.md").write_text("<!-- returns results/toy -->\n\n| cmcgs | 7 |\n\nAfter.\n")
+    status, _, said = script(f"{ROOT}/scripts/tables.py . --check")
+    assert (status, "README.md disagrees" in said) == (1, True)
+    assert script(f"{ROOT}/scripts/tables.py .")[0] == 0
+    assert re.search(r"\| cmcgs \| 0\.99 .*\|\n\nAfter", Path("README.md").read_text(), re.DOTALL)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=name)
 def test_links_and_their_anchors_exist(page):
     for link in re.findall(r"\]\((?!https?:)([^)]+)\)", page.read_text("utf-8")):

@@ -1,0 +1,203 @@
+"""Write the manual's tables from the committed results.
+
+In a page, `<!-- NAME PATH ... -->` stands above a table. NAME is one of the functions in `TABLES`,
+which gets the paths. `--check` writes nothing, and fails if a page and its results disagree.
+"""
+
+import argparse
+import json
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from cmcgs_torch.experiments.report import tables
+from cmcgs_torch.experiments.report.formats import as_markdown
+from cmcgs_torch.experiments.results.across import across_tasks
+from cmcgs_torch.experiments.results.merge import merge
+from cmcgs_torch.experiments.results.store import Record
+from cmcgs_torch.experiments.results.summary import Row, interval, summarise
+from planet import files
+
+Cells = list[list[str]]  # the titles first
+
+# The paper's means at 1,000 steps on true dynamics.
+PLANNERS = ("cmcgs", "cem", "random", "cma-es", "mcts-pw", "voot", "mcts-abs")
+PAPERS = {
+    "2d-navigation-circles": (1.13, 0.17, 0.17, -0.21, 1.13, 1.13, 1.13),
+    "2d-navigation-boxes": (0.45, -0.74, -0.23, -0.54, 0.39, 0.41, 0.14),
+    "2d-reacher-fifteen-poles": (0.39, 0.07, 0.09, 0.09, 0.14, 0.28, 0.19),
+    "cartpole-swingup": (640, 656, 614, 589, 485, 619, 495),
+    "reacher-hard": (775, 774, 645, 724, 794, 686, 785),
+    "cheetah-run": (423, 260, 321, 512, 272, 220, 265),
+}
+
+
+def read(*folders: Path) -> list[Row]:
+    return compared(merge(folders).records)
+
+
+def compared(records: list[Record]) -> list[Row]:
+    """To cmcgs-fast where it played, and else to CMCGS. That one comes first."""
+    fast = next((x["planner"] for x in records if x["planner"] == "cmcgs-fast"), None)
+    rows = [row for row in summarise(records, by_budget=True, reference=fast) if not row.lent]
+    tasks = [row.group.task for row in rows]
+    return sorted(
+        rows, key=lambda x: (tasks.index(x.group.task), x.group.budget, bool(x.reference))
+    )
+
+
+def returns(*folders: Path) -> Cells:
+    return report(read(*folders))
+
+
+def variants(folder: Path, plain: Path) -> Cells:
+    """With the plain planner of each variant, from another folder."""
+    own = {(x["task"], x["planner"]) for x in merge([folder]).records}
+    records = merge([folder, plain]).records
+    return report(compared([x for x in records if (x["task"], x["planner"]) in own]))
+
+
+def report(rows: list[Row]) -> Cells:
+    """The report's table, without what all its lines share."""
+    table = tables.of_tasks(rows, short=True)
+    keys = dict.fromkeys(key for group in table.groups for key in group)
+    kept = [key for key in keys if len({group.get(key) for group in table.groups}) > 1]
+    lines = zip(table.groups, table.lines, strict=True)
+    return [[*kept, *table.titles], *([*map(group.__getitem__, kept), *x] for group, x in lines)]
+
+
+def means(*folders: Path) -> Cells:
+    """A line a task, and a column a planner."""
+    rows = read(*folders)
+    cells = {(row.group.task, row.planner): mean(row) for row in rows}
+    tasks, planners = (dict.fromkeys(names) for names in zip(*cells, strict=True))
+    return [["task", *planners], *([x, *(cells[x, y] for y in planners)] for x in tasks)]
+
+
+def across(*folders: Path) -> Cells:
+    return tables.of_all(across_tasks(read(*folders)), short=True).flat()
+
+
+def beside_the_papers(folder: Path) -> Cells:
+    lines = [["task", "planner", "mean return [95%]", "n", "goals", "paired difference to cmcgs"]]
+    lines[0].append("the paper's")
+    for row in read(folder):
+        theirs, spec = PAPERS[row.group.task][PLANNERS.index(row.name)], digits(row)
+        arrow = " ↑" * (row.mean.low > theirs) + " ↓" * (row.mean.high < theirs)
+        difference = interval(row.difference, "+" + spec) if row.difference else ""
+        counts = (str(len(row.returns)), "" if row.successes is None else str(row.successes))
+        lines.append(
+            [row.group.task, row.name, mean(row) + arrow, *counts, difference, f"{theirs}"]
+        )
+    return lines
+
+
+def card(newest: Path, oldest: Path) -> Cells:
+    """Only episodes of the very weights that are shipped count."""
+    lines = [["task", "imagined reward", "MuJoCo 4.2.0", "MuJoCo 3.2.1", "minutes"]]
+    lines[0] += ["pose error", "reward error"]
+    played = {(folder, x.group.task): x for folder in (newest, oldest) for x in read(folder)}
+    for task in files.shipped_tasks():
+        rows = [played.get((folder, task)) for folder in (newest, oldest)]
+        if any(x and x.records[0]["world"][0] != files.world_fingerprint(task) for x in rows):
+            raise ValueError(f"the card's episodes of {task} are from other weights")
+        record = files.read(task).spec.training
+        reward = "with a value" if record["recipe"]["value_updates"] else "the task's"
+        errors = (f"{record[name]:.2f}" for name in ("encoder_error", "reward_error"))
+        cells = (mean(row) if row else "not measured" for row in rows)
+        lines.append([task, reward, *cells, f"{record['seconds'] / 60:.0f}", *errors])
+    return lines
+
+
+def decision(path: Path) -> Cells:
+    found = {
+        (x["steps"], x["name"].replace("-fast", ""), x["over"]): x for x in bench(path, "decision")
+    }
+    budgets, plain = (120_000, 12_000, 3000), "plain CEM, fp32"
+    pairs = {
+        "CMCGS over plain CEM": ("cmcgs, int8", plain),
+        "CMCGS over our CEM": ("cmcgs, int8", "cem, int8"),
+        "CMCGS over its bare model calls": ("cmcgs, int8", "bare model calls, int8"),
+        "our CEM over plain CEM": ("cem, int8", plain),
+        "pytorch_mppi over plain CEM": ("pytorch_mppi", plain),
+    }
+    return [
+        ["one decision", "120,000 steps", "12,000", "cmcgs-fast at 3,000"],
+        ["CMCGS, ms", *(ms(found[budget, "cmcgs, int8", plain]) for budget in budgets)],
+        *([name, *(ratio(found[(n, *pair)]) for n in budgets)] for name, pair in pairs.items()),
+    ]
+
+
+def pendulum(path: Path) -> Cells:
+    rows = bench(path, "pendulum")
+    lines = [["planner", "steps", "ms", "over b94b02d", "over our CEM", "over pytorch_mppi"]]
+    for own in (rows[:3], rows[3:]):
+        lines.append([own[0]["name"], f"{own[0]['steps']:,}", ms(own[0]), *map(ratio, own)])
+    return lines
+
+
+def scaling(path: Path) -> Cells:
+    rows = bench(path, "scaling")
+    lines = ([x["name"], f"{x['ratio']:.1f}", f"{x['peak_bytes'] / 1e6:.0f}"] for x in rows)
+    return [["decision", "time over the default", "peak MB of the process"], *lines]
+
+
+def counts(path: Path) -> Cells:
+    keys = ("host_calls", "reads", "device_kernels")
+    lines = ([x["name"], *(f"{x[key]:,}" for key in keys)] for x in bench(path, "counts"))
+    return [
+        ["a default decision", "calls from the host", "reads from the device", "kernels"],
+        *lines,
+    ]
+
+
+def bench(path: Path, part: str) -> list[dict[str, Any]]:
+    return json.loads(path.read_text("utf-8"))[part]
+
+
+def digits(row: Row) -> str:
+    return ".0f" if max(map(abs, row.returns)) >= 100 else ".2f"
+
+
+def mean(row: Row) -> str:
+    return interval(row.mean, digits(row))
+
+
+def ms(row: dict[str, Any]) -> str:
+    return f"{1000 * row['seconds']:,.0f}"
+
+
+def ratio(row: dict[str, Any]) -> str:
+    return "{:.2f} ({:.2f} to {:.2f})".format(row["ratio"], *row["range"])
+
+
+TABLES: list[Callable[..., Cells]] = [returns, variants, means, across, beside_the_papers, card]
+TABLES += [decision, pendulum, scaling, counts]
+
+
+def rewritten(text: str, root: Path) -> str:
+    def table(marked: re.Match[str]) -> str:
+        name, *patterns = marked[1].split()
+        paths = [path for x in patterns for path in sorted(root.glob(x)) or [root / x]]
+        cells = {make.__name__: make for make in TABLES}[name](*paths)
+        return f"<!-- {marked[1]} -->\n\n{as_markdown(cells)}\n"
+
+    return re.sub(r"<!-- (.*) -->\n(?:\n(?:\|.*\n)+)?", table, text)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("root", nargs="?", type=Path, default=Path(__file__).parents[1])
+    parser.add_argument("--check", action="store_true")
+    options = parser.parse_args()
+    root = options.root
+    for page in [root / "README.md", root / "checkpoints/README.md", *root.glob("docs/*.md")]:
+        if (new := rewritten(old := page.read_text("utf-8"), root)) != old:
+            if options.check:
+                parser.exit(1, f"{page} disagrees with its results; run scripts/tables.py\n")
+            page.write_text(new, "utf-8")
+
+
+if __name__ == "__main__":
+    main()
