@@ -40,11 +40,15 @@ def schedule(recipe: Recipe) -> list[Step]:
     steps += split("add_branches", recipe.branches - recipe.rounds * branches, 2000)
     steps += split("fit_encoder", recipe.encoder_updates - recipe.rounds * encoder)
     steps += split("fit_dynamics", recipe.dynamics_updates - recipe.rounds * dynamics)
-    for _ in range(recipe.rounds):
-        steps += [("play_planner", recipe.round_episodes), *split("add_branches", branches, 2000)]
-        steps += split("fit_encoder", encoder) + split("fit_dynamics", dynamics)
+    play = [("play_planner", recipe.round_episodes), *split("add_branches", branches, 2000)]
+    steps += recipe.rounds * (
+        play + split("fit_encoder", encoder) + split("fit_dynamics", dynamics)
+    )
     if recipe.value_updates:
-        steps += [("blend_rewards", 0), *split("fit_dynamics", recipe.value_updates)]
+        each = recipe.value_updates // (recipe.value_rounds + 1)
+        first = recipe.value_updates - recipe.value_rounds * each
+        steps += [("blend_rewards", 0), *split("fit_dynamics", first)]
+        steps += recipe.value_rounds * (play + split("fit_dynamics", each))
     return steps
 
 

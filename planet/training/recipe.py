@@ -47,6 +47,7 @@ class Recipe:
     round_episodes: int = 8
     branches: int = 0  # open-loop sequences, most of them from the planner's episodes
     value_updates: int = 0  # last updates, on rewards blended with the teacher's value
+    value_rounds: int = 0  # further rounds between those, each with as many branches as the others
     head_transitions: int = 100_000  # for the teacher of the value and policy heads
     head_updates: int = 15_000  # of that teacher
     head_frames: int = 9600  # on which the heads imitate it

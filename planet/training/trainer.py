@@ -97,7 +97,7 @@ class Trainer:
         if len(e):
             e = e[torch.randint(len(e), (count,))]
             new = branch(self.simulators[0], self.episodes, e, _starts(rows, count))
-            self.branches = join(self.branches, new)
+            self.branches = join(self.branches, self._like_the_rest(new))
         return {}
 
     def fit_encoder(self, updates: int) -> dict[str, float]:
@@ -157,7 +157,8 @@ class Trainer:
         drawn.append(self._draw(new["scene"][:, -1]))
         frames, first = torch.stack(drawn, dim=1).flatten(0, 1), len(self.episodes["reward"])
         seen = self.encoder.estimate(frames).unflatten(0, (episodes, -1))
-        self.episodes, self.played = join(self.episodes, new), join(self.played, {"seen": seen})
+        self.episodes = join(self.episodes, self._like_the_rest(new))
+        self.played = join(self.played, {"seen": seen})
         index = torch.arange(len(frames))
         self._add_frames(frames, first + index // len(drawn), index % len(drawn))
         return {"planner_return": mean_return(new, self.camera.action_repeat)}
@@ -165,8 +166,7 @@ class Trainer:
     def blend_rewards(self, _: int) -> dict[str, float]:
         """Mix the teacher's value into the rewards, so that a short horizon sees a fall's cost."""
         for data in filter(None, (self.episodes, self.branches)):
-            outlook = self.camera.action_repeat * self.teacher.outlook(data)
-            data["reward"] = data["reward"].lerp(outlook, _VALUE_SHARE)
+            data.update(self._blended(data))
         self._rescale("reward")
         return {}
 
@@ -199,6 +199,14 @@ class Trainer:
             "starts",
         )
         return {name: getattr(self, name) for name in names}
+
+    def _blended(self, data: Episodes) -> Episodes:
+        outlook = self.camera.action_repeat * self.teacher.outlook(data)
+        return data | {"reward": data["reward"].lerp(outlook, _VALUE_SHARE)}
+
+    def _like_the_rest(self, new: Episodes) -> Episodes:
+        blended = self.dynamics_optimiser.steps > self.recipe.dynamics_updates
+        return self._blended(new) if blended else new
 
     def _dynamics_rate(self) -> float:
         done, total = self.dynamics_optimiser.steps, self.recipe.dynamics_updates

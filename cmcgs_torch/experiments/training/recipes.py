@@ -77,19 +77,19 @@ TASKS = {
         lambda p: [p.data.qpos[:2], _circle(2 * p.data.qpos[2])],
         Recipe(episode_length=60, transitions=240_000, teacher_updates=120_000, teacher_steps=1,
                discount=0.95, frames=7000, encoder_updates=1600, dynamics_updates=8000, rounds=6,
-               round_episodes=16, branches=120_000, value_updates=800,
+               round_episodes=16, branches=120_000, value_updates=3200, value_rounds=3,
                head_transitions=200_000, head_updates=100_000),
     ),
     "reacher-easy": Entry(
         lambda p: [_circle(np.cumsum(p.data.qpos)), p.named.model.geom_pos["target", :2]],
-        Recipe(episode_length=30, transitions=200_000, frames=8000, encoder_updates=1100,
-               dynamics_updates=2000, rounds=4, round_episodes=24),
+        Recipe(episode_length=30, transitions=200_000, frames=9000, encoder_updates=1400,
+               dynamics_updates=2000, rounds=4, round_episodes=20),
     ),
     "walker-walk": Entry(
         _walker_pose,
         Recipe(episode_length=100, transitions=400_000, teacher_updates=70_000, frames=28_000,
                encoder_updates=6400, dynamics_updates=20_000, rounds=8, round_episodes=14,
-               branches=110_000, value_updates=1000, ambiguous=True,
+               branches=110_000, value_updates=4000, value_rounds=3, ambiguous=True,
                head_transitions=240_000, head_updates=60_000),
     ),
 }  # fmt: skip

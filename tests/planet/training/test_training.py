@@ -30,6 +30,7 @@ TINY = Recipe(
     round_episodes=1,
     branches=4,
     value_updates=2,
+    value_rounds=1,
     ambiguous=True,
 )
 
