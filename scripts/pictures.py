@@ -56,7 +56,7 @@ def last_iteration(kind: Any, config: Any, seed: int) -> tuple[Tensor, Tensor]:
 
 def search() -> None:
     budget = STEPS * WIDTH * ITERATIONS
-    depths = {"initial_depth": STEPS, "max_depth": STEPS, "rollout_length": 0}
+    depths: dict[str, Any] = {"initial_depth": STEPS, "max_depth": STEPS, "rollout_length": 0}
     planners = {
         "CMCGS": (CMCGS, CMCGSConfig(budget=budget, **depths)),
         "CMCGS with one node a layer": (CMCGS, CMCGSConfig(budget=budget, max_nodes=1, **depths)),
@@ -68,7 +68,8 @@ def search() -> None:
         share = estimate([float(home.float().mean()) for _, home in decisions])
         paths, home = decisions[0]
         for chosen, colour in ((~home, "0.6"), (home, "C0")):
-            axes.add_collection(LineCollection(paths[chosen], colors=colour, lw=0.6, alpha=0.4))
+            lines = paths[chosen].tolist()
+            axes.add_collection(LineCollection(lines, colors=colour, lw=0.6, alpha=0.4))
         axes.add_patch(Circle(PILLAR, RADIUS, color=OBSTACLE, zorder=3))
         axes.plot([STEPS] * 2, [-GATE, GATE], color=GOAL, lw=6)
         axes.set(xlim=(-0.2, 8.3), ylim=(-3.3, 3.3), xticks=[], yticks=[], aspect="equal")
