@@ -93,20 +93,19 @@ def beside_the_papers(folder: Path) -> Cells:
     return lines
 
 
-def card(newest: Path, oldest: Path) -> Cells:
-    """Only episodes of the very weights that are shipped count."""
-    lines = [["task", "imagined reward", "MuJoCo 4.2.0", "MuJoCo 3.2.1", "minutes"]]
+def card(*folders: Path) -> Cells:
+    """Only CMCGS's episodes on the very weights that are shipped count."""
+    lines = [["task", "mean return [95%]", "n", "imagined reward", "minutes of training"]]
     lines[0] += ["pose error", "reward error"]
-    played = {(folder, x.group.task): x for folder in (newest, oldest) for x in read(folder)}
+    played = {x.records[0]["world"][0]: x for x in read(*folders) if x.name == "cmcgs"}
     for task in files.shipped_tasks():
-        rows = [played.get((folder, task)) for folder in (newest, oldest)]
-        if any(x and x.records[0]["world"][0] != files.world_fingerprint(task) for x in rows):
-            raise ValueError(f"the card's episodes of {task} are from other weights")
+        if (row := played.get(files.world_fingerprint(task))) is None:
+            raise ValueError(f"the card has no episodes on the shipped weights of {task}")
         record = files.read(task).spec.training
-        reward = "with a value" if record["recipe"]["value_updates"] else "the task's"
+        reward = "with a value" if record["recipe"].get("value_updates") else "the task's"
+        minutes = f"{record['seconds'] / 60:.0f}"
         errors = (f"{record[name]:.2f}" for name in ("encoder_error", "reward_error"))
-        cells = (mean(row) if row else "not measured" for row in rows)
-        lines.append([task, reward, *cells, f"{record['seconds'] / 60:.0f}", *errors])
+        lines.append([task, mean(row), str(len(row.returns)), reward, minutes, *errors])
     return lines
 
 
