@@ -1,9 +1,11 @@
 """Value and policy heads in checkpoints."""
 
+import json
 import shutil
 
 import pytest
 import torch
+from fakes import ROOT
 
 import planet
 from cmcgs_torch.envs import DMCEnv
@@ -30,6 +32,16 @@ def test_heads_leave_the_world_model_and_its_result_folders_as_they_are(cli, ref
     }
     assert cli(f"eval {line} --out paper --episodes 2")[0] == 0
     assert "heads_sha256" in refused(f"eval {line} --out fast --episodes 2 --planner cmcgs-fast")
+
+
+# The comparisons are on an earlier finger, and say so. The card's table holds today's.
+@pytest.mark.parametrize("task", [x for x in planet.shipped_tasks() if x != "finger-spin"])
+def test_the_committed_runs_were_played_on_the_shipped_world_models(task):
+    results = ROOT / "results"
+    old = json.loads((results / f"12000/{task}/time/settings.json").read_text())
+    new = json.loads((results / "fast/shipped/settings.json").read_text())
+    assert old["checkpoint_sha256"][task] == files.world_fingerprint(task)
+    assert new["checkpoint_sha256"][task] == files.fingerprint(task)
 
 
 def test_the_shipped_policy_swings_up_and_its_value_foresees_the_return():
