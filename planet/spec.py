@@ -59,6 +59,12 @@ class Spec:
             raise ValueError(f"task is {self.task!r}; expected a name such as 'cheetah-run'")
 
     @property
+    def blends_value(self) -> bool:
+        """Whether training mixed a learned value into the imagined reward."""
+        recipe = self.training.get("recipe", {})
+        return bool(recipe.get("value_updates") or recipe.get("value_first"))
+
+    @property
     def render_size(self) -> tuple[int, int]:
         """Height and width at which the training frames were rendered."""
         width, height = self.render.split("x")

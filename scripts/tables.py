@@ -101,8 +101,8 @@ def card(*folders: Path) -> Cells:
     for task in files.shipped_tasks():
         if (row := played.get(files.world_fingerprint(task))) is None:
             raise ValueError(f"the card has no episodes on the shipped weights of {task}")
-        record = files.read(task).spec.training
-        reward = "with a value" if record["recipe"].get("value_updates") else "the task's"
+        record = (spec := files.read(task).spec).training
+        reward = "with a value" if spec.blends_value else "the task's"
         minutes = f"{record['seconds'] / 60:.0f}"
         errors = (f"{record[name]:.2f}" for name in ("encoder_error", "reward_error"))
         lines.append([task, mean(row), str(len(row.returns)), reward, minutes, *errors])

@@ -32,6 +32,7 @@ def schedule(recipe: Recipe) -> list[Step]:
 
     batches = max(2, math.ceil(recipe.transitions / (SIMULATORS * recipe.episode_length)))
     steps = [("collect", math.ceil(recipe.teacher_updates / batches))] * batches
+    steps += [("blend_rewards", 0)] * recipe.value_first
     steps += [("render", max(2, count)) for _, count in split("render", recipe.frames, 500)]
     # The rounds share half of the encoder's updates, and most of the dynamics' and the branches.
     rounds = max(recipe.rounds, 1)
@@ -44,7 +45,7 @@ def schedule(recipe: Recipe) -> list[Step]:
     steps += recipe.rounds * (
         play + split("fit_encoder", encoder) + split("fit_dynamics", dynamics)
     )
-    if recipe.value_updates:
+    if recipe.value_updates and not recipe.value_first:
         each = recipe.value_updates // (recipe.value_rounds + 1)
         first = recipe.value_updates - recipe.value_rounds * each
         steps += [("blend_rewards", 0), *split("fit_dynamics", first)]

@@ -48,6 +48,7 @@ class Recipe:
     branches: int = 0  # open-loop sequences, most of them from the planner's episodes
     value_updates: int = 0  # last updates, on rewards blended with the teacher's value
     value_rounds: int = 0  # further rounds between those, each with as many branches as the others
+    value_first: bool = False  # blend from the first update on, in place of those last ones
     head_transitions: int = 100_000  # for the teacher of the value and policy heads
     head_updates: int = 15_000  # of that teacher
     head_frames: int = 9600  # on which the heads imitate it
@@ -55,7 +56,7 @@ class Recipe:
 
     def scaled(self, factor: float) -> "Recipe":
         """The same recipe with `factor` times the data and the updates."""
-        fixed = ["episode_length", "teacher_steps", "discount", "ambiguous"]
+        fixed = ["episode_length", "teacher_steps", "discount", "value_first", "ambiguous"]
         if factor >= 1:
             fixed.append("round_episodes")
         counts: dict[str, Any] = {

@@ -205,8 +205,8 @@ class Trainer:
         return data | {"reward": data["reward"].lerp(outlook, _VALUE_SHARE)}
 
     def _like_the_rest(self, new: Episodes) -> Episodes:
-        blended = self.dynamics_optimiser.steps > self.recipe.dynamics_updates
-        return self._blended(new) if blended else new
+        late = self.dynamics_optimiser.steps > self.recipe.dynamics_updates
+        return self._blended(new) if late or self.recipe.value_first else new
 
     def _dynamics_rate(self) -> float:
         done, total = self.dynamics_optimiser.steps, self.recipe.dynamics_updates

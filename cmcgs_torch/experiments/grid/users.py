@@ -5,7 +5,7 @@ import sys
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
+from functools import lru_cache, partial
 from importlib import import_module
 from operator import attrgetter
 from pathlib import Path
@@ -89,9 +89,9 @@ def _source(name: str, find: Callable[[], Any]) -> Source:
         return task
 
     def make(render_mode: str | None = None) -> Any:
-        return make_env(open(Machine()), render=bool(render_mode))
+        return make_env(_opened(open), render=bool(render_mode))
 
-    task = open(Machine())
+    task = _opened(open)
     with _blaming(name):
         probes = {_probe(task) for _ in range(2)}
     # One that answers differently each time has random numbers of its own, and no `seed`.
@@ -104,6 +104,12 @@ def _source(name: str, find: Callable[[], Any]) -> Source:
         preset="control" if hasattr(task.model, "capture") else "planet",
         movable=takes(find(), "device"),
     )
+
+
+@lru_cache(maxsize=8)
+def _opened(open: Callable[[Machine], Task]) -> Task:
+    """A user's function may load a large model, so all environments come from one call of it."""
+    return open(Machine())
 
 
 @torch.no_grad()

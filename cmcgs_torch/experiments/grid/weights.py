@@ -25,7 +25,7 @@ def on_planet(source: Source, checkpoint: str | None, repeat: int | None) -> Sou
     def open(machine: Machine) -> Task:
         world = planet.load(path, machine.device, machine.precision)
         task = planet_task(source, world, repeat)
-        if world.spec.training.get("recipe", {}).get("value_updates"):
+        if world.spec.blends_value:
             return task  # its reward is known not to be the task's
         return replace(task, suspects=_SUSPECTS.format(source.name))
 

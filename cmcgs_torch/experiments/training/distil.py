@@ -28,7 +28,8 @@ def train(task: str, target: Path, *, seed: int, scale: float, device: str) -> d
 
     def make_planner(world: planet.World, seed: int) -> CMCGS:
         high = [1.0] * world.spec.action_size
-        return CMCGS(world.imagine, [-x for x in high], high, config=_PLANNER, seed=seed)
+        low = [-x for x in high]
+        return CMCGS(world.imagine, low, high, config=_PLANNER, features=world.features, seed=seed)
 
     return planet.training.train(
         task,

@@ -46,6 +46,13 @@ def test_it_learns_a_users_task_from_observations_and_rewards(cli):
     assert float(last["test"]) > 3  # of 5; an action that ignores the goal earns 0
 
 
+def test_a_users_function_is_not_called_again_for_each_environment(cli):
+    counted = FOLLOW.replace("def task():", "def task():\n    print('called')")
+    Path("follow.py").write_text(counted)
+    status, out, _ = cli(f"train follow:task {TINY} --episodes 2")
+    assert (status, out.count("called")) == (0, 1)
+
+
 def test_a_stopped_run_resumes_to_the_weights_of_an_unbroken_one(cli, refused, monkeypatch, device):
     line = f"train Pendulum-v1 {TINY} --device {device} --episodes 4 --out"
     assert cli(line, "whole.safetensors")[0] == 0

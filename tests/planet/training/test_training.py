@@ -65,22 +65,28 @@ def test_a_stopped_run_resumes_to_the_weights_of_an_unbroken_one(cli, refused, m
     assert cli(play, "--episodes", 1)[0] == 0
 
 
-def test_rounds_after_the_blend_store_blended_rewards_and_earlier_ones_the_tasks(monkeypatch):
+@pytest.mark.parametrize(
+    "recipe", [TINY, replace(TINY, value_first=True, value_updates=0, rounds=2)]
+)
+def test_rounds_after_the_blend_store_blended_rewards_and_earlier_ones_the_tasks(
+    recipe, monkeypatch
+):
     monkeypatch.setattr(trainer, "SIMULATORS", 2)
     monkeypatch.setattr(teacher.Teacher, "outlook", lambda _, rows: rows["reward"] * 0 + 10)
     run = trainer.Trainer(
         "reacher-easy",
-        TINY,
+        recipe,
         lambda: PoseSimulator("reacher-easy", recipes.TASKS["reacher-easy"].pose),
         lambda *_: lambda latent: torch.zeros(len(latent.state), 2),
         torch.device("cpu"),
     )
     lowest = 0.0
-    for name, amount in pipeline.schedule(TINY):
+    for name, amount in pipeline.schedule(recipe):
         getattr(run, name)(amount)
         lowest = 0.8 * 4 * 10 if name == "blend_rewards" else lowest
         for data in filter(None, (run.episodes, run.branches)):
             assert lowest - 1e-4 <= data["reward"].min() <= data["reward"].max() <= lowest + 4
+    assert lowest > 0
     assert len(run.played["seen"]) == 2
 
 
