@@ -8,8 +8,10 @@ It needs the `hosts` extra, and prints a Markdown table.
 import argparse
 import contextlib
 import io
+import json
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import gymnasium
@@ -20,6 +22,7 @@ from torch import Tensor
 from cmcgs_torch import CMCGSConfig
 from cmcgs_torch.bench.pendulum_model import TORQUE, cost, dynamics
 from cmcgs_torch.core import machine
+from cmcgs_torch.experiments.report.formats import as_markdown
 from cmcgs_torch.experiments.results.intervals import estimate
 from cmcgs_torch.experiments.results.summary import interval
 
@@ -104,6 +107,15 @@ def play(host: str, ours: bool, decisions: int, seed: int) -> float:
     return HOSTS[host][1](ours, seed, decisions)
 
 
+def table(returns: dict[str, list[list[float]]]) -> list[list[str]]:
+    """From each host's returns: its own planner's, then those of CMCGS on the same seeds."""
+    lines = [["Host", "Its planner", "Its return [95%]", "CMCGS's [95%]", "Paired difference"]]
+    for host, (theirs, ours) in returns.items():
+        columns = ((theirs, ".0f"), (ours, ".0f"), (np.subtract(ours, theirs).tolist(), "+.0f"))
+        lines.append([host, HOSTS[host][0], *(interval(estimate(x), spec) for x, spec in columns)])
+    return lines
+
+
 def main() -> None:
     formatter = argparse.RawDescriptionHelpFormatter
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=formatter)
@@ -111,19 +123,21 @@ def main() -> None:
     parser.add_argument("--episodes", type=int, default=20, help="default: 20")
     parser.add_argument("--seed", type=int, default=100, help="of the first episode (default: 100)")
     parser.add_argument("--decisions", type=int, default=100, help="per episode (default: 100)")
+    parser.add_argument("--json", type=Path, help="a file for each episode's return")
     options = parser.parse_args()
     machine.set_up_process(1)
     seeds = range(options.seed, options.seed + options.episodes)
-    print("| Host | Its planner | Its return [95%] | CMCGS's [95%] | Paired difference |")
-    print("| --- | --- | --- | --- | --- |")
-    for host in options.hosts:
-        theirs, ours = (
-            [*map(partial(play, host, x, options.decisions), seeds)] for x in (False, True)
-        )
-        columns = ((theirs, ".0f"), (ours, ".0f"), (np.subtract(ours, theirs).tolist(), "+.0f"))
-        cells = [host, f"`{HOSTS[host][0]}`", *(interval(estimate(x), spec) for x, spec in columns)]
-        print(f"| {' | '.join(cells)} |", flush=True)
-    print(f"\n{len(seeds)} episodes at {STEPS:,} steps a decision, on {machine.hardware('cpu')}")
+    returns = {
+        host: [[*map(partial(play, host, x, options.decisions), seeds)] for x in (False, True)]
+        for host in options.hosts
+    }
+    hardware = machine.hardware("cpu")
+    print(as_markdown(table(returns)))
+    print(f"\n{len(seeds)} episodes at {STEPS:,} steps a decision, on {hardware}")
+    if options.json:
+        record = {"returns": returns, "seeds": list(seeds), "decisions": options.decisions}
+        options.json.parent.mkdir(parents=True, exist_ok=True)
+        options.json.write_text(json.dumps(record | {"hardware": hardware}, indent=1) + "\n")
 
 
 if __name__ == "__main__":

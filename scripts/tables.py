@@ -5,8 +5,10 @@ which gets the paths. `--check` writes nothing, and fails if a page and its resu
 """
 
 import argparse
+import csv
 import json
 import re
+import runpy
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -109,6 +111,19 @@ def card(*folders: Path) -> Cells:
     return lines
 
 
+def trained(*folders: Path) -> Cells:
+    """Returns on PlaNet's own training, with the minutes of the curve beside each folder."""
+    lines = [["task", "model", "minutes of training", "planner", "mean return [95%]", "n"]]
+    for folder in folders:
+        [row], curve = read(folder), folder.with_name(f"{folder.name}-curve.csv")
+        model = ["none", ""]
+        if curve.exists():
+            *_, last = csv.DictReader(curve.read_text("utf-8").splitlines())
+            model = [f"from {folder.name}", f"{float(last['seconds']) / 60:.0f}"]
+        lines.append([row.group.task, *model, row.name, mean(row), str(len(row.returns))])
+    return lines
+
+
 def decision(path: Path) -> Cells:
     found = {
         (x["steps"], x["name"].replace("-fast", ""), x["over"]): x for x in bench(path, "decision")
@@ -151,6 +166,11 @@ def counts(path: Path) -> Cells:
     ]
 
 
+def hosts(path: Path) -> Cells:
+    table = runpy.run_path(str(Path(__file__).with_name("hosts.py")))["table"]
+    return table(json.loads(path.read_text("utf-8"))["returns"])
+
+
 def bench(path: Path, part: str) -> list[dict[str, Any]]:
     return json.loads(path.read_text("utf-8"))[part]
 
@@ -172,7 +192,7 @@ def ratio(row: dict[str, Any]) -> str:
 
 
 TABLES: list[Callable[..., Cells]] = [returns, variants, means, across, beside_the_papers, card]
-TABLES += [decision, pendulum, scaling, counts]
+TABLES += [trained, hosts, decision, pendulum, scaling, counts]
 
 
 def rewritten(text: str, root: Path) -> str:
