@@ -21,11 +21,16 @@ def name(page):
 
 
 @pytest.mark.parametrize(
-    "page", [x for x in PAGES if blocks("python", x) and x != OWN_TASK], ids=name
+    "code",
+    [
+        pytest.param(code, id=name(page))
+        for page in PAGES
+        for code in blocks("python", page)
+        if page != OWN_TASK and "stable_worldmodel" not in code
+    ],
 )
-def test_the_snippets_of_a_page_run_in_order(page):
-    code = [snippet for snippet in blocks("python", page) if "stable_worldmodel" not in snippet]
-    exec(compile("\n".join(code), name(page), "exec"), {})
+def test_a_snippet_runs_on_its_own(code):
+    exec(code, {})
 
 
 def test_the_snippet_for_stable_worldmodel_runs(swm):
