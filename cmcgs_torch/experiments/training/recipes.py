@@ -34,7 +34,7 @@ def _scatter_cartpole(physics: Any, random: np.random.RandomState) -> None:
 
 def _cheetah_tilt(physics: Any) -> float:
     """Asks for a level back. A rocking gait now and then trips, and ends upside down."""
-    return 0.7 * min(max(abs(physics.data.qpos[2] + 0.1) - 0.15, 0.0), 0.7)
+    return 0.7 * min(max(abs(physics.data.qpos[2] + 0.1) - 0.22, 0.0), 0.7)
 
 
 def _walker_pose(physics: Any) -> list[np.ndarray]:
@@ -59,17 +59,18 @@ _CARTPOLE = Entry(
 TASKS = {
     "ball_in_cup-catch": Entry(
         lambda p: [p.data.qpos],
-        Recipe(episode_length=30, transitions=160_000, teacher_updates=14_000, frames=9000,
-               encoder_updates=1400, dynamics_updates=2800, rounds=6, round_episodes=24,
-               value_updates=600),
+        Recipe(episode_length=30, transitions=160_000, teacher_updates=14_000, frames=10_000,
+               encoder_updates=1800, dynamics_updates=4200, rounds=6, round_episodes=24,
+               branches=30_000, value_updates=600),
     ),
     "cartpole-balance": _CARTPOLE,
     "cartpole-swingup": _CARTPOLE,
     "cheetah-run": Entry(
         lambda p: [p.data.qpos[1:]],
-        Recipe(episode_length=100, transitions=300_000, teacher_updates=75_000, frames=8000,
-               encoder_updates=1500, dynamics_updates=4800, rounds=8, round_episodes=12,
-               branches=56_000, value_updates=600, head_transitions=200_000, head_updates=60_000),
+        Recipe(episode_length=100, transitions=400_000, teacher_updates=120_000, frames=14_000,
+               encoder_updates=2800, dynamics_updates=9000, rounds=6, round_episodes=12,
+               branches=90_000, value_updates=2400, value_rounds=2,
+               head_transitions=200_000, head_updates=60_000),
         penalty=_cheetah_tilt,
     ),
     "finger-spin": Entry(
@@ -87,9 +88,9 @@ TASKS = {
     ),
     "walker-walk": Entry(
         _walker_pose,
-        Recipe(episode_length=100, transitions=400_000, teacher_updates=70_000, frames=28_000,
-               encoder_updates=6400, dynamics_updates=20_000, rounds=8, round_episodes=14,
-               branches=110_000, value_updates=4000, value_rounds=3, ambiguous=True,
+        Recipe(episode_length=100, transitions=400_000, teacher_updates=120_000, frames=20_000,
+               encoder_updates=4000, dynamics_updates=22_000, rounds=12, round_episodes=14,
+               branches=110_000, value_first=True, ambiguous=True,
                head_transitions=240_000, head_updates=60_000),
     ),
 }  # fmt: skip
