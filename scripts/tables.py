@@ -10,6 +10,7 @@ import json
 import re
 import runpy
 from collections.abc import Callable
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -96,18 +97,24 @@ def beside_the_papers(folder: Path) -> Cells:
 
 
 def card(*folders: Path) -> Cells:
-    """Only CMCGS's episodes on the very weights that are shipped count."""
-    lines = [["task", "mean return [95%]", "n", "imagined reward", "minutes of training"]]
-    lines[0] += ["pose error", "reward error"]
-    played = {x.records[0]["world"][0]: x for x in read(*folders) if x.name == "cmcgs"}
+    """CMCGS on the very weights that are shipped, by MuJoCo release. Earlier folders come first."""
+    played: dict[str, dict[str, Row]] = {}
+    for found in (merge([folder]) for folder in folders):
+        [release] = {header["versions"]["mujoco"] for header in found.headers.values()}
+        rows = {x.records[0]["world"][0]: x for x in compared(found.records) if x.name == "cmcgs"}
+        played[release] = rows | played.get(release, {})
+    lines = [["task", *(x for release in played for x in (f"MuJoCo {release}", "n"))]]
+    lines[0] += ["imagined reward", "minutes of training", "pose error", "reward error"]
     for task in files.shipped_tasks():
-        if (row := played.get(files.world_fingerprint(task))) is None:
+        own = [rows.get(files.world_fingerprint(task)) for rows in played.values()]
+        if own[0] is None:
             raise ValueError(f"the card has no episodes on the shipped weights of {task}")
+        cells = [(mean(row), str(len(row.returns))) if row else ("", "") for row in own]
         record = (spec := files.read(task).spec).training
         reward = "with a value" if spec.blends_value else "the task's"
         minutes = f"{record['seconds'] / 60:.0f}"
         errors = (f"{record[name]:.2f}" for name in ("encoder_error", "reward_error"))
-        lines.append([task, mean(row), str(len(row.returns)), reward, minutes, *errors])
+        lines.append([task, *chain(*cells), reward, minutes, *errors])
     return lines
 
 

@@ -61,7 +61,7 @@ TASKS = {
         lambda p: [p.data.qpos],
         Recipe(episode_length=30, transitions=160_000, teacher_updates=14_000, frames=10_000,
                encoder_updates=1800, dynamics_updates=4200, rounds=6, round_episodes=24,
-               branches=30_000, value_updates=600),
+               branches=30_000),
     ),
     "cartpole-balance": _CARTPOLE,
     "cartpole-swingup": _CARTPOLE,
