@@ -17,9 +17,16 @@ _MOST_GRADIENT = 1000
 
 class Learner:
     def __init__(
-        self, spec: Spec, device: torch.device, *, learning_rate: float, free_nats: float
+        self,
+        spec: Spec,
+        device: torch.device,
+        *,
+        learning_rate: float,
+        free_nats: float,
+        kl_weight: float = 1.0,
     ) -> None:
-        self.spec, self.device, self.free_nats = spec, device, free_nats
+        self.spec, self.device = spec, device
+        self.free_nats, self.kl_weight = free_nats, kl_weight
         self.networks, self.decoder = Networks(spec).to(device), make_decoder(spec).to(device)
         self.optimiser = make_optimiser(self.networks, self.decoder, learning_rate)
 
@@ -27,7 +34,7 @@ class Learner:
         """Returns the losses of the observation and the reward, and the KL."""
         observation, reward, kl = self.losses(chunks)
         self.optimiser.zero_grad()
-        (observation + reward + kl.clamp(min=self.free_nats).mean()).backward()
+        (observation + reward + self.kl_weight * kl.clamp(min=self.free_nats).mean()).backward()
         torch.nn.utils.clip_grad_norm_(self.optimiser.param_groups[0]["params"], _MOST_GRADIENT)
         self.optimiser.step()
         return torch.stack([observation, reward, kl.mean()]).detach()

@@ -79,6 +79,7 @@ class _Run:
                 torch.device(device),
                 learning_rate=schedule.learning_rate,
                 free_nats=schedule.free_nats,
+                kl_weight=schedule.kl_weight,
             )
         self._player()  # refuses a planner that cannot work, before anything is written
         self.replay = Replay(schedule.experience_size)

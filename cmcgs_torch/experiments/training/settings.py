@@ -9,7 +9,7 @@ _SIZE = between(1, 16_384)
 
 @dataclass(frozen=True, kw_only=True)
 class Schedule:
-    """The defaults are those of Kaixhin/PlaNet, and so are the names."""
+    """The defaults are those of Kaixhin/PlaNet, and so are the names that it has."""
 
     observations: str | None = setting(
         None, one_of("pixels", "states"), "pixels or states", none="pixels for DeepMind Control"
@@ -25,6 +25,7 @@ class Schedule:
     experience_size: int = setting(1_000_000, at_least(2), "steps in the replay buffer")
     learning_rate: float = setting(1e-3, above(0), "of Adam")
     free_nats: float = setting(3.0, NOT_NEGATIVE, "a step's KL is clamped from below at this")
+    kl_weight: float = setting(1.0, above(0), "of the KL in the loss; a few states want less")
     action_noise: float = setting(0.3, NOT_NEGATIVE, "deviation, while collecting")
     test_interval: int = setting(25, at_least(1), "episodes between tests, which have no noise")
     test_episodes: int = setting(10, between(1, 1000), "in a test")

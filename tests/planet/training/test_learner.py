@@ -21,12 +21,14 @@ def test_the_pixel_decoder_is_four_transposed_convolutions():
     assert decoder(latent).shape == (2, 3, 64, 64)
 
 
-@pytest.mark.parametrize("free_nats", [0.0, 3.0])
-def test_an_update_follows_the_plain_objective(free_nats, monkeypatch):
+@pytest.mark.parametrize(("free_nats", "weight"), [(0.0, 0.05), (3.0, 1.0)])
+def test_an_update_follows_the_plain_objective(free_nats, weight, monkeypatch):
     monkeypatch.setattr(torch, "randn_like", lambda x: torch.full_like(x, 0.7))
     torch.manual_seed(0)
     spec = Spec(action_size=2, observation_size=4, **SMALL)
-    learner = Learner(spec, torch.device("cpu"), learning_rate=0, free_nats=free_nats)
+    learner = Learner(
+        spec, torch.device("cpu"), learning_rate=0, free_nats=free_nats, kl_weight=weight
+    )
     rows = {"observation": torch.randn(5, 3, 4), "action": torch.randn(5, 3, 2)}
     rows |= {"reward": torch.randn(5, 3), "first": torch.rand(5, 3) < 0.3}
     networks, model, loss = learner.networks, learner.networks.transition_model, 0
@@ -40,7 +42,7 @@ def test_an_update_follows_the_plain_objective(free_nats, monkeypatch):
             state = m + 0.7 * s
             kl = ((ps / s).log() + (s**2 + (m - pm) ** 2) / (2 * ps**2) - 0.5).sum()
             decoded = learner.decoder(torch.cat([belief, state], 1))
-            loss += F.mse_loss(decoded, seen, reduction="sum") + kl.clamp(min=free_nats)
+            loss += F.mse_loss(decoded, seen, reduction="sum") + weight * kl.clamp(min=free_nats)
             loss += 0 if first else F.mse_loss(networks.reward_model(belief, state), reward)
     weights = learner.optimiser.param_groups[0]["params"]
     expected = torch.autograd.grad(loss / 15, weights)
