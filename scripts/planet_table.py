@@ -10,6 +10,8 @@ table of the tasks that it was given.
 import argparse
 from dataclasses import replace
 from pathlib import Path
+from statistics import fmean
+from typing import Any
 
 from cmcgs_torch.cli.main import reporting
 from cmcgs_torch.experiments.grid import spelling
@@ -17,7 +19,8 @@ from cmcgs_torch.experiments.grid.settings import Settings
 from cmcgs_torch.experiments.grid.tasks import find_task
 from cmcgs_torch.experiments.report import formats, tables
 from cmcgs_torch.experiments.results.across import across_tasks
-from cmcgs_torch.experiments.results.summary import Row, interval
+from cmcgs_torch.experiments.results.merge import merge
+from cmcgs_torch.experiments.results.summary import Row, interval, summarise
 from cmcgs_torch.experiments.run import run
 
 TASKS = [
@@ -41,7 +44,8 @@ def parse() -> argparse.Namespace:
     add("--checkpoint", help="a folder of TASK.pth or TASK.safetensors (default: the shipped ones)")
     add("--budget", default=120_000, help="model steps per decision (default: 120000)")
     add("--episodes", default=20, help="paired episodes per task (default: 20)")
-    add("--time-horizon", default=12, help="CEM's horizon at equal time (default: 12)")
+    add("--tuning", type=spelling.path, help="a study of CEM: its best horizon and clipping play")
+    add("--time-horizon", help="CEM's horizon at equal time (default: as at equal steps)")
     add("--fp32", action="store_true", help="also play CMCGS in float32, to check `auto`")
     add("--out", type=spelling.path, default="runs/planet-table", help="default: runs/planet-table")
     defaults = {"seed": 0, "batch": 1, "workers": None, "max-decisions": None, "device": "auto"}
@@ -50,13 +54,29 @@ def parse() -> argparse.Namespace:
     return parser.parse_args()
 
 
+def tuned_cem(task: str, folder: Path, seeds: range) -> dict[str, Any]:
+    """The settings with the highest mean return on this task."""
+    records = [x for x in merge([folder]).records if (x["task"], x["planner"]) == (task, "cem")]
+    if not records:
+        raise ValueError(f"{folder} has no episodes of cem on {task}")
+    if any(record["seed"] in seeds for record in records):
+        raise ValueError(f"{folder} was tuned on some of these seeds; pass another --seed")
+    best = max(summarise(records, by_budget=True), key=lambda row: fmean(row.returns))
+    return {name: best.records[0]["config"][name] for name in ("horizon", "clip_samples")}
+
+
 def play(task: str, options: argparse.Namespace, out: Path) -> list[Row]:
     """All rows have CMCGS as their reference, whose episodes serve both matches."""
     config = {"budget": options.budget}
     base = Settings(tasks=(task,), config=config, **{n: getattr(options, n) for n in SHARED})
-    timed = replace(base, match="time", config=config | {"horizon": options.time_horizon})
-    ours, in_time = run(timed, out / "time").rows
-    rows = {"CEM, equal steps": run(replace(base, planners=("cem",)), out / "steps").rows[0]}
+    if options.tuning:
+        config = config | tuned_cem(
+            task, options.tuning, range(base.seed, base.seed + base.episodes)
+        )
+    longer = {} if options.time_horizon is None else {"horizon": options.time_horizon}
+    ours, in_time = run(replace(base, match="time", config=config | longer), out / "time").rows
+    in_steps = run(replace(base, planners=("cem",), config=config), out / "steps").rows[0]
+    rows = {"CEM, equal steps": in_steps}
     rows["CEM, equal time"] = in_time
     if options.fp32:
         exact = replace(base, planners=("cmcgs",), precision="fp32")

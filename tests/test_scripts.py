@@ -28,3 +28,25 @@ def test_the_planet_table_plays_a_folder_of_weights_once(weights, script, monkey
     status, _, error = table("--episodes", "3")
     assert status == 1
     assert "matched time on" in error
+
+
+def test_the_planet_table_gives_cem_its_best_tuning_trial(cli, script, monkeypatch):
+    monkeypatch.setattr("cmcgs_torch.experiments.play.matching._SECONDS", 0)
+    study = (
+        'tasks = "cartpole-swingup"\nplanners = "cem"\nbudgets = 200\nepisodes = 1\nseed = 100\n'
+    )
+    study += "max_decisions = 3\nworkers = 1\n[config]\nhorizon = [2, 7]\nclip_samples = true"
+    Path("tuning.toml").write_text(study)
+    assert cli("run tuning.toml --out tuning")[0] == 0
+    trials = map(json.loads, Path("tuning/episodes.jsonl").read_text().splitlines())
+    best = max(trials, key=lambda trial: trial["return"])["variant"]
+
+    line = f"{SCRIPTS / 'planet_table.py'} --budget 200 --episodes 2 --max-decisions 1 --workers 1"
+    line += " --tuning tuning --out out --tasks"
+    assert script(line, "cartpole-swingup")[0] == 0
+    for folder in ("time", "steps"):
+        header = json.loads(Path(f"out/cartpole-swingup/{folder}/settings.json").read_text())
+        cem = header["configs"]["cartpole-swingup/cem"]
+        assert (f"horizon={cem['horizon']}" in best, cem["clip_samples"]) == (True, True)
+    assert "another --seed" in script(line, "cartpole-swingup", "--seed", 99)[2]
+    assert "no episodes of cem on cheetah-run" in script(line, "cheetah-run")[2]
