@@ -97,19 +97,18 @@ def beside_the_papers(folder: Path) -> Cells:
 
 
 def card(*folders: Path) -> Cells:
-    """CMCGS on the very weights that are shipped, by MuJoCo release. Earlier folders come first."""
+    """CMCGS on the very weights that are shipped, with a folder for each MuJoCo release."""
     played: dict[str, dict[str, Row]] = {}
     for found in (merge([folder]) for folder in folders):
         [release] = {header["versions"]["mujoco"] for header in found.headers.values()}
-        rows = {x.records[0]["world"][0]: x for x in compared(found.records) if x.name == "cmcgs"}
-        played[release] = rows | played.get(release, {})
+        played[release] = {x.records[0]["world"][0]: x for x in compared(found.records)}
     lines = [["task", *(x for release in played for x in (f"MuJoCo {release}", "n"))]]
     lines[0] += ["imagined reward", "minutes of training", "pose error", "reward error"]
     for task in files.shipped_tasks():
-        own = [rows.get(files.world_fingerprint(task)) for rows in played.values()]
-        if own[0] is None:
-            raise ValueError(f"the card has no episodes on the shipped weights of {task}")
-        cells = [(mean(row), str(len(row.returns))) if row else ("", "") for row in own]
+        world = files.world_fingerprint(task)
+        if not all(world in rows for rows in played.values()):
+            raise ValueError(f"the card lacks episodes on the shipped weights of {task}")
+        cells = [(mean(rows[world]), str(len(rows[world].returns))) for rows in played.values()]
         record = (spec := files.read(task).spec).training
         reward = "with a value" if spec.blends_value else "the task's"
         minutes = f"{record['seconds'] / 60:.0f}"

@@ -76,15 +76,16 @@ TASKS = {
     "finger-spin": Entry(
         # The spinner looks the same after half a turn.
         lambda p: [p.data.qpos[:2], _circle(2 * p.data.qpos[2])],
-        Recipe(episode_length=60, transitions=240_000, teacher_updates=120_000, teacher_steps=1,
-               discount=0.95, frames=7000, encoder_updates=1600, dynamics_updates=8000, rounds=6,
-               round_episodes=16, branches=120_000, value_updates=3200, value_rounds=3,
+        Recipe(episode_length=60, transitions=300_000, teacher_updates=180_000, teacher_steps=1,
+               discount=0.95, frames=9000, encoder_updates=2400, dynamics_updates=15_000, rounds=9,
+               round_episodes=16, branches=160_000, value_first=True,
                head_transitions=200_000, head_updates=100_000),
     ),
     "reacher-easy": Entry(
         lambda p: [_circle(np.cumsum(p.data.qpos)), p.named.model.geom_pos["target", :2]],
-        Recipe(episode_length=30, transitions=200_000, frames=9000, encoder_updates=1400,
-               dynamics_updates=2000, rounds=4, round_episodes=20),
+        Recipe(episode_length=30, transitions=200_000, teacher_updates=20_000, frames=12_000,
+               encoder_updates=2000, dynamics_updates=4800, rounds=5, round_episodes=24,
+               branches=60_000, value_updates=800),
     ),
     "walker-walk": Entry(
         _walker_pose,

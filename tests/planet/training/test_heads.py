@@ -35,7 +35,7 @@ def test_heads_leave_the_world_model_and_its_result_folders_as_they_are(cli, ref
 
 
 # The comparisons are on earlier models of the others, and say so. The card's table holds today's.
-@pytest.mark.parametrize("task", ["cartpole-balance", "cartpole-swingup", "reacher-easy"])
+@pytest.mark.parametrize("task", ["cartpole-balance", "cartpole-swingup"])
 def test_the_committed_runs_were_played_on_the_shipped_world_models(task):
     results = ROOT / "results"
     old = json.loads((results / f"12000/{task}/time/settings.json").read_text())
