@@ -12,17 +12,20 @@ BUDGET ?= 12000
 EPISODES ?= 2
 export CHECKPOINT
 
-.PHONY: demo test test-slow test-gpu test-slurm lint doctor
+.PHONY: demo test test-slow test-long test-gpu test-slurm lint doctor
 
 demo: doctor
 	$(BIN)/cmcgs compare $(TASK) --budget $(BUDGET) --match time --episodes $(EPISODES) --video \
 		$${CHECKPOINT:+--checkpoint "$$CHECKPOINT"}
 
 test: doctor .venv/tools
-	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow and not long"
 
 test-slow: doctor .venv/hosts
 	$(BIN)/pytest -n 2 --dist worksteal -m "slow or hosts"
+
+test-long: doctor .venv/tools
+	$(BIN)/pytest -n 2 -m long
 
 test-gpu: doctor .venv/tools
 	@$(BIN)/python -c "import sys, torch; \

@@ -90,7 +90,7 @@ def test_the_switch_takes_ordinary_words_and_no_others(monkeypatch):
         planner(torch.zeros(1, 2))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_generic_vectors_of_the_widest_size_pass_the_twins_tests(tmp_path):
     """The code that Arm gets, in the layout that AVX-512 gets."""
     code = """

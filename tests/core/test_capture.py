@@ -135,10 +135,11 @@ def test_early_ends_cost_one_read_an_iteration(gpu, monkeypatch):
     assert gpu.reads == len(charges) + 1
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_counts_of_a_default_decision_meet_their_targets(tmp_path):
-    """With the deepest reward model of the known layouts."""
-    spec = planet.Spec(action_size=6, reward_size=300, reward_depth=4, observation_size=1)
+    """With the deepest reward model of the known layouts. Its widths change no count."""
+    narrow = {f"{name}_size": 8 for name in ("belief", "state", "hidden", "reward")}
+    spec = planet.Spec(action_size=6, reward_depth=4, observation_size=1, **narrow)
     planet.files.write(planet.networks.Networks(spec), path := tmp_path / "deep.safetensors")
     ours, cem, plain = decision.counts(Setup(checkpoint=str(path)))
     assert max(ours["host_calls"], cem["host_calls"]) <= 300
