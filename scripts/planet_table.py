@@ -10,7 +10,6 @@ table of the tasks that it was given.
 import argparse
 from dataclasses import replace
 from pathlib import Path
-from statistics import fmean
 from typing import Any
 
 from cmcgs_torch.cli.main import reporting
@@ -61,7 +60,7 @@ def tuned_cem(task: str, folder: Path, seeds: range) -> dict[str, Any]:
         raise ValueError(f"{folder} has no episodes of cem on {task}")
     if any(record["seed"] in seeds for record in records):
         raise ValueError(f"{folder} was tuned on some of these seeds; pass another --seed")
-    best = max(summarise(records, by_budget=True), key=lambda row: fmean(row.returns))
+    best = max(summarise(records, by_budget=True), key=lambda row: row.mean.mean)
     return {name: best.records[0]["config"][name] for name in ("horizon", "clip_samples")}
 
 
@@ -70,14 +69,12 @@ def play(task: str, options: argparse.Namespace, out: Path) -> list[Row]:
     config = {"budget": options.budget}
     base = Settings(tasks=(task,), config=config, **{n: getattr(options, n) for n in SHARED})
     if options.tuning:
-        config = config | tuned_cem(
-            task, options.tuning, range(base.seed, base.seed + base.episodes)
-        )
+        seeds = range(base.seed, base.seed + base.episodes)
+        config = config | tuned_cem(task, options.tuning, seeds)
     longer = {} if options.time_horizon is None else {"horizon": options.time_horizon}
     ours, in_time = run(replace(base, match="time", config=config | longer), out / "time").rows
     in_steps = run(replace(base, planners=("cem",), config=config), out / "steps").rows[0]
-    rows = {"CEM, equal steps": in_steps}
-    rows["CEM, equal time"] = in_time
+    rows = {"CEM, equal steps": in_steps, "CEM, equal time": in_time}
     if options.fp32:
         exact = replace(base, planners=("cmcgs",), precision="fp32")
         rows["CMCGS, fp32"] = run(exact, out / "fp32").rows[0]

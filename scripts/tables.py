@@ -101,7 +101,8 @@ def card(*folders: Path) -> Cells:
     played: dict[str, dict[str, Row]] = {}
     for found in (merge([folder]) for folder in folders):
         [release] = {header["versions"]["mujoco"] for header in found.headers.values()}
-        played[release] = {x.records[0]["world"][0]: x for x in compared(found.records)}
+        ours = (row for row in compared(found.records) if row.name == "cmcgs")
+        played[release] = {row.records[0]["world"][0]: row for row in ours}
     lines = [["task", *(x for release in played for x in (f"MuJoCo {release}", "n"))]]
     lines[0] += ["imagined reward", "minutes of training", "pose error", "reward error"]
     for task in files.shipped_tasks():

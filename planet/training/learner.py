@@ -23,7 +23,7 @@ class Learner:
         *,
         learning_rate: float,
         free_nats: float,
-        kl_weight: float = 1.0,
+        kl_weight: float,
     ) -> None:
         self.spec, self.device = spec, device
         self.free_nats, self.kl_weight = free_nats, kl_weight

@@ -21,7 +21,7 @@ def test_the_pixel_decoder_is_four_transposed_convolutions():
     assert decoder(latent).shape == (2, 3, 64, 64)
 
 
-@pytest.mark.parametrize(("free_nats", "weight"), [(0.0, 0.05), (3.0, 1.0)])
+@pytest.mark.parametrize(("free_nats", "weight"), [(0.0, 1.0), (3.0, 1.0), (0.0, 0.05)])
 def test_an_update_follows_the_plain_objective(free_nats, weight, monkeypatch):
     monkeypatch.setattr(torch, "randn_like", lambda x: torch.full_like(x, 0.7))
     torch.manual_seed(0)
