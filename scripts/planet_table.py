@@ -4,16 +4,18 @@ The defaults are the paper's, and want a GPU. The same command resumes. It ends 
 table of the tasks that it was given.
 
     python scripts/planet_table.py --checkpoint FOLDER_OF_KAIXHINS_WEIGHTS
-    python scripts/planet_table.py --budget 12000 --episodes 5 --batch 5 --out results/12000
+    python scripts/planet_table.py --budget 12000 --episodes 5 --batch 5 --tuning results/tuning/cem
 """
 
 import argparse
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from cmcgs_torch.cli.main import reporting
 from cmcgs_torch.experiments.grid import spelling
+from cmcgs_torch.experiments.grid.arms import Arm, resolve
 from cmcgs_torch.experiments.grid.settings import Settings
 from cmcgs_torch.experiments.grid.tasks import find_task
 from cmcgs_torch.experiments.report import formats, tables
@@ -21,6 +23,7 @@ from cmcgs_torch.experiments.results.across import across_tasks
 from cmcgs_torch.experiments.results.merge import merge
 from cmcgs_torch.experiments.results.summary import Row, interval, summarise
 from cmcgs_torch.experiments.run import run
+from planet.spec import MissingCheckpoint
 
 TASKS = [
     "ball_in_cup-catch",
@@ -53,15 +56,18 @@ def parse() -> argparse.Namespace:
     return parser.parse_args()
 
 
-def tuned_cem(task: str, folder: Path, seeds: range) -> dict[str, Any]:
-    """The settings with the highest mean return on this task."""
-    records = [x for x in merge([folder]).records if (x["task"], x["planner"]) == (task, "cem")]
+def tuned_cem(arm: Arm, folder: Path) -> dict[str, Any]:
+    """The settings with the highest mean return on this arm's task."""
+    records = [x for x in merge([folder]).records if (x["task"], x["planner"]) == (arm.task, "cem")]
     if not records:
-        raise ValueError(f"{folder} has no episodes of cem on {task}")
-    if any(record["seed"] in seeds for record in records):
+        raise ValueError(f"{folder} has no episodes of cem on {arm.task}")
+    if any(record["seed"] in arm.seeds for record in records):
         raise ValueError(f"{folder} was tuned on some of these seeds; pass another --seed")
-    best = max(summarise(records, by_budget=True), key=lambda row: row.mean.mean)
-    return {name: best.records[0]["config"][name] for name in ("horizon", "clip_samples")}
+    best = max(summarise(records, by_budget=True), key=lambda row: row.mean.mean).records[0]
+    with suppress(MissingCheckpoint):  # a finished table prints without its weights
+        if (model := arm.source.identify()) and model.world != best["world"][0]:
+            raise ValueError(f"{folder} was tuned on other weights of {arm.task}; tune on these")
+    return {name: best["config"][name] for name in ("horizon", "clip_samples")}
 
 
 def play(task: str, options: argparse.Namespace, out: Path) -> list[Row]:
@@ -69,8 +75,7 @@ def play(task: str, options: argparse.Namespace, out: Path) -> list[Row]:
     config = {"budget": options.budget}
     base = Settings(tasks=(task,), config=config, **{n: getattr(options, n) for n in SHARED})
     if options.tuning:
-        seeds = range(base.seed, base.seed + base.episodes)
-        config = config | tuned_cem(task, options.tuning, seeds)
+        config = config | tuned_cem(resolve(base).arms[0], options.tuning)
     longer = {} if options.time_horizon is None else {"horizon": options.time_horizon}
     ours, in_time = run(replace(base, match="time", config=config | longer), out / "time").rows
     in_steps = run(replace(base, planners=("cem",), config=config), out / "steps").rows[0]

@@ -30,7 +30,7 @@ def test_the_planet_table_plays_a_folder_of_weights_once(weights, script, monkey
     assert "matched time on" in error
 
 
-def test_the_planet_table_gives_cem_its_best_tuning_trial(cli, script, monkeypatch):
+def test_the_planet_table_gives_cem_its_best_tuning_trial(weights, cli, script, monkeypatch):
     monkeypatch.setattr("cmcgs_torch.experiments.play.matching._SECONDS", 0)
     study = (
         'tasks = "cartpole-swingup"\nplanners = "cem"\nbudgets = 200\nepisodes = 1\nseed = 100\n'
@@ -49,4 +49,5 @@ def test_the_planet_table_gives_cem_its_best_tuning_trial(cli, script, monkeypat
         cem = header["configs"]["cartpole-swingup/cem"]
         assert (f"horizon={cem['horizon']}" in best, cem["clip_samples"]) == (True, True)
     assert "another --seed" in script(line, "cartpole-swingup", "--seed", 99)[2]
+    assert "other weights" in script(line, "cartpole-swingup", "--checkpoint", weights)[2]
     assert "no episodes of cem on cheetah-run" in script(line, "cheetah-run")[2]
