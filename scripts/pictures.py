@@ -1,9 +1,12 @@
 """Draw the pictures of the README and the docs, into docs/images."""
 
+import json
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 import matplotlib
+import numpy as np
 import torch
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
@@ -17,11 +20,13 @@ from cmcgs_torch.envs import DMCEnv, NavigationEnv
 from cmcgs_torch.envs.canvas import GOAL, OBSTACLE
 from cmcgs_torch.experiments.report import figures
 from cmcgs_torch.experiments.report.drawing import draw_graph
+from cmcgs_torch.experiments.results.across import across_tasks
 from cmcgs_torch.experiments.results.intervals import estimate
 from cmcgs_torch.experiments.results.merge import merge
 from cmcgs_torch.experiments.results.summary import interval, summarise
 
 IMAGES = Path(__file__).parents[1] / "docs/images"
+RESULTS = Path(__file__).parents[1] / "results"
 STEPS, WIDTH, ITERATIONS, SEEDS = 8, 400, 12, 20
 PILLAR, RADIUS, MARGIN, GATE = (4.0, 0.0), 0.9, 0.25, 0.25
 
@@ -86,15 +91,31 @@ def graph() -> None:
     figure.savefig(IMAGES / "graph.png", dpi=100)
 
 
+def points() -> dict[str, list[list[float]]]:
+    """For each planner, its [ms, mean return, low, high] over the seven tasks, by rising time."""
+    found: dict[str, list[list[float]]] = {}
+    rows = [x for x in summarise(merge([RESULTS / "12000"]).records, by_budget=True) if not x.lent]
+    for overall in across_tasks(rows):
+        own = [x for x in rows if (x.name, x.group[2:]) == (overall.name, overall.group[2:])]
+        point = (1000 * fmean(row.seconds for row in own), *overall.mean)
+        found.setdefault(overall.name, []).append([round(x, 1) for x in point])
+    return {name: sorted(own) for name, own in found.items()}
+
+
 def curves() -> None:
-    results = IMAGES.parents[1] / "results"
-    paper = [results / "third-party/12000/cheetah-run" / name for name in ("time", "steps")]
-    folders = [*sorted(results.glob("fast/cheetah-*")), *paper]
-    plain = [r for r in merge(folders).records if not r["variant"]]
+    """The file keeps its points, so that a test can hold it to the episodes."""
     with matplotlib.rc_context(figures.STYLE):
-        drawn = figures.draw_all(summarise(plain, by_budget=True))
-        for name in ("steps", "time"):
-            drawn[name].savefig(IMAGES / f"return-{name}.png", dpi=110)
+        figure = Figure((5.5, 3), layout="constrained")
+        axes = figure.add_subplot()
+        for name, own in (drawn := points()).items():
+            ms, mean, low, high = np.transpose(own)
+            axes.errorbar(ms, mean, [mean - low, high - mean], marker="o", capsize=3, label=name)
+        axes.set(xlabel="ms a decision", ylabel="mean return of the seven tasks")
+        axes.margins(0.4)
+        axes.grid(alpha=0.25)
+        axes.legend(frameon=False, loc="upper left")
+        metadata = {"Description": json.dumps(drawn)}
+        figure.savefig(IMAGES / "return-time.png", dpi=120, metadata=metadata)
 
 
 def animation() -> None:

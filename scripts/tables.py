@@ -9,14 +9,17 @@ import csv
 import json
 import re
 import runpy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import chain
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 from cmcgs_torch.experiments.report import tables
 from cmcgs_torch.experiments.report.formats import as_markdown
-from cmcgs_torch.experiments.results.across import across_tasks
+from cmcgs_torch.experiments.results.across import across_tasks, stratified
+from cmcgs_torch.experiments.results.across import mean as mean_of_tasks
+from cmcgs_torch.experiments.results.intervals import Estimate, estimate
 from cmcgs_torch.experiments.results.merge import merge
 from cmcgs_torch.experiments.results.store import Record
 from cmcgs_torch.experiments.results.summary import Row, interval, summarise
@@ -71,11 +74,34 @@ def report(rows: list[Row]) -> Cells:
 
 
 def means(*folders: Path) -> Cells:
-    """A line a task, and a column a planner."""
-    rows = read(*folders)
-    cells = {(row.group.task, row.planner): mean(row) for row in rows}
+    """A line for each task and kind of weights, and a column a planner."""
+    rows = (row for folder in folders for row in read(folder))
+    cells = {(named(row), row.name): interval(row.mean, ".0f") for row in rows}
     tasks, planners = (dict.fromkeys(names) for names in zip(*cells, strict=True))
     return [["task", *planners], *([x, *(cells[x, y] for y in planners)] for x in tasks)]
+
+
+def against_cem(folder: Path) -> Cells:
+    """What planet_table.py played: a line a task, and one for their mean if they are several."""
+
+    def pooled(tasks: list[list[float]]) -> Estimate:
+        return stratified(mean_of_tasks, tasks) if len(tasks) > 1 else estimate(tasks[0])
+
+    def line(name: str, *tasks: Sequence[Row]) -> list[str]:
+        planners = list(zip(*tasks, strict=True))
+        means = (interval(pooled([x.returns for x in rows]), ".0f") for rows in planners)
+        gaps = (pooled([x.gaps for x in rows]) for rows in planners[1:])
+        leads = (interval(Estimate(-x.mean, -x.high, -x.low), "+.0f") for x in gaps)
+        times = (f"{1000 * fmean(x.seconds for x in rows):,.0f}" for rows in planners)
+        return [name, *means, *leads, " / ".join(times)]
+
+    tasks: dict[str, list[Row]] = {}
+    for row in sorted(read(folder), key=lambda x: (bool(x.reference), x.group.match)):
+        tasks.setdefault(row.group.task, []).append(row)
+    titles = ["task", "CMCGS", "CEM, equal steps", "CEM, equal time"]
+    titles += ["CMCGS's lead at equal steps", "at equal time", "ms of the three"]
+    overall = [line(f"mean of {len(tasks)}", *tasks.values())] if len(tasks) > 1 else []
+    return [titles, *(line(name, rows) for name, rows in tasks.items()), *overall]
 
 
 def across(*folders: Path) -> Cells:
@@ -182,6 +208,10 @@ def bench(path: Path, part: str) -> list[dict[str, Any]]:
     return json.loads(path.read_text("utf-8"))[part]
 
 
+def named(row: Row) -> str:
+    return row.group.task + ", third-party" * (row.records[0]["family"] != "shipped")
+
+
 def digits(row: Row) -> str:
     return ".0f" if max(map(abs, row.returns)) >= 100 else ".2f"
 
@@ -199,7 +229,7 @@ def ratio(row: dict[str, Any]) -> str:
 
 
 TABLES: list[Callable[..., Cells]] = [returns, variants, means, across, beside_the_papers, card]
-TABLES += [trained, hosts, decision, pendulum, scaling, counts]
+TABLES += [against_cem, trained, hosts, decision, pendulum, scaling, counts]
 
 
 def rewritten(text: str, root: Path) -> str:

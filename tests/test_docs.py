@@ -1,7 +1,9 @@
 """The manual's snippets run, and its links lead somewhere."""
 
+import json
 import os
 import re
+import runpy
 import shlex
 import shutil
 from pathlib import Path
@@ -9,6 +11,7 @@ from pathlib import Path
 import pytest
 from fakes import ROOT
 from manual import blocks, commands, pages
+from PIL import Image
 
 from cmcgs_torch.cli import parser
 
@@ -77,6 +80,18 @@ def test_the_tables_are_what_the_committed_results_give(script):
     assert (status, "README.md disagrees" in said) == (1, True)
     assert script(f"{ROOT}/scripts/tables.py .")[0] == 0
     assert re.search(r"\| cmcgs \| 0\.99 .*\|\n\nAfter", Path("README.md").read_text(), re.DOTALL)
+
+
+def test_the_headline_repeats_the_table():
+    text = " ".join((ROOT / "README.md").read_text("utf-8").split())
+    ours, _, theirs, _, _, times = text.split("| mean of 7 | ")[1].split(" | ")[:6]
+    assert f"a mean of {ours} in {times.split()[0]} ms" in text
+    assert f"each task earns {theirs}" in text
+
+
+def test_the_figure_of_the_returns_is_what_the_committed_results_give():
+    drawn = json.loads(Image.open(ROOT / "docs/images/return-time.png").info["Description"])
+    assert drawn == runpy.run_path(str(ROOT / "scripts/pictures.py"))["points"]() != {}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name)

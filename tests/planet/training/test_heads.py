@@ -34,14 +34,14 @@ def test_heads_leave_the_world_model_and_its_result_folders_as_they_are(cli, ref
     assert "heads_sha256" in refused(f"eval {line} --out fast --episodes 2 --planner cmcgs-fast")
 
 
-# The comparisons are on earlier models of the others, and say so. The card's table holds today's.
-@pytest.mark.parametrize("task", ["cartpole-balance", "cartpole-swingup"])
+@pytest.mark.parametrize("task", files.shipped_tasks())
 def test_the_committed_runs_were_played_on_the_shipped_world_models(task):
-    results = ROOT / "results"
-    old = json.loads((results / f"12000/{task}/time/settings.json").read_text())
-    new = json.loads((results / "fast/shipped/settings.json").read_text())
-    assert old["checkpoint_sha256"][task] == files.world_fingerprint(task)
-    assert new["checkpoint_sha256"][task] == files.fingerprint(task)
+    folders = [f"12000/{task}/time", f"12000/{task}/steps", "tuning/cem"]
+    # The small budgets were played on earlier models of the other five, and say so.
+    folders += ["fast/shipped"] * task.startswith("cartpole")
+    for folder in folders:
+        header = json.loads((ROOT / "results" / folder / "settings.json").read_text())
+        assert header["checkpoint_sha256"][task] == files.fingerprint(task)
 
 
 def test_the_shipped_policy_swings_up_and_its_value_foresees_the_return():
