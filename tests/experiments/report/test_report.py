@@ -139,7 +139,7 @@ def test_committed_results_open_and_equal_time_gets_its_own_rows(cli):
     assert cli("report --out here", RESULTS / "12000/cheetah-run")[0] == 0
     rows = {row["planner"]: row for row in table("here/report.csv")}
     assert set(rows) == {"cmcgs", "cem", "cem (equal time)"}
-    assert {(row["budget"], row["episodes"]) for row in rows.values()} == {("12000", "5")}
+    assert {(row["budget"], row["episodes"]) for row in rows.values()} == {("12000", "20")}
 
 
 def test_what_is_no_result_is_refused(refused):
