@@ -10,16 +10,15 @@ import json
 import re
 import runpy
 from collections.abc import Callable, Sequence
-from itertools import chain
+from itertools import chain, groupby
 from pathlib import Path
 from statistics import fmean
 from typing import Any
 
 from cmcgs_torch.experiments.report import tables
 from cmcgs_torch.experiments.report.formats import as_markdown
-from cmcgs_torch.experiments.results.across import across_tasks, stratified
-from cmcgs_torch.experiments.results.across import mean as mean_of_tasks
-from cmcgs_torch.experiments.results.intervals import Estimate, estimate
+from cmcgs_torch.experiments.results.across import Across, across_tasks
+from cmcgs_torch.experiments.results.intervals import Estimate
 from cmcgs_torch.experiments.results.merge import merge
 from cmcgs_torch.experiments.results.store import Record
 from cmcgs_torch.experiments.results.summary import Row, interval, summarise
@@ -82,26 +81,25 @@ def means(*folders: Path) -> Cells:
 
 
 def against_cem(folder: Path) -> Cells:
-    """What planet_table.py played: a line a task, and one for their mean if they are several."""
+    """What planet_table.py played: a line a task, and one for their mean."""
 
-    def pooled(tasks: list[list[float]]) -> Estimate:
-        return stratified(mean_of_tasks, tasks) if len(tasks) > 1 else estimate(tasks[0])
+    def place(x: Row | Across) -> tuple[bool, str]:
+        return bool(x.reference), x.group.match
 
-    def line(name: str, *tasks: Sequence[Row]) -> list[str]:
-        planners = list(zip(*tasks, strict=True))
-        means = (interval(pooled([x.returns for x in rows]), ".0f") for rows in planners)
-        gaps = (pooled([x.gaps for x in rows]) for rows in planners[1:])
+    def line(name: str, three: Sequence[Row | Across], played: list[Row]) -> list[str]:
+        three = sorted(three, key=place)
+        gaps = (x.difference for x in three if x.difference)
         leads = (interval(Estimate(-x.mean, -x.high, -x.low), "+.0f") for x in gaps)
-        times = (f"{1000 * fmean(x.seconds for x in rows):,.0f}" for rows in planners)
-        return [name, *means, *leads, " / ".join(times)]
+        times = (fmean(row.seconds for row in played if place(row) == place(x)) for x in three)
+        shown = " / ".join(f"{1000 * seconds:,.0f}" for seconds in times)
+        return [name, *(interval(x.mean, ".0f") for x in three), *leads, shown]
 
-    tasks: dict[str, list[Row]] = {}
-    for row in sorted(read(folder), key=lambda x: (bool(x.reference), x.group.match)):
-        tasks.setdefault(row.group.task, []).append(row)
+    rows = read(folder)
+    tasks = {task: list(own) for task, own in groupby(rows, lambda row: row.group.task)}
     titles = ["task", "CMCGS", "CEM, equal steps", "CEM, equal time"]
     titles += ["CMCGS's lead at equal steps", "at equal time", "ms of the three"]
-    overall = [line(f"mean of {len(tasks)}", *tasks.values())] if len(tasks) > 1 else []
-    return [titles, *(line(name, rows) for name, rows in tasks.items()), *overall]
+    overall = line(f"mean of {len(tasks)}", across_tasks(rows), rows)
+    return [titles, *(line(task, own, own) for task, own in tasks.items()), overall]
 
 
 def across(*folders: Path) -> Cells:
