@@ -1,8 +1,8 @@
 """Draw the pictures of the README and the docs, into docs/images."""
 
 import json
+import runpy
 from pathlib import Path
-from statistics import fmean
 from typing import Any
 
 import matplotlib
@@ -22,11 +22,11 @@ from cmcgs_torch.experiments.report import figures
 from cmcgs_torch.experiments.report.drawing import draw_graph
 from cmcgs_torch.experiments.results.across import across_tasks
 from cmcgs_torch.experiments.results.intervals import estimate
-from cmcgs_torch.experiments.results.merge import merge
-from cmcgs_torch.experiments.results.summary import interval, summarise
+from cmcgs_torch.experiments.results.summary import interval
 
 IMAGES = Path(__file__).parents[1] / "docs/images"
 RESULTS = Path(__file__).parents[1] / "results"
+TABLES = runpy.run_path(str(Path(__file__).with_name("tables.py")))
 STEPS, WIDTH, ITERATIONS, SEEDS = 8, 400, 12, 20
 PILLAR, RADIUS, MARGIN, GATE = (4.0, 0.0), 0.9, 0.25, 0.25
 
@@ -94,11 +94,10 @@ def graph() -> None:
 def points() -> dict[str, list[list[float]]]:
     """For each planner, its [ms, mean return, low, high] over the seven tasks, by rising time."""
     found: dict[str, list[list[float]]] = {}
-    rows = [x for x in summarise(merge([RESULTS / "12000"]).records, by_budget=True) if not x.lent]
-    for overall in across_tasks(rows):
-        own = [x for x in rows if (x.name, x.group[2:]) == (overall.name, overall.group[2:])]
-        point = (1000 * fmean(row.seconds for row in own), *overall.mean)
-        found.setdefault(overall.name, []).append([round(x, 1) for x in point])
+    for name, rows in TABLES["contenders"](RESULTS / "12000").items():
+        [overall] = across_tasks(rows)
+        point = [round(x, 1) for x in (1000 * overall.seconds, *overall.mean)]
+        found.setdefault("CEM, tuned" if name.startswith("CEM") else name, []).append(point)
     return {name: sorted(own) for name, own in found.items()}
 
 

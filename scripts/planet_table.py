@@ -4,7 +4,7 @@ The defaults are the paper's, and want a GPU. The same command resumes. It ends 
 table of the tasks that it was given.
 
     python scripts/planet_table.py --checkpoint FOLDER_OF_KAIXHINS_WEIGHTS
-    python scripts/planet_table.py --budget 12000 --episodes 5 --batch 5 --tuning results/tuning/cem
+    python scripts/planet_table.py --budget 12000 --batch 5 --tuning results/tuning/cem
 """
 
 import argparse
@@ -16,6 +16,7 @@ from typing import Any
 from cmcgs_torch.cli.main import reporting
 from cmcgs_torch.experiments.grid import spelling
 from cmcgs_torch.experiments.grid.arms import Arm, resolve
+from cmcgs_torch.experiments.grid.planners import PLANNERS
 from cmcgs_torch.experiments.grid.settings import Settings
 from cmcgs_torch.experiments.grid.tasks import find_task
 from cmcgs_torch.experiments.report import formats, tables
@@ -36,6 +37,10 @@ TASKS = [
 ]
 
 SHARED = ("checkpoint", "episodes", "seed", "batch", "workers", "max_decisions", "device")
+TUNED = {
+    "cem": ("horizon", "clip_samples"),
+    "cmcgs": PLANNERS["cmcgs"].fields.keys() - {"budget", "compile"},
+}
 
 
 def parse() -> argparse.Namespace:
@@ -47,6 +52,7 @@ def parse() -> argparse.Namespace:
     add("--budget", default=120_000, help="model steps per decision (default: 120000)")
     add("--episodes", default=20, help="paired episodes per task (default: 20)")
     add("--tuning", type=spelling.path, help="a study of CEM: its best horizon and clipping play")
+    add("--cmcgs-tuning", type=spelling.path, help="a study of CMCGS: its best trial plays too")
     add("--time-horizon", help="CEM's horizon at equal time (default: as at equal steps)")
     add("--fp32", action="store_true", help="also play CMCGS in float32, to check `auto`")
     add("--out", type=spelling.path, default="runs/planet-table", help="default: runs/planet-table")
@@ -56,30 +62,38 @@ def parse() -> argparse.Namespace:
     return parser.parse_args()
 
 
-def tuned_cem(arm: Arm, folder: Path) -> dict[str, Any]:
+def best_trial(planner: str, arm: Arm, folder: Path) -> dict[str, Any]:
     """The settings with the highest mean return on this arm's task."""
-    records = [x for x in merge([folder]).records if (x["task"], x["planner"]) == (arm.task, "cem")]
+    played = merge([folder]).records
+    records = [x for x in played if (x["task"], x["planner"]) == (arm.task, planner)]
     if not records:
-        raise ValueError(f"{folder} has no episodes of cem on {arm.task}")
+        raise ValueError(f"{folder} has no episodes of {planner} on {arm.task}")
     if any(record["seed"] in arm.seeds for record in records):
         raise ValueError(f"{folder} was tuned on some of these seeds; pass another --seed")
     best = max(summarise(records, by_budget=True), key=lambda row: row.mean.mean).records[0]
     with suppress(MissingCheckpoint):  # a finished table prints without its weights
         if (model := arm.source.identify()) and model.world != best["world"][0]:
             raise ValueError(f"{folder} was tuned on other weights of {arm.task}; tune on these")
-    return {name: best["config"][name] for name in ("horizon", "clip_samples")}
+    return {name: best["config"][name] for name in TUNED[planner]}
 
 
 def play(task: str, options: argparse.Namespace, out: Path) -> list[Row]:
     """All rows have CMCGS as their reference, whose episodes serve both matches."""
     config = {"budget": options.budget}
     base = Settings(tasks=(task,), config=config, **{n: getattr(options, n) for n in SHARED})
+    arm = resolve(base).arms[0]
     if options.tuning:
-        config = config | tuned_cem(resolve(base).arms[0], options.tuning)
+        config = config | best_trial("cem", arm, options.tuning)
+    trial = options.cmcgs_tuning and best_trial("cmcgs", arm, options.cmcgs_tuning)
     longer = {} if options.time_horizon is None else {"horizon": options.time_horizon}
     ours, in_time = run(replace(base, match="time", config=config | longer), out / "time").rows
     in_steps = run(replace(base, planners=("cem",), config=config), out / "steps").rows[0]
     rows = {"CEM, equal steps": in_steps, "CEM, equal time": in_time}
+    if trial and trial.items() <= ours.records[0]["config"].items():
+        rows["CMCGS, tuned"] = ours  # the paper's settings won, and have been played
+    elif trial:
+        tuned = replace(base, planners=("cmcgs",), variants=({"name": "tuned"} | trial,))
+        rows["CMCGS, tuned"] = run(tuned, out / "tuned").rows[0]
     if options.fp32:
         exact = replace(base, planners=("cmcgs",), precision="fp32")
         rows["CMCGS, fp32"] = run(exact, out / "fp32").rows[0]

@@ -9,19 +9,24 @@ import csv
 import json
 import re
 import runpy
-from collections.abc import Callable, Sequence
-from itertools import chain, groupby
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import chain
 from pathlib import Path
-from statistics import fmean
 from typing import Any
 
 from cmcgs_torch.experiments.report import tables
 from cmcgs_torch.experiments.report.formats import as_markdown
-from cmcgs_torch.experiments.results.across import Across, across_tasks
-from cmcgs_torch.experiments.results.intervals import Estimate
+from cmcgs_torch.experiments.results.across import across_tasks
 from cmcgs_torch.experiments.results.merge import merge
 from cmcgs_torch.experiments.results.store import Record
-from cmcgs_torch.experiments.results.summary import Row, interval, summarise
+from cmcgs_torch.experiments.results.summary import (
+    EQUAL_STEPS,
+    EQUAL_TIME,
+    Row,
+    interval,
+    summarise,
+)
 from planet import files
 
 Cells = list[list[str]]  # the titles first
@@ -77,29 +82,42 @@ def means(*folders: Path) -> Cells:
     rows = (row for folder in folders for row in read(folder))
     cells = {(named(row), row.name): interval(row.mean, ".0f") for row in rows}
     tasks, planners = (dict.fromkeys(names) for names in zip(*cells, strict=True))
-    return [["task", *planners], *([x, *(cells[x, y] for y in planners)] for x in tasks)]
+    return [["task", *planners], *([x, *(cells.get((x, y), "") for y in planners)] for x in tasks)]
+
+
+def contenders(folder: Path) -> dict[str, list[Row]]:
+    """What planet_table.py played, with a row a task, and CEM at equal time as the reference."""
+    rows = read(folder)
+
+    def by_task(name: str, match: str) -> dict[str, Row]:
+        return {x.group.task: x for x in rows if (x.name, x.group.match) == (name, match)}
+
+    ours, theirs = by_task("cmcgs", EQUAL_TIME), by_task("cem", EQUAL_TIME)
+    found = {"CMCGS": ours}
+    if tuned := by_task("cmcgs (tuned)", EQUAL_STEPS):
+        found["CMCGS, tuned"] = ours | tuned  # the paper's settings won on the other tasks
+    found |= {"CEM, equal steps": by_task("cem", EQUAL_STEPS), "CEM, equal time": theirs}
+    return {
+        name: [
+            replace(own[task], name=name, group=x.group, reference=x) for task, x in theirs.items()
+        ]
+        for name, own in found.items()
+    }
 
 
 def against_cem(folder: Path) -> Cells:
-    """What planet_table.py played: a line a task, and one for their mean."""
-
-    def place(x: Row | Across) -> tuple[bool, str]:
-        return bool(x.reference), x.group.match
-
-    def line(name: str, three: Sequence[Row | Across], played: list[Row]) -> list[str]:
-        three = sorted(three, key=place)
-        gaps = (x.difference for x in three if x.difference)
-        leads = (interval(Estimate(-x.mean, -x.high, -x.low), "+.0f") for x in gaps)
-        times = (fmean(row.seconds for row in played if place(row) == place(x)) for x in three)
-        shown = " / ".join(f"{1000 * seconds:,.0f}" for seconds in times)
-        return [name, *(interval(x.mean, ".0f") for x in three), *leads, shown]
-
-    rows = read(folder)
-    tasks = {task: list(own) for task, own in groupby(rows, lambda row: row.group.task)}
-    titles = ["task", "CMCGS", "CEM, equal steps", "CEM, equal time"]
-    titles += ["CMCGS's lead at equal steps", "at equal time", "ms of the three"]
-    overall = line(f"mean of {len(tasks)}", across_tasks(rows), rows)
-    return [titles, *(line(task, own, own) for task, own in tasks.items()), overall]
+    """A line a task, one for their mean, and one for the time."""
+    columns = {name: [*own, *across_tasks(own)] for name, own in contenders(folder).items()}
+    *rows, _ = columns["CMCGS"]
+    cells = [["task", *(x.group.task for x in rows), f"mean of {len(rows)}", "ms a decision"]]
+    for name, own in columns.items():
+        time = f"{1000 * own[-1].seconds:,.0f}"
+        cells.append([name, *(interval(x.mean, ".0f") for x in own), time])
+    for name, own in columns.items():
+        if name.startswith("CMCGS"):
+            leads = (interval(x.difference, "+.0f") for x in own if x.difference)
+            cells.append([name.replace("CMCGS", "lead at equal time"), *leads, ""])
+    return [list(line) for line in zip(*cells, strict=True)]
 
 
 def across(*folders: Path) -> Cells:

@@ -84,9 +84,11 @@ def test_the_tables_are_what_the_committed_results_give(script):
 
 def test_the_headline_repeats_the_table():
     text = " ".join((ROOT / "README.md").read_text("utf-8").split())
-    ours, _, theirs, _, _, times = text.split("| mean of 7 | ")[1].split(" | ")[:6]
-    assert f"a mean of {ours} in {times.split()[0]} ms" in text
-    assert f"each task earns {theirs}" in text
+    plain, tuned, _, theirs, _, lead, *_ = text.split("| mean of 7 | ")[1].split(" | ")
+    time = text.split("| ms a decision | ")[1].split(" | ")[1]
+    assert f"earns a mean of {tuned} in {time} ms" in text
+    assert f"earns {theirs}, and CMCGS leads by {lead}" in text
+    assert f"for all tasks, CMCGS earns {plain}" in text
 
 
 def test_the_figure_of_the_returns_is_what_the_committed_results_give():

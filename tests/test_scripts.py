@@ -3,6 +3,7 @@ import shutil
 from pathlib import Path
 
 from cmcgs_torch.core import machine
+from cmcgs_torch.experiments.results.merge import merge
 
 SCRIPTS = Path(__file__).parents[1] / "scripts"
 
@@ -51,3 +52,20 @@ def test_the_planet_table_gives_cem_its_best_tuning_trial(weights, cli, script, 
     assert "another --seed" in script(line, "cartpole-swingup", "--seed", 99)[2]
     assert "other weights" in script(line, "cartpole-swingup", "--checkpoint", weights)[2]
     assert "no episodes of cem on cheetah-run" in script(line, "cheetah-run")[2]
+
+
+def test_the_planet_table_also_plays_the_best_trial_of_cmcgs(cli, script, monkeypatch):
+    monkeypatch.setattr("cmcgs_torch.experiments.play.matching._SECONDS", 0)
+    study = 'tasks = "cartpole-swingup"\nplanners = "cmcgs"\nbudgets = 300\nepisodes = 1\n'
+    study += "seed = 9\nmax_decisions = 3\nworkers = 1\n"
+    study += "[config]\nmax_depth = [4, 7]\nwarm_start = true"
+    Path("tuning.toml").write_text(study)
+    assert cli("run tuning.toml --out tuning")[0] == 0
+    best = max(merge([Path("tuning")]).records, key=lambda trial: trial["return"])["config"]
+
+    line = f"{SCRIPTS / 'planet_table.py'} --budget 200 --episodes 2 --max-decisions 1 --workers 1"
+    status, out, _ = script(f"{line} --cmcgs-tuning tuning --out out --tasks cartpole-swingup")
+    assert (status, "CMCGS, tuned" in out) == (0, True)
+    played = {(x["planner"], x["variant"]): x["config"] for x in merge([Path("out")]).records}
+    assert played["cmcgs", "tuned"] == best | {"budget": 200}
+    assert not played["cmcgs", ""]["warm_start"]

@@ -28,6 +28,7 @@ class Across(NamedTuple):
     reference: str | None
     difference: Estimate | None  # from the reference, paired by seed
     improvement: Estimate | None  # the chance that an episode beats one of the reference's
+    seconds: float  # a decision, as a mean of the tasks
 
 
 def across_tasks(rows: list[Row]) -> list[Across]:
@@ -70,6 +71,7 @@ def _across(group: Group, name: str, rows: list[Row]) -> Across:
         theirs[0].name if compared else None,
         stratified(mean, [row.gaps for row in rows]) if paired else None,
         stratified(improvement, returns + [row.returns for row in theirs]) if compared else None,
+        float(np.mean([row.seconds for row in rows])),
     )
 
 
