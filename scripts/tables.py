@@ -17,7 +17,7 @@ from typing import Any
 
 from cmcgs_torch.experiments.report import tables
 from cmcgs_torch.experiments.report.formats import as_markdown
-from cmcgs_torch.experiments.results.across import across_tasks
+from cmcgs_torch.experiments.results.across import Across, across_tasks
 from cmcgs_torch.experiments.results.merge import merge
 from cmcgs_torch.experiments.results.store import Record
 from cmcgs_torch.experiments.results.summary import (
@@ -85,6 +85,17 @@ def means(*folders: Path) -> Cells:
     return [["task", *planners], *([x, *(cells.get((x, y), "") for y in planners)] for x in tasks)]
 
 
+def ablations(folder: Path) -> Cells:
+    """A line a variant, and for each task its mean and its difference to the plain planner."""
+    lines: dict[str, list[str]] = {"planner": []}
+    for row in read(folder):
+        if not row.difference:
+            lines["planner"] += [row.group.task, "paired difference"]
+        gap = interval(row.difference, "+" + digits(row)) if row.difference else ""
+        lines.setdefault(row.name, []).extend([mean(row), gap])
+    return [[name, *cells] for name, cells in lines.items()]
+
+
 def contenders(folder: Path) -> dict[str, list[Row]]:
     """What planet_table.py played, with a row a task, and CEM at equal time as the reference."""
     rows = read(folder)
@@ -107,7 +118,9 @@ def contenders(folder: Path) -> dict[str, list[Row]]:
 
 def against_cem(folder: Path) -> Cells:
     """A line a task, one for their mean, and one for the time."""
-    columns = {name: [*own, *across_tasks(own)] for name, own in contenders(folder).items()}
+    columns: dict[str, list[Row | Across]] = {
+        name: [*rows, *across_tasks(rows)] for name, rows in contenders(folder).items()
+    }
     *rows, _ = columns["CMCGS"]
     cells = [["task", *(x.group.task for x in rows), f"mean of {len(rows)}", "ms a decision"]]
     for name, own in columns.items():
@@ -245,7 +258,7 @@ def ratio(row: dict[str, Any]) -> str:
 
 
 TABLES: list[Callable[..., Cells]] = [returns, variants, means, across, beside_the_papers, card]
-TABLES += [against_cem, trained, hosts, decision, pendulum, scaling, counts]
+TABLES += [against_cem, ablations, trained, hosts, decision, pendulum, scaling, counts]
 
 
 def rewritten(text: str, root: Path) -> str:
