@@ -26,7 +26,6 @@ from cmcgs_torch.experiments.results.summary import interval
 
 IMAGES = Path(__file__).parents[1] / "docs/images"
 RESULTS = Path(__file__).parents[1] / "results"
-TABLES = runpy.run_path(str(Path(__file__).with_name("tables.py")))
 STEPS, WIDTH, ITERATIONS, SEEDS = 8, 400, 12, 20
 PILLAR, RADIUS, MARGIN, GATE = (4.0, 0.0), 0.9, 0.25, 0.25
 
@@ -94,7 +93,8 @@ def graph() -> None:
 def points() -> dict[str, list[list[float]]]:
     """For each planner, its [ms, mean return, low, high] over the seven tasks, by rising time."""
     found: dict[str, list[list[float]]] = {}
-    for name, rows in TABLES["contenders"](RESULTS / "12000").items():
+    contenders = runpy.run_path(str(Path(__file__).with_name("tables.py")))["contenders"]
+    for name, rows in contenders(RESULTS / "12000").items():
         [overall] = across_tasks(rows)
         point = [round(x, 1) for x in (1000 * overall.seconds, *overall.mean)]
         found.setdefault("CEM, tuned" if name.startswith("CEM") else name, []).append(point)
