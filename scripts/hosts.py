@@ -38,7 +38,9 @@ def in_torchrl(ours: bool, seed: int, decisions: int) -> float:
 
     env, model = PendulumEnv(seed=seed), PendulumEnv()
     if ours:
-        config = CMCGSConfig.fast(budget=STEPS, max_depth=HORIZON)
+        config = CMCGSConfig.fast(
+            budget=STEPS, max_depth=HORIZON, max_nodes=None, noise_exponent=0.5
+        )
         policy = CMCGSPlanner(model, config=config, seed=seed)
     else:
         policy = CEMPlanner(model, HORIZON, ITERATIONS, SAMPLES, SAMPLES // 10)

@@ -16,6 +16,7 @@ from manual import blocks, commands, pages
 
 import planet
 from cmcgs_torch.cli import parser
+from cmcgs_torch.experiments.grid.planners import make_config
 from cmcgs_torch.experiments.play import matching
 from cmcgs_torch.experiments.results.merge import merge
 
@@ -131,6 +132,22 @@ def embed(path):
     for path in release.glob("checkpoints/*.safetensors"):
         stored = {key: x.float() for key, x in safetensors.torch.load_file(path).items()}
         torch.testing.assert_close(planet.files.read(path).state_dict(), stored, atol=0, rtol=0)
+
+
+def test_its_presets_are_kept_at_every_budget(release):
+    cases = [
+        (planner, {"budget": budget, **more})
+        for planner in ("cmcgs-fast", "icem", "mppi")
+        for budget in (400, 3000, 48_000)
+        for more in ({}, {"time_limit": 0.1}, {"noise_exponent": 1.0})
+    ]
+    code = f"""
+import json
+from cmcgs_torch import CMCGSConfig, ICEMConfig, MPPIConfig
+kinds = {{"cmcgs-fast": CMCGSConfig, "icem": ICEMConfig, "mppi": MPPIConfig}}
+print(json.dumps([vars(kinds[name].fast(**given)) for name, given in {cases}]))"""
+    for (planner, given), theirs in zip(cases, json.loads(under(release, code)), strict=True):
+        assert theirs.items() <= vars(make_config(planner, "planet", given, first=True)).items()
 
 
 @pytest.mark.parametrize("match", ["steps", "time"])

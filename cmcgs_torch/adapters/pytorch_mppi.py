@@ -86,7 +86,9 @@ class Controller:
         high = torch.as_tensor(high if u_max is None else u_max).to(self._std)
         self._bounds = (-high if u_min is None else torch.as_tensor(u_min).to(high)), high
         budget = at_least(1).check("num_samples", num_samples) * horizon
-        config = config or CMCGSConfig.fast(budget=budget, max_depth=horizon)
+        config = config or CMCGSConfig.fast(
+            budget=budget, max_depth=horizon, max_nodes=None, noise_exponent=0.5
+        )
         depth: dict[str, Any] = {
             "initial_depth": horizon,
             "max_depth": horizon,

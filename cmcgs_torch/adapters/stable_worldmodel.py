@@ -75,6 +75,8 @@ class Solver:
             buffer_size=min(500, 2 * width),
             expansion_threshold=max(2, min(50, width // 2)),
             num_top=self._top,
+            max_nodes=None,
+            noise_exponent=0.5,
             initial_std=self._std,
         )
         depth: dict[str, Any] = {

@@ -193,7 +193,7 @@ class WarmConfig(GuidedConfig, ShootingConfig):
     @classmethod
     def _tuned(cls: type[Self], overrides: dict[str, Any], sizes: FastSizes, **values: Any) -> Self:
         shape = {"budget": sizes.budget, "horizon": sizes.horizon, "iterations": sizes.iterations}
-        return cls._preset(overrides, **FAST_HEADS, **shape, noise_scale=0.7, **values)
+        return cls._preset(overrides, **FAST_HEADS, **shape, **values)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -215,11 +215,20 @@ class ICEMConfig(WarmConfig):
     @classmethod
     def fast(cls, **overrides: Any) -> "ICEMConfig":
         """Tuned on PlaNet, as `CMCGSConfig.fast` was."""
-        sizes = fast_sizes(overrides, horizon=12, iterations=5)
+        return cls._fast(overrides, iterations=4, noise_scale=1.3)
+
+    @classmethod
+    def _first_fast(cls, **overrides: Any) -> "ICEMConfig":
+        return cls._fast(overrides, iterations=5, noise_scale=0.7)
+
+    @classmethod
+    def _fast(cls, overrides: dict[str, Any], iterations: int, noise_scale: float) -> "ICEMConfig":
+        sizes = fast_sizes(overrides, horizon=12, iterations=iterations)
         return cls._tuned(
             overrides,
             sizes._replace(iterations=min(5, sizes.iterations)),  # more measured worse
             num_elites=max(2, round(15 * math.sqrt(sizes.steps / TUNED_AT))),
+            noise_scale=noise_scale,
             clip_margin=0.3,
             noise_exponent=0.25,
             final_action="mean_top",
@@ -236,8 +245,13 @@ class MPPIConfig(WarmConfig):
     @classmethod
     def fast(cls, **overrides: Any) -> "MPPIConfig":
         """Tuned on PlaNet, as `CMCGSConfig.fast` was."""
+        sizes = fast_sizes(overrides, horizon=12, iterations=3)
+        return cls._tuned(overrides, sizes, noise_scale=1.0, temperature=0.25, clip_margin=0.5)
+
+    @classmethod
+    def _first_fast(cls, **overrides: Any) -> "MPPIConfig":
         sizes = fast_sizes(overrides, horizon=14, iterations=3)
-        return cls._tuned(overrides, sizes, temperature=0.4, clip_margin=0.5)
+        return cls._tuned(overrides, sizes, noise_scale=0.7, temperature=0.4, clip_margin=0.5)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -15,7 +15,11 @@ from torch import Tensor
 from cmcgs_torch import CMCGS, CMCGSConfig
 
 TORQUE = 2.0
-CONFIGS = {"cmcgs": CMCGSConfig(budget=12_000), "cmcgs-fast": CMCGSConfig.fast(budget=1500)}
+CONFIGS = {
+    "cmcgs": CMCGSConfig(budget=12_000),
+    # Spelled out where the releases' presets differ, so that both sides make the same search.
+    "cmcgs-fast": CMCGSConfig.fast(budget=1500, max_depth=9, max_nodes=None, noise_exponent=0.5),
+}
 
 
 def cost(state: Tensor, action: Tensor) -> Tensor:

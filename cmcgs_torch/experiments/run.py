@@ -44,6 +44,7 @@ class Runner:
 
     def __init__(self, settings: Settings, out: Path | None) -> None:
         self.settings, self.grid = settings, resolve(settings)
+        self.grid = headers.as_begun(self.grid, out) if out else self.grid
         self.jobs = batches(self.grid.arms, self.grid.batch)
         self.failures: list[tuple[Job, Exception]] = []
         self.finished: dict[tuple[str, int], Record] = {}  # by arm and seed

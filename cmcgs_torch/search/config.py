@@ -89,7 +89,15 @@ class CMCGSConfig(GuidedConfig):
     @classmethod
     def fast(cls, **overrides: Any) -> "CMCGSConfig":
         """This project's own, for learned models and small budgets. Sizes follow the budget."""
-        budget, steps, depth, iterations = fast_sizes(overrides, horizon=10, iterations=5)
+        return cls._fast({"max_nodes": 1, **overrides}, horizon=12)
+
+    @classmethod
+    def _first_fast(cls, **overrides: Any) -> "CMCGSConfig":
+        return cls._fast({"noise_exponent": 0.5, **overrides}, horizon=10)
+
+    @classmethod
+    def _fast(cls, overrides: dict[str, Any], horizon: int) -> "CMCGSConfig":
+        budget, steps, depth, iterations = fast_sizes(overrides, horizon, iterations=5)
         depth = at_least(1).check("max_depth", overrides.get("max_depth") or depth)
         width = max(1, min(400, steps // (depth * iterations)))
         values = {
@@ -104,7 +112,6 @@ class CMCGSConfig(GuidedConfig):
             "rollout_length": 0,
             "elite_ratio": 0.2,
             "warm_start": True,
-            "noise_exponent": 0.5,
             "clip_margin": 0.5,
         }
         return cls(**{**values, **overrides})

@@ -48,6 +48,8 @@ def gpu():
 
 def make(model, name="cmcgs", size=2, heads=None, **overrides):
     base = SHORT if name == "cmcgs" else {"budget": 400, "horizon": 4, "iterations": 3}
+    if name == "cmcgs-fast":  # so that a warm start also meets clusters and coloured noise
+        base |= {"max_nodes": None, "noise_exponent": 0.5}
     config = make_config(name, "planet", base | {"compile": True} | overrides)
     planner = resolve_name(PLANNERS[name].planner)
     return planner(model, [-1] * size, [1] * size, config=config, seed=0, **heads or {})

@@ -130,7 +130,8 @@ def remember(state, action):
 @pytest.mark.parametrize("name", [*GUIDED, "cem"])
 def test_the_value_alone_steers_the_search(name, path):
     heads = {"value": lambda state: -(state[:, 1:] - 0.4).square().sum(1)}
-    action = make(name, remember, heads, budget=6000, temperature=0.2)(torch.zeros(2, 3))
+    sharp = {"temperature": 0.2, "noise_scale": 0.7}
+    action = make(name, remember, heads, budget=6000, **sharp)(torch.zeros(2, 3))
     torch.testing.assert_close(action, torch.full((2, 2), 0.4), atol=0.15, rtol=0)
 
 
@@ -212,8 +213,10 @@ def test_where_rows_are_free_the_calls_get_wide(name, monkeypatch):
     model = Slow(monkeypatch, 0.01, 0)
     planner = make(name, model, time_limit=0.8, budget=120_000)
     for _ in range(2):
+        model.rows = []
         planner(torch.zeros(1, 2))
-    assert model.rows[-1] >= 200
+    # The last iteration has only what is left of the budget.
+    assert min(model.rows[: len(model.rows) // 2]) >= 200
 
 
 @pytest.mark.parametrize("name", SEARCHES)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from typing import Any
 
@@ -30,6 +30,7 @@ class Arm:
     variant: str = ""  # tells a study's arms of one planner apart
     max_decisions: int | None = None
     matched_to: int | None = None  # the budget that it stands at, once its own is matched in time
+    overrides: dict[str, Any] = field(default_factory=dict, compare=False)  # of its preset
 
     @property
     def task(self) -> str:
@@ -46,6 +47,14 @@ class Arm:
     def with_budget(self, budget: float) -> "Arm":
         config = replace(self.config, budget=max(round(budget), self.config.min_budget))
         return replace(self, config=config, matched_to=self.budget)
+
+    def on_first_preset(self) -> "Arm":
+        """As the first release would have played it, if that took these overrides."""
+        try:
+            config = make_config(self.planner, self.source.preset, self.overrides, first=True)
+        except ValueError:
+            return self
+        return replace(self, config=config)
 
 
 @dataclass(frozen=True)
@@ -128,7 +137,7 @@ def _arms(source: Source, seeds: range, settings: Settings, compile: bool) -> li
 
     def config(planner: str, overrides: dict[str, Any]) -> Config:
         try:
-            made = make_config(planner, source.preset, {"compile": compile, **overrides})
+            made = make_config(planner, source.preset, overrides)
         except ValueError as error:
             raise ValueError(f"{planner} on {source.name}: {error}") from None
         if made.budget > MAX_BUDGET and not made.time_limit:
@@ -145,8 +154,9 @@ def _arms(source: Source, seeds: range, settings: Settings, compile: bool) -> li
     for budget, planner, variant, cell in choices:
         if variant.get("planner", planner) == planner:
             label = _label(planner, variant, {k: x for k, x in cell.items() if len(axes[k]) > 1})
-            made = config(planner, cell | budget | variant)
-            arm = Arm(source, planner, made, seeds, label, settings.max_decisions)
+            own = {"compile": compile} | cell | budget | variant
+            made = config(planner, own)
+            arm = Arm(source, planner, made, seeds, label, settings.max_decisions, overrides=own)
             if found.setdefault(arm.name, arm) != arm:
                 raise ValueError(f"two variants are named {label!r}; give each a name of its own")
     return list(found.values())

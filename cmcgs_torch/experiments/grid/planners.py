@@ -64,11 +64,17 @@ def config_fields() -> dict[str, tuple[dataclasses.Field[Any], list[str]]]:
     return found
 
 
-def make_config(planner: str, preset: str, overrides: Mapping[str, Any]) -> Config:
-    """The paper's settings, with those of the overrides that the planner has."""
+def make_config(
+    planner: str, preset: str, overrides: Mapping[str, Any], *, first: bool = False
+) -> Config:
+    """A preset, with those of the overrides that the planner has.
+
+    One that has been retuned since the `first` release keeps its old values as `_first_NAME`.
+    """
     entry = PLANNERS[planner]
     preset = entry.presets.get(preset, preset)
     make = entry.config if preset == "planet" else getattr(entry.config, preset)
+    make = getattr(entry.config, f"_first_{preset}", make) if first else make
     return make(**{k: v for k, v in {**entry.defaults, **overrides}.items() if k in entry.fields})
 
 

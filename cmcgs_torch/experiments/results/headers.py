@@ -3,7 +3,7 @@
 import hashlib
 import json
 import warnings
-from dataclasses import Field, asdict
+from dataclasses import Field, asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from cmcgs_torch.experiments.grid.arms import Arm, Grid
 from cmcgs_torch.experiments.grid.planners import PLANNERS
 from cmcgs_torch.experiments.grid.source import Identity
 from cmcgs_torch.experiments.grid.users import PROBED
-from cmcgs_torch.experiments.results.store import Record, arm_key
+from cmcgs_torch.experiments.results.store import Record, Store, arm_key
 
 # These must agree between the runs in one folder. A checkpoint goes by its hash, not by its path.
 _FIXED = ("match", "seed", "max_decisions", "device", "precision", "batch", "threads")
@@ -49,6 +49,25 @@ def describe(grid: Grid, models: dict[str, Identity]) -> Record:
     return json.loads(json.dumps(header))  # as it will be read back
 
 
+def as_begun(grid: Grid, folder: Path) -> Grid:
+    """A folder that began on the first release's presets keeps them."""
+    stored = Store(folder).read_header()
+    configs = full_configs(stored) if stored else {}
+
+    def played(arm: Arm) -> bool:
+        there = configs.get(key(stored or {}, arm), {})
+        return all(x in there.items() or x[0] in _SPEED_ONLY for x in asdict(arm.config).items())
+
+    if not any(not played(arm) and played(arm.on_first_preset()) for arm in grid.arms):
+        return grid
+    warnings.warn(
+        f"{folder} began on an earlier release's presets, and keeps them; for today's, choose "
+        "another --out",
+        stacklevel=1,
+    )
+    return replace(grid, arms=[arm.on_first_preset() for arm in grid.arms])
+
+
 def stored_models(header: Record) -> dict[str, Identity]:
     worlds = header.get("world_sha256", {})
     return {
@@ -70,7 +89,7 @@ def full_configs(header: Record) -> dict[str, Record]:
 def folder_name(header: Record) -> str:
     """From the identity, less what came after the first release and changes nothing.
 
-    So a command finds the folder that it began under any release.
+    So a command finds the folder that it began under any release, unless its preset was retuned.
     """
     found = _identity(header)
     if found["action_repeat"] is None:

@@ -20,7 +20,9 @@ from planet.networks import Networks
 from planet.spec import CONVENTIONS
 
 _REPEATS = (1, 2, 3, 4, 6, 8)
-_PLANNER = MPPIConfig.fast(budget=400, value_weight=0, policy_share=0)
+_PLANNER = MPPIConfig.fast(
+    budget=400, horizon=12, noise_scale=0.7, temperature=0.4, value_weight=0, policy_share=0
+)
 _FIRST, _SECOND, _KEPT = 20, 60, 10  # decisions for every candidate, and for the best few
 _EPISODES, _CLEAR = 4, 1.3  # in the final; a rival is beaten if it errs this many times as much
 
