@@ -15,6 +15,7 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
+from cmcgs_torch.envs.dmc import EPISODE_STEPS, default_repeat
 from cmcgs_torch.experiments.report import tables
 from cmcgs_torch.experiments.report.formats import as_markdown
 from cmcgs_torch.experiments.results.across import Across, across_tasks
@@ -117,24 +118,61 @@ def contenders(folder: Path) -> dict[str, list[Row]]:
 
 
 def against_cem(folder: Path) -> Cells:
-    """A line a task, one for their mean, and one for the time."""
-    columns: dict[str, list[Row | Across]] = {
-        name: [*rows, *across_tasks(rows)] for name, rows in contenders(folder).items()
+    found = contenders(folder)
+    ours = (name for name in found if name.startswith("CMCGS"))
+    return side_by_side(found, {x.replace("CMCGS", "lead at equal time"): found[x] for x in ours})
+
+
+def against_fast(folder: Path) -> Cells:
+    """With the lead of cmcgs-fast over each other planner."""
+    found = by_name(read(folder))
+    ours, *others = found
+    leads = {
+        f"lead over {name}": [
+            replace(x, reference=theirs) for x, theirs in zip(found[ours], found[name], strict=True)
+        ]
+        for name in others
     }
-    *rows, _ = columns["CMCGS"]
-    cells = [["task", *(x.group.task for x in rows), f"mean of {len(rows)}", "ms a decision"]]
-    for name, own in columns.items():
-        time = f"{1000 * own[-1].seconds:,.0f}"
-        cells.append([name, *(interval(x.mean, ".0f") for x in own), time])
-    for name, own in columns.items():
-        if name.startswith("CMCGS"):
-            leads = (interval(x.difference, "+.0f") for x in own if x.difference)
-            cells.append([name.replace("CMCGS", "lead at equal time"), *leads, ""])
+    return side_by_side(found, leads)
+
+
+def side_by_side(played: dict[str, list[Row]], leads: dict[str, list[Row]]) -> Cells:
+    """A line a task, one for their mean, and one for the time."""
+    tasks = [x.group.task for x in next(iter(played.values()))]
+    cells = [["task", *tasks, f"mean of {len(tasks)}", "ms a decision"]]
+    for name, own in played.items():
+        lines = with_overall(own)
+        time = f"{1000 * lines[-1].seconds:,.{int(lines[-1].seconds < 0.01)}f}"
+        cells.append([name, *(interval(x.mean, ".0f") for x in lines), time])
+    for name, own in leads.items():
+        gaps = (interval(x.difference, "+.0f") for x in with_overall(own) if x.difference)
+        cells.append([name, *gaps, ""])
     return [list(line) for line in zip(*cells, strict=True)]
 
 
-def across(*folders: Path) -> Cells:
-    return tables.of_all(across_tasks(read(*folders)), short=True).flat()
+def trials(folder: Path) -> Cells:
+    """A line a trial. Returns of episodes that were cut short are scaled to whole ones."""
+
+    def scaled(x: Record) -> Record:
+        share = min(1, x["decisions"] * default_repeat(x["task"]) / EPISODE_STEPS)
+        return x | {"return": x["return"] / share}
+
+    rows = compared([scaled(x) for x in merge([folder]).records])
+    lines = [["trial", *dict.fromkeys(x.group.task for x in rows), "mean [95%]"]]
+    for name, own in by_name(rows).items():
+        [overall] = across_tasks(own)
+        lines.append([name, *(f"{x.mean.mean:.0f}" for x in own), interval(overall.mean, ".0f")])
+    return lines
+
+
+def by_name(rows: list[Row]) -> dict[str, list[Row]]:
+    return {
+        name: [x for x in rows if x.name == name] for name in dict.fromkeys(x.name for x in rows)
+    }
+
+
+def with_overall(rows: list[Row]) -> list[Row | Across]:
+    return [*rows, *across_tasks(rows)]
 
 
 def beside_the_papers(folder: Path) -> Cells:
@@ -187,10 +225,8 @@ def trained(*folders: Path) -> Cells:
 
 
 def decision(path: Path) -> Cells:
-    found = {
-        (x["steps"], x["name"].replace("-fast", ""), x["over"]): x for x in bench(path, "decision")
-    }
-    budgets, plain = (120_000, 12_000, 3000), "plain CEM, fp32"
+    found = {(x["steps"], x["name"], x["over"]): x for x in bench(path, "decision")}
+    budgets, plain = (120_000, 12_000), "plain CEM, fp32"
     pairs = {
         "CMCGS over plain CEM": ("cmcgs, int8", plain),
         "CMCGS over our CEM": ("cmcgs, int8", "cem, int8"),
@@ -199,7 +235,7 @@ def decision(path: Path) -> Cells:
         "pytorch_mppi over plain CEM": ("pytorch_mppi", plain),
     }
     return [
-        ["one decision", "120,000 steps", "12,000", "cmcgs-fast at 3,000"],
+        ["one decision", "120,000 steps", "12,000"],
         ["CMCGS, ms", *(ms(found[budget, "cmcgs, int8", plain]) for budget in budgets)],
         *([name, *(ratio(found[(n, *pair)]) for n in budgets)] for name, pair in pairs.items()),
     ]
@@ -229,8 +265,15 @@ def counts(path: Path) -> Cells:
 
 
 def hosts(path: Path) -> Cells:
-    table = runpy.run_path(str(Path(__file__).with_name("hosts.py")))["table"]
-    return table(json.loads(path.read_text("utf-8"))["returns"])
+    return table_of("hosts.py")(json.loads(path.read_text("utf-8"))["returns"])
+
+
+def flips(path: Path) -> Cells:
+    return table_of("flips.py")(json.loads(path.read_text("utf-8")))
+
+
+def table_of(script: str) -> Callable[[Any], Cells]:
+    return runpy.run_path(str(Path(__file__).with_name(script)))["table"]
 
 
 def bench(path: Path, part: str) -> list[dict[str, Any]]:
@@ -257,8 +300,9 @@ def ratio(row: dict[str, Any]) -> str:
     return "{:.2f} ({:.2f} to {:.2f})".format(row["ratio"], *row["range"])
 
 
-TABLES: list[Callable[..., Cells]] = [returns, variants, means, across, beside_the_papers, card]
-TABLES += [against_cem, ablations, trained, hosts, decision, pendulum, scaling, counts]
+TABLES: list[Callable[..., Cells]] = [returns, variants, means, beside_the_papers, card]
+TABLES += [against_cem, against_fast, trials, ablations, trained, hosts, flips]
+TABLES += [decision, pendulum, scaling, counts]
 
 
 def rewritten(text: str, root: Path) -> str:

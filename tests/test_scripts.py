@@ -1,6 +1,10 @@
 import json
+import runpy
 import shutil
 from pathlib import Path
+
+import numpy as np
+import pytest
 
 from cmcgs_torch.core import machine
 from cmcgs_torch.experiments.results.merge import merge
@@ -69,3 +73,28 @@ def test_the_planet_table_also_plays_the_best_trial_of_cmcgs(cli, script, monkey
     played = {(x["planner"], x["variant"]): x["config"] for x in merge([Path("out")]).records}
     assert played["cmcgs", "tuned"] == best | {"budget": 200}
     assert not played["cmcgs", ""]["warm_start"]
+
+
+def test_forecasts_are_sorted_by_how_the_cheetah_lay_at_their_ends():
+    table = runpy.run_path(str(SCRIPTS / "flips.py"))["table"]
+    record = {
+        "horizon": 2,
+        "pitch": [[0, 360], [10, 350], [-100, 360], [-180, 360], [-180, 360]],
+        "reward": [[4, 4], [4, 4], [1, 4], [0, 4], [0, 4]],
+        "forecast": [[9, 9], [8, 9], [6, 9], [3, 9]],
+    }
+    assert table(record)[1:] == [
+        ["running", "2", "5", "9.0", "8.0"],
+        ["tipping over", "1", "2", "7.0", "3.0"],
+        ["tipped over", "1", "1", "3.0", "0.0"],
+    ]
+
+
+def test_the_replay_of_the_flips_plays_the_episodes_of_the_command(cli, script):
+    short = "--episodes 2 --seed 3 --max-decisions 13"
+    assert script(f"{SCRIPTS / 'flips.py'} {short} --json flips.json")[0] == 0
+    assert cli(f"eval cheetah-run --planner cmcgs-fast --batch 2 {short} --out out")[0] == 0
+    record = json.loads(Path("flips.json").read_text())
+    returns = [x["return"] for x in merge([Path("out")]).records]
+    assert np.sum(record["reward"], 0) == pytest.approx(returns, abs=13 * 0.005)
+    assert np.shape(record["forecast"]) == (2, 2)

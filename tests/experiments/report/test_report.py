@@ -196,12 +196,12 @@ def test_the_committed_tables_are_to_cmcgs_and_name_their_models(cli):
         for match in ("equal steps", "equal time")
         for planner in ("cmcgs", "cem")
     ]
-    assert cli("report --out b", RESULTS / "fast")[0] == 0
+    assert cli("report --out b", RESULTS / "fast/heads", RESULTS / "fast/third-party")[0] == 0
     cheetah = [
         r for r in table("b/report.csv") if (r["task"], r["budget"]) == ("cheetah-run", "3000")
     ]
     shipped = {row["planner"]: row["reference"] for row in cheetah if "shipped" in row["model"]}
-    assert shipped == {"cmcgs-fast": "cmcgs-fast", "policy": "cmcgs-fast"}
+    assert shipped == dict.fromkeys(("cmcgs-fast", "icem", "mppi", "policy"), "cmcgs-fast")
 
 
 LONG = "ε γ Ω größer 速い " + "a_very/long=word," * 5

@@ -1,0 +1,106 @@
+"""Replay a batch of the cheetah with cmcgs-fast, and hold its model's forecasts to what followed.
+
+    python scripts/flips.py --checkpoint weights/cheetah-run --seed 5000
+
+A forecast is the model's return for the next actions that were really played, as many as the search
+looks ahead. It prints a Markdown table, by how the cheetah lay at their start and their end.
+"""
+
+import argparse
+import json
+from contextlib import ExitStack
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cmcgs_torch.cli.main import reporting
+from cmcgs_torch.core import machine
+from cmcgs_torch.core.states import State, map_state
+from cmcgs_torch.experiments.grid.arms import resolve
+from cmcgs_torch.experiments.grid.settings import Settings
+from cmcgs_torch.experiments.grid.task import Task
+from cmcgs_torch.experiments.play.episodes import Player, steps
+from cmcgs_torch.experiments.report.formats import as_markdown
+
+SAMPLES = 16  # of the model's noise, behind each forecast
+TIPPED = 90  # degrees of pitch
+PHASES = {(False, False): "running", (False, True): "tipping over", (True, True): "tipped over"}
+
+
+def forecast(task: Task, state: State, actions: Tensor) -> list[float]:
+    """For each of B states, and actions [T, B, A]."""
+    state, total = map_state(lambda x: x.repeat_interleave(SAMPLES, 0), state), torch.zeros(1)
+    for action in actions.repeat_interleave(SAMPLES, 1):
+        state, reward = task.model(state, action)
+        total = total + reward
+    return total.view(-1, SAMPLES).mean(1).tolist()
+
+
+def replay(settings: Settings) -> dict[str, Any]:
+    """Each list has a row a decision, and a column an episode. A pitch follows its action."""
+    grid = resolve(settings)
+    [arm] = grid.arms
+    player = Player(arm, arm.source.open(grid.machine), "cpu")
+    played, pitches, horizon = [], [], player.planner.config.max_depth
+    with ExitStack() as stack:
+        envs, frames = player.begin(stack, arm.seeds)
+        for step in steps(player.task, envs, frames, player.planner, "cpu"):
+            played.append(step)
+            pitches.append([np.degrees(env.physics.named.data.qpos["rooty"][0]) for env in envs])
+            if len(played) == arm.max_decisions:
+                break
+    actions = torch.stack([step.action for step in played])
+    forecasts = [
+        forecast(player.task, step.state, actions[start : start + horizon])
+        for start, step in enumerate(played[: max(0, len(played) - horizon + 1)])
+    ]
+    rewards = [step.rewards for step in played]
+    found: dict[str, Any] = {"pitch": pitches, "reward": rewards, "forecast": forecasts}
+    about = {"seeds": list(arm.seeds), "horizon": horizon, "hardware": machine.hardware("cpu")}
+    return about | {name: np.round(x, 2).tolist() for name, x in found.items()}
+
+
+def table(record: dict[str, Any]) -> list[list[str]]:
+    rewards, horizon = np.array(record["reward"]), record["horizon"]
+    tipped = np.cos(np.radians(record["pitch"])) < np.cos(np.radians(TIPPED))
+    found: dict[str, list[tuple[int, float, float]]] = {name: [] for name in PHASES.values()}
+    for (start, episode), foreseen in np.ndenumerate(record["forecast"]):
+        ends = (start > 0 and tipped[start - 1, episode], tipped[start + horizon - 1, episode])
+        if ends in PHASES:
+            real = rewards[start : start + horizon, episode].sum()
+            found[PHASES[ends]].append((episode, foreseen, real))
+    lines = [["the cheetah is", "episodes", "forecasts", "mean forecast", "mean real return"]]
+    for phase, own in found.items():
+        if own:
+            episodes, *returns = zip(*own, strict=True)
+            counts = (str(len(set(episodes))), f"{len(own):,}")
+            lines.append([phase, *counts, *(f"{fmean(x):.1f}" for x in returns)])
+    return lines
+
+
+def main() -> int:
+    formatter = argparse.RawDescriptionHelpFormatter
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=formatter)
+    for name, default in {"checkpoint": None, "seed": 0, "episodes": 5}.items():
+        parser.add_argument(f"--{name}", default=default, help="as for `cmcgs eval`")
+    parser.add_argument("--max-decisions", help="as for `cmcgs eval`")
+    parser.add_argument("--json", type=Path, help="a file for each decision's figures")
+    options = vars(parser.parse_args())
+    path = options.pop("json")
+    machine.set_up_process(1)
+    record = replay(
+        Settings(tasks=("cheetah-run",), planners=("cmcgs-fast",), device="cpu", **options)
+    )
+    print(as_markdown(table(record)))
+    if path:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps(record) + "\n")
+    return 0
+
+
+if __name__ == "__main__":
+    raise SystemExit(reporting(main, ""))
