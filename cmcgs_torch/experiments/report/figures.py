@@ -74,6 +74,7 @@ def _axes(panels: Panels, columns: int, heights: list[float], below: float = 0) 
     found = [figure.add_subplot(grid[i], title=title) for i, title in enumerate(titles)]
     for axes in found:
         axes.grid(alpha=0.25)
+        axes.title.set(x=1, ha="right")  # a long one then reaches over the ticks, and not the edge
     return found
 
 
@@ -97,7 +98,6 @@ def _bars(rows: list[Row], paired: bool) -> Any:
                 spread = y + np.linspace(0.2, 0.4, len(row.returns))
                 axes.plot(row.returns, spread, ".", color=look["color"], alpha=0.3, markersize=3)
         axes.set_yticks(range(len(own)), names[title])
-        axes.title.set(x=1, ha="right")  # a long one then reaches over the names, and not the edge
         axes.xaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10]))
         axes.ticklabel_format(axis="x", useOffset=False)
         versus = " or ".join(sorted({row.reference.name for row in own if row.reference}))

@@ -19,6 +19,7 @@ _OWN_CAPITALS = "GAM|DEL|THE|LAM|XI|PI|SIG|PH|PS|OME"
 _GREEK = re.compile(rf"GREEK (?:SMALL LETTER (?!OMI)|CAPITAL LETTER (?={_OWN_CAPITALS}))(\w+)")
 _MOST_LINES, _LONGEST_WORD, _LONGEST_NAME = 20, 14, 24
 _DIGIT, _GAP = 0.54, 0.35  # in em: a digit's width, and half the space between columns
+_COMMA = r",\penalty9999\ "  # an interval breaks here only if its column is too narrow for it
 
 # LaTeX's \@nodocument is \relax once a document has begun.
 _START = r"""% Compiles as it is, or goes by \input into a document that has \usepackage{booktabs}.
@@ -101,7 +102,7 @@ def _columns(table: Table) -> str:
 def _line(cells: list[str]) -> str:
     def number(cell: str) -> str:
         signed = re.fullmatch(r"[-+\d.,\[\] ]*", cell)
-        return text(cell).replace("-", "$-$").replace(", ", ",~") if signed else text(cell)
+        return text(cell).replace("-", "$-$").replace(", ", _COMMA) if signed else text(cell)
 
     rest = (rf"\raggedleft {number(cell)}" for cell in cells[1:])
     return " & ".join([rf"\raggedright {text(cells[0])}", *rest]) + r"\tabularnewline"
