@@ -38,9 +38,7 @@ def in_torchrl(ours: bool, seed: int, decisions: int) -> float:
 
     env, model = PendulumEnv(seed=seed), PendulumEnv()
     if ours:
-        config = CMCGSConfig.fast(
-            budget=STEPS, max_depth=HORIZON, max_nodes=None, noise_exponent=0.5
-        )
+        config = CMCGSConfig.fast(budget=STEPS, max_depth=HORIZON)
         policy = CMCGSPlanner(model, config=config, seed=seed)
     else:
         policy = CEMPlanner(model, HORIZON, ITERATIONS, SAMPLES, SAMPLES // 10)
@@ -128,6 +126,8 @@ def main() -> None:
     parser.add_argument("--json", type=Path, help="a file for each episode's return")
     options = parser.parse_args()
     machine.set_up_process(1)
+    for host in options.hosts:  # one that does not load should not cost the others' episodes
+        play(host, True, 1, options.seed)
     seeds = range(options.seed, options.seed + options.episodes)
     returns = {
         host: [[*map(partial(play, host, x, options.decisions), seeds)] for x in (False, True)]

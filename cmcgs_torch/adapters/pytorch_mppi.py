@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cmcgs_torch.adapters._preset import host_preset
 from cmcgs_torch.core.config import above, at_least
 from cmcgs_torch.core.noise import seed_of_the_program
 from cmcgs_torch.core.particles import Particles
@@ -86,9 +87,7 @@ class Controller:
         high = torch.as_tensor(high if u_max is None else u_max).to(self._std)
         self._bounds = (-high if u_min is None else torch.as_tensor(u_min).to(high)), high
         budget = at_least(1).check("num_samples", num_samples) * horizon
-        config = config or CMCGSConfig.fast(
-            budget=budget, max_depth=horizon, max_nodes=None, noise_exponent=0.5
-        )
+        config = config or host_preset(budget=budget, max_depth=horizon)
         depth: dict[str, Any] = {
             "initial_depth": horizon,
             "max_depth": horizon,

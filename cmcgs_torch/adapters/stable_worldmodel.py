@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cmcgs_torch.adapters._preset import host_preset
 from cmcgs_torch.core.config import above, at_least
 from cmcgs_torch.search.cmcgs import CMCGS
 from cmcgs_torch.search.config import CMCGSConfig
@@ -69,14 +70,12 @@ class Solver:
         self.action_dim = len(low)
 
         width, horizon = self._width, self.horizon
-        own = self._config or CMCGSConfig.fast(
+        own = self._config or host_preset(
             budget=width * self._rounds * horizon,
             num_trajectories=width,
             buffer_size=min(500, 2 * width),
             expansion_threshold=max(2, min(50, width // 2)),
             num_top=self._top,
-            max_nodes=None,
-            noise_exponent=0.5,
             initial_std=self._std,
         )
         depth: dict[str, Any] = {
