@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
-import numpy as np
 import torch
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
@@ -22,7 +21,7 @@ from cmcgs_torch.experiments.report import figures
 from cmcgs_torch.experiments.report.drawing import draw_graph
 from cmcgs_torch.experiments.results.across import across_tasks
 from cmcgs_torch.experiments.results.intervals import estimate
-from cmcgs_torch.experiments.results.summary import interval
+from cmcgs_torch.experiments.results.summary import Row, interval
 
 IMAGES = Path(__file__).parents[1] / "docs/images"
 RESULTS = Path(__file__).parents[1] / "results"
@@ -90,31 +89,41 @@ def graph() -> None:
     figure.savefig(IMAGES / "graph.png", dpi=100)
 
 
-def points() -> dict[str, list[list[float]]]:
-    """For each planner, its [ms, mean return, low, high] over the seven tasks, by rising time."""
-    found: dict[str, list[list[float]]] = {}
-    contenders = runpy.run_path(str(Path(__file__).with_name("tables.py")))["contenders"]
-    for name, rows in contenders(RESULTS / "12000").items():
+def points() -> dict[str, dict[str, list[float]]]:
+    """For each budget and planner, [ms, mean return, low, high] over the seven tasks."""
+    tables = runpy.run_path(str(Path(__file__).with_name("tables.py")))
+    panels = {
+        "3,000 steps, with heads": tables["by_name"](tables["read"](RESULTS / "fast/heads")),
+        "12,000 steps": tables["contenders"](RESULTS / "12000"),
+        "120,000 steps": tables["contenders"](RESULTS / "120000"),
+    }
+
+    def point(rows: list[Row]) -> list[float]:
         [overall] = across_tasks(rows)
-        point = [round(x, 1) for x in (1000 * overall.seconds, *overall.mean)]
-        found.setdefault("CEM, tuned" if name.startswith("CEM") else name, []).append(point)
-    return {name: sorted(own) for name, own in found.items()}
+        return [round(x, 1) for x in (1000 * overall.seconds, *overall.mean)]
+
+    return {title: {name: point(x) for name, x in own.items()} for title, own in panels.items()}
 
 
 def curves() -> None:
     """The file keeps its points, so that a test can hold it to the episodes."""
+    drawn, styles = points(), {}
+    unused = zip((f"C{index}" for index in range(10)), "osD^v<>PX*", strict=True)
     with matplotlib.rc_context(figures.STYLE):
-        figure = Figure((5.5, 3), layout="constrained")
-        axes = figure.add_subplot()
-        for name, own in (drawn := points()).items():
-            ms, mean, low, high = np.transpose(own)
-            axes.errorbar(ms, mean, [mean - low, high - mean], marker="o", capsize=3, label=name)
-        axes.set(xlabel="ms a decision", ylabel="mean return of the seven tasks")
-        axes.margins(0.4)
-        axes.grid(alpha=0.25)
-        axes.legend(frameon=False, loc="upper left")
+        figure = Figure((10, 3.2), layout="constrained")
+        panels = figure.subplots(1, len(drawn), sharey=True)
+        for axes, (title, own) in zip(panels, drawn.items(), strict=True):
+            for name, (ms, mean, low, high) in own.items():
+                colour, marker = styles[name] = styles.get(name) or next(unused)
+                bar = [[mean - low], [high - mean]]
+                axes.errorbar(ms, mean, bar, fmt=marker, color=colour, capsize=3, label=name)
+            longest = max(ms for ms, *_ in own.values())
+            axes.set(title=title, xlabel="ms a decision", xlim=(-0.05 * longest, 1.1 * longest))
+            axes.grid(alpha=0.25)
+            axes.legend(frameon=False, loc="lower left")
+        panels[0].set(ylabel="mean return of the seven tasks")
         metadata = {"Description": json.dumps(drawn)}
-        figure.savefig(IMAGES / "return-time.png", dpi=120, metadata=metadata)
+        figure.savefig(IMAGES / "return-time.png", dpi=110, metadata=metadata)
 
 
 def animation() -> None:
@@ -123,7 +132,7 @@ def animation() -> None:
         world.imagine,
         [-1] * 6,
         [1] * 6,
-        config=CMCGSConfig.fast(),
+        config=CMCGSConfig.fast(max_depth=8, value_weight=0.12),
         features=world.features,
         value=world.value,
         policy=world.policy,

@@ -86,10 +86,10 @@ def means(*folders: Path) -> Cells:
     return [["task", *planners], *([x, *(cells.get((x, y), "") for y in planners)] for x in tasks)]
 
 
-def ablations(folder: Path) -> Cells:
-    """A line a variant, and for each task its mean and its difference to the plain planner."""
+def ablations(*folders: Path) -> Cells:
+    """A line a variant, and for each task its mean and its difference to the plain CMCGS."""
     lines: dict[str, list[str]] = {"planner": []}
-    for row in read(folder):
+    for row in compared([x for x in merge(folders).records if x["planner"] == "cmcgs"]):
         if not row.difference:
             lines["planner"] += [row.group.task, "paired difference"]
         gap = interval(row.difference, "+" + digits(row)) if row.difference else ""
@@ -272,6 +272,10 @@ def flips(path: Path) -> Cells:
     return table_of("flips.py")(json.loads(path.read_text("utf-8")))
 
 
+def optimism(path: Path) -> Cells:
+    return table_of("optimism.py")(json.loads(path.read_text("utf-8")))
+
+
 def table_of(script: str) -> Callable[[Any], Cells]:
     return runpy.run_path(str(Path(__file__).with_name(script)))["table"]
 
@@ -301,7 +305,7 @@ def ratio(row: dict[str, Any]) -> str:
 
 
 TABLES: list[Callable[..., Cells]] = [returns, variants, means, beside_the_papers, card]
-TABLES += [against_cem, against_fast, trials, ablations, trained, hosts, flips]
+TABLES += [against_cem, against_fast, trials, ablations, trained, hosts, flips, optimism]
 TABLES += [decision, pendulum, scaling, counts]
 
 

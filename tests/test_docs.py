@@ -17,6 +17,7 @@ from cmcgs_torch.cli import parser
 
 PAGES = pages(ROOT)
 OWN_TASK = ROOT / "docs/your-task.md"
+RESULTS = [ROOT / "docs/results.md", ROOT / "docs/tuning.md"]
 
 
 def name(page):
@@ -59,7 +60,7 @@ def test_the_example_leads_from_nothing_to_a_table(cli, script):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("line", [x for x in commands(ROOT / "docs/results.md") if "--out" in x])
+@pytest.mark.parametrize("line", [x for x in commands(*RESULTS) if "--out" in x])
 def test_each_command_of_the_results_prints_its_table_and_plays_nothing(line, cli, script):
     for folder in ("results", "scripts"):
         shutil.copytree(ROOT / folder, folder)

@@ -98,3 +98,19 @@ def test_the_replay_of_the_flips_plays_the_episodes_of_the_command(cli, script):
     returns = [x["return"] for x in merge([Path("out")]).records]
     assert np.sum(record["reward"], 0) == pytest.approx(returns, abs=13 * 0.005)
     assert np.shape(record["forecast"]) == (2, 2)
+
+
+def test_optimism_holds_each_forecast_to_the_states_that_its_actions_reached(cli, script):
+    short = "cartpole-swingup --horizon 1 --episodes 2 --seed 3"
+    line = f"{SCRIPTS / 'optimism.py'} {short} --budgets 40"
+    assert script(line, "--max-decisions", 9, "--json", "found.json")[0] == 0
+    assert (
+        cli(f"eval {short} --planner cem --budget 40 --batch 2 --max-decisions 8 --out o")[0] == 0
+    )
+    found = json.loads(Path("found.json").read_text())["budgets"]["40"]
+    paid = [x["return"] / 8 for x in merge([Path("o")]).records]
+    assert found["the task pays"] == pytest.approx(paid)
+    # The cartpole's model has the task's own reward, and knows it well.
+    for name in ("the plan promises", "forecast for the actions played", "at the states reached"):
+        assert found[name] == pytest.approx(paid, abs=0.1)
+    assert "more decisions than" in script(line, "--max-decisions", 1)[2]
