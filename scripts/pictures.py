@@ -107,7 +107,8 @@ def points() -> dict[str, dict[str, list[float]]]:
 
 def curves() -> None:
     """The file keeps its points, so that a test can hold it to the episodes."""
-    drawn, styles = points(), {}
+    drawn = points()
+    styles: dict[str, tuple[str, str]] = {}
     unused = zip((f"C{index}" for index in range(10)), "osD^v<>PX*", strict=True)
     with matplotlib.rc_context(figures.STYLE):
         figure = Figure((10, 3.2), layout="constrained")

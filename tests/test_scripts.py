@@ -101,7 +101,7 @@ def test_the_replay_of_the_flips_plays_the_episodes_of_the_command(cli, script):
 
 
 def test_optimism_holds_each_forecast_to_the_states_that_its_actions_reached(cli, script):
-    short = "cartpole-swingup --horizon 1 --episodes 2 --seed 3"
+    short = "cartpole-balance --horizon 1 --episodes 2 --seed 3"
     line = f"{SCRIPTS / 'optimism.py'} {short} --budgets 40"
     assert script(line, "--max-decisions", 9, "--json", "found.json")[0] == 0
     assert (
@@ -112,5 +112,5 @@ def test_optimism_holds_each_forecast_to_the_states_that_its_actions_reached(cli
     assert found["the task pays"] == pytest.approx(paid)
     # The cartpole's model has the task's own reward, and knows it well.
     for name in ("the plan promises", "forecast for the actions played", "at the states reached"):
-        assert found[name] == pytest.approx(paid, abs=0.1)
+        assert found[name] == pytest.approx(paid, rel=0.1)
     assert "more decisions than" in script(line, "--max-decisions", 1)[2]

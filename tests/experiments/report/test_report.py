@@ -201,8 +201,8 @@ def test_the_committed_tables_are_to_cmcgs_and_name_their_models(cli):
         r for r in table("b/report.csv") if (r["task"], r["budget"]) == ("cheetah-run", "3000")
     ]
     shipped = {row["planner"]: row["reference"] for row in cheetah if "shipped" in row["model"]}
-    others = (f"{name} (equal time)" for name in ("icem", "mppi", "policy"))
-    assert shipped == dict.fromkeys(["cmcgs-fast", *others], "cmcgs-fast")
+    others = ("icem (tuned, equal time)", "mppi (tuned, equal time)", "policy (equal time)")
+    assert shipped == dict.fromkeys(["cmcgs-fast (tuned)", *others], "cmcgs-fast (tuned)")
 
 
 LONG = "ε γ Ω größer 速い " + "a_very/long=word," * 5
