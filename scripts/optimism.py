@@ -10,6 +10,7 @@ import argparse
 import json
 import runpy
 from contextlib import ExitStack
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +35,7 @@ forecast = runpy.run_path(str(Path(__file__).with_name("flips.py")))["forecast"]
 
 def measure(arm: Arm, where: Machine) -> dict[str, list[float]]:
     """Each episode's means, over the stretches of a horizon that it holds."""
-    player, promises, played = Player(arm, arm.source.open(where), "cpu"), [], []
+    player, promises = Player(arm, arm.source.open(where), "cpu"), []
     horizon, reward_model = player.planner.config.horizon, files.read(arm.task).reward_model
 
     def decide(state: State) -> Tensor:
@@ -43,10 +44,8 @@ def measure(arm: Arm, where: Machine) -> dict[str, list[float]]:
         return plan.action
 
     with ExitStack() as stack:
-        for step in steps(player.task, *player.begin(stack, arm.seeds), decide, "cpu"):
-            played.append(step)
-            if len(played) == arm.max_decisions:
-                break
+        episodes = steps(player.task, *player.begin(stack, arm.seeds), decide, "cpu")
+        played = list(islice(episodes, arm.max_decisions))
     if not (starts := range(len(played) - horizon)):
         raise ValueError(f"an episode needs more decisions than the horizon's {horizon}")
     actions = torch.stack([step.action for step in played])

@@ -108,14 +108,14 @@ def points() -> dict[str, dict[str, list[float]]]:
 def curves() -> None:
     """The file keeps its points, so that a test can hold it to the episodes."""
     drawn = points()
-    styles: dict[str, tuple[str, str]] = {}
-    unused = zip((f"C{index}" for index in range(10)), "osD^v<>PX*", strict=True)
+    names = list(dict.fromkeys(name for own in drawn.values() for name in own))
     with matplotlib.rc_context(figures.STYLE):
         figure = Figure((10, 3.2), layout="constrained")
         panels = figure.subplots(1, len(drawn), sharey=True)
         for axes, (title, own) in zip(panels, drawn.items(), strict=True):
             for name, (ms, mean, low, high) in own.items():
-                colour, marker = styles[name] = styles.get(name) or next(unused)
+                index = names.index(name)  # so that a planner looks the same in each panel
+                colour, marker = f"C{index}", "osD^v<>PX*"[index]
                 bar = [[mean - low], [high - mean]]
                 axes.errorbar(ms, mean, bar, fmt=marker, color=colour, capsize=3, label=name)
             longest = max(ms for ms, *_ in own.values())
