@@ -3,7 +3,7 @@
     python scripts/flips.py --checkpoint weights/cheetah-run --seed 5000
 
 A forecast is the model's return for the next actions that were really played, as many as the search
-looks ahead. It prints a Markdown table, by how the cheetah lay at their start and their end.
+looks ahead. It prints them by how the cheetah lay at their start and their end, and counts flips.
 """
 
 import argparse
@@ -25,6 +25,8 @@ from cmcgs_torch.experiments.grid.settings import Settings
 from cmcgs_torch.experiments.grid.task import Task
 from cmcgs_torch.experiments.play.episodes import Player, steps
 from cmcgs_torch.experiments.report.formats import as_markdown
+from cmcgs_torch.experiments.results.intervals import estimate
+from cmcgs_torch.experiments.results.summary import interval
 
 SAMPLES = 16  # of the model's noise, behind each forecast
 TIPPED = 90  # degrees of pitch
@@ -64,9 +66,12 @@ def replay(settings: Settings) -> dict[str, Any]:
     return about | {name: np.round(x, 2).tolist() for name, x in found.items()}
 
 
+def is_tipped(record: dict[str, Any]) -> np.ndarray:
+    return np.cos(np.radians(record["pitch"])) < np.cos(np.radians(TIPPED))
+
+
 def table(record: dict[str, Any]) -> list[list[str]]:
-    rewards, horizon = np.array(record["reward"]), record["horizon"]
-    tipped = np.cos(np.radians(record["pitch"])) < np.cos(np.radians(TIPPED))
+    rewards, horizon, tipped = np.array(record["reward"]), record["horizon"], is_tipped(record)
     found: dict[str, list[tuple[int, float, float]]] = {name: [] for name in PHASES.values()}
     for (start, episode), foreseen in np.ndenumerate(record["forecast"]):
         ends = (start > 0 and tipped[start - 1, episode], tipped[start + horizon - 1, episode])
@@ -82,20 +87,31 @@ def table(record: dict[str, Any]) -> list[list[str]]:
     return lines
 
 
+def counts(records: list[dict[str, Any]]) -> list[list[str]]:
+    lines = [["layers", "mean return [95%]", "n", "tip over", "end tipped over"]]
+    for record in records:
+        tipped, returns = is_tipped(record), np.sum(record["reward"], 0).tolist()
+        found = (len(returns), tipped.any(0).sum(), tipped[-1].sum())
+        lines.append([str(record["horizon"]), interval(estimate(returns), ".0f"), *map(str, found)])
+    return lines
+
+
 def main() -> int:
     formatter = argparse.RawDescriptionHelpFormatter
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=formatter)
     for name, default in {"checkpoint": None, "seed": 0, "episodes": 5}.items():
         parser.add_argument(f"--{name}", default=default, help="as for `cmcgs eval`")
-    parser.add_argument("--max-decisions", help="as for `cmcgs eval`")
+    for name in ("max-decisions", "max-depth"):
+        parser.add_argument(f"--{name}", help="as for `cmcgs eval`")
     parser.add_argument("--json", type=Path, help="a file for each decision's figures")
     options = vars(parser.parse_args())
-    path = options.pop("json")
+    path, depth = map(options.pop, ("json", "max_depth"))
+    options["config"] = {"max_depth": depth} if depth else {}
     machine.set_up_process(1)
     record = replay(
         Settings(tasks=("cheetah-run",), planners=("cmcgs-fast",), device="cpu", **options)
     )
-    print(as_markdown(table(record)))
+    print(as_markdown(table(record)), as_markdown(counts([record])), sep="\n\n")
     if path:
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(json.dumps(record) + "\n")

@@ -1,6 +1,7 @@
-"""Play CEM at several budgets, and hold what its plans promise to what follows.
+"""Play CEM or CMCGS at several budgets, and hold what its plans promise to what follows.
 
     python scripts/optimism.py walker-walk --horizon 8 --budgets 12000 120000
+    python scripts/optimism.py walker-walk --cmcgs max_depth=5 rollout_length=3
 
 It prints a Markdown table. All but its last column are rewards of a decision. The first three
 are on the model's own scale, which on some shipped weights holds a value.
@@ -36,7 +37,8 @@ forecast = runpy.run_path(str(Path(__file__).with_name("flips.py")))["forecast"]
 def measure(arm: Arm, where: Machine) -> dict[str, list[float]]:
     """Each episode's means, over the stretches of a horizon that it holds."""
     player, promises = Player(arm, arm.source.open(where), "cpu"), []
-    horizon, reward_model = player.planner.config.horizon, files.read(arm.task).reward_model
+    config, reward_model = player.planner.config, files.read(arm.task).reward_model
+    horizon = config.horizon if arm.planner == "cem" else config.max_depth + config.rollout_length
 
     def decide(state: State) -> Tensor:
         plan = player.planner.plan(state)
@@ -76,14 +78,18 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=formatter)
     parser.add_argument("task", help="one with shipped weights")
     parser.add_argument("--budgets", nargs="+", default=[12_000, 120_000], help="model steps")
-    for name, default in {"horizon": 12, "seed": 0, "episodes": 4, "max-decisions": None}.items():
+    planner = parser.add_mutually_exclusive_group()
+    planner.add_argument("--horizon", default=12, help="of CEM")
+    planner.add_argument("--cmcgs", nargs="+", metavar="NAME=VALUE", help="play it, and not CEM")
+    for name, default in {"seed": 0, "episodes": 4, "max-decisions": None}.items():
         parser.add_argument(f"--{name}", default=default, help="as for `cmcgs eval`")
     parser.add_argument("--json", type=Path, help="a file for each episode's figures")
     options = vars(parser.parse_args())
-    path, task, horizon = map(options.pop, ("json", "task", "horizon"))
+    path, task, horizon, cmcgs = map(options.pop, ("json", "task", "horizon", "cmcgs"))
     machine.set_up_process(1)
-    own: dict[str, Any] = {"planners": ("cem",), "device": "cpu", "config": {"horizon": horizon}}
-    grid = resolve(Settings(tasks=(task,), **own, **options))
+    config = dict(x.partition("=")[::2] for x in cmcgs) if cmcgs else {"horizon": horizon}
+    options |= {"planners": ("cmcgs" if cmcgs else "cem",), "config": config}
+    grid = resolve(Settings(tasks=(task,), device="cpu", **options))
     budgets = {arm.budget: measure(arm, grid.machine) for arm in grid.arms}
     record = {"settings": grid.asked, "hardware": machine.hardware("cpu"), "budgets": budgets}
     print(as_markdown(table(record)))

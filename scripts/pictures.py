@@ -102,7 +102,10 @@ def points() -> dict[str, dict[str, list[float]]]:
         [overall] = across_tasks(rows)
         return [round(x, 1) for x in (1000 * overall.seconds, *overall.mean)]
 
-    return {title: {name: point(x) for name, x in own.items()} for title, own in panels.items()}
+    return {
+        title: {name: point(x) for name, x in own.items() if tables["timed_alike"](x)}
+        for title, own in panels.items()
+    }
 
 
 def curves() -> None:

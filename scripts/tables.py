@@ -106,12 +106,14 @@ def contenders(folder: Path) -> dict[str, list[Row]]:
 
     ours, theirs = by_task("cmcgs", EQUAL_TIME), by_task("cem", EQUAL_TIME)
     found = {"CMCGS": ours}
-    if tuned := by_task("cmcgs (tuned)", EQUAL_STEPS):
-        found["CMCGS, tuned"] = ours | tuned  # the paper's settings won on the other tasks
+    for variant in ("tuned", "mild"):
+        if changed := by_task(f"cmcgs ({variant})", EQUAL_STEPS):
+            found[f"CMCGS, {variant}"] = ours = ours | changed  # other tasks keep their episodes
     found |= {"CEM, equal steps": by_task("cem", EQUAL_STEPS), "CEM, equal time": theirs}
     return {
         name: [
-            replace(own[task], name=name, group=x.group, reference=x) for task, x in theirs.items()
+            replace(own[task], name=name, group=x.group, reference=x)
+            for task, x in sorted(theirs.items())
         ]
         for name, own in found.items()
     }
@@ -119,7 +121,7 @@ def contenders(folder: Path) -> dict[str, list[Row]]:
 
 def against_cem(folder: Path) -> Cells:
     found = contenders(folder)
-    ours = (name for name in found if name.startswith("CMCGS"))
+    ours = (name for name in found if name.startswith("CMCGS") and timed_alike(found[name]))
     return side_by_side(found, {x.replace("CMCGS", "lead at equal time"): found[x] for x in ours})
 
 
@@ -143,11 +145,17 @@ def side_by_side(played: dict[str, list[Row]], leads: dict[str, list[Row]]) -> C
     for name, own in played.items():
         lines = with_overall(own)
         time = f"{1000 * lines[-1].seconds:,.{int(lines[-1].seconds < 0.01)}f}"
-        cells.append([name, *(interval(x.mean, ".0f") for x in lines), time])
+        cells.append([name, *(interval(x.mean, ".0f") for x in lines), time * timed_alike(own)])
     for name, own in leads.items():
         gaps = (interval(x.difference, "+.0f") for x in with_overall(own) if x.difference)
         cells.append([name, *gaps, ""])
     return [list(line) for line in zip(*cells, strict=True)]
+
+
+def timed_alike(rows: list[Row]) -> bool:
+    """Whether each was played on the hardware of its reference. If not, its time says nothing."""
+    pairs = (x.records + (x.reference or x).records for x in rows)
+    return all(len({record["hardware"] for record in pair}) == 1 for pair in pairs)
 
 
 def trials(folder: Path) -> Cells:
@@ -272,12 +280,20 @@ def flips(path: Path) -> Cells:
     return table_of("flips.py")(json.loads(path.read_text("utf-8")))
 
 
-def optimism(path: Path) -> Cells:
-    return table_of("optimism.py")(json.loads(path.read_text("utf-8")))
+def flip_counts(*paths: Path) -> Cells:
+    return table_of("flips.py", "counts")([json.loads(x.read_text("utf-8")) for x in paths])
 
 
-def table_of(script: str) -> Callable[[Any], Cells]:
-    return runpy.run_path(str(Path(__file__).with_name(script)))["table"]
+def optimism(*paths: Path) -> Cells:
+    """Each file's lines have its name."""
+    table = table_of("optimism.py")
+    found = {path.stem: table(json.loads(path.read_text("utf-8"))) for path in paths}
+    lines = ([name, *line] for name, own in found.items() for line in own[1:])
+    return [["search", *found[paths[0].stem][0]], *lines]
+
+
+def table_of(script: str, function: str = "table") -> Callable[[Any], Cells]:
+    return runpy.run_path(str(Path(__file__).with_name(script)))[function]
 
 
 def bench(path: Path, part: str) -> list[dict[str, Any]]:
@@ -306,7 +322,7 @@ def ratio(row: dict[str, Any]) -> str:
 
 TABLES: list[Callable[..., Cells]] = [returns, variants, means, beside_the_papers, card]
 TABLES += [against_cem, against_fast, trials, ablations, trained, hosts, flips, optimism]
-TABLES += [decision, pendulum, scaling, counts]
+TABLES += [flip_counts, decision, pendulum, scaling, counts]
 
 
 def rewritten(text: str, root: Path) -> str:

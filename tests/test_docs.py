@@ -83,6 +83,20 @@ def test_the_tables_are_what_the_committed_results_give(script):
     assert re.search(r"\| cmcgs \| 0\.99 .*\|\n\nAfter", Path("README.md").read_text(), re.DOTALL)
 
 
+def test_times_from_two_cpus_are_not_compared(tmp_path):
+    against_cem = runpy.run_path(str(ROOT / "scripts/tables.py"))["against_cem"]
+    for task in ("cheetah-run", "finger-spin"):
+        shutil.copytree(ROOT / "results/12000" / task, tmp_path / task)
+    titles, *_, times = against_cem(tmp_path)
+    assert "lead at equal time, tuned" in titles
+    assert times[titles.index("CMCGS, tuned")]
+    moved = tmp_path / "finger-spin/tuned/episodes.jsonl"
+    moved.write_text(moved.read_text().replace("AMD EPYC", "another"))
+    titles, *_, times = against_cem(tmp_path)
+    assert titles[-2:] == ["CEM, equal time", "lead at equal time"]
+    assert [x for x, ms in zip(titles[:-1], times, strict=False) if not ms] == ["CMCGS, tuned"]
+
+
 def test_the_headline_repeats_the_table():
     text = " ".join((ROOT / "README.md").read_text("utf-8").split())
     plain, tuned, _, theirs, _, lead, *_ = text.split("| mean of 7 | ")[1].split(" | ")

@@ -76,28 +76,40 @@ def test_the_planet_table_also_plays_the_best_trial_of_cmcgs(cli, script, monkey
 
 
 def test_forecasts_are_sorted_by_how_the_cheetah_lay_at_their_ends():
-    table = runpy.run_path(str(SCRIPTS / "flips.py"))["table"]
+    flips = runpy.run_path(str(SCRIPTS / "flips.py"))
     record = {
         "horizon": 2,
         "pitch": [[0, 360], [10, 350], [-100, 360], [-180, 360], [-180, 360]],
         "reward": [[4, 4], [4, 4], [1, 4], [0, 4], [0, 4]],
         "forecast": [[9, 9], [8, 9], [6, 9], [3, 9]],
     }
-    assert table(record)[1:] == [
+    assert flips["table"](record)[1:] == [
         ["running", "2", "5", "9.0", "8.0"],
         ["tipping over", "1", "2", "7.0", "3.0"],
         ["tipped over", "1", "1", "3.0", "0.0"],
     ]
+    record["pitch"][1][1] = 460  # a somersault, which ends upright
+    # Returns of 9 and 20, whose interval is 12.71 × 5.5 to each side.
+    assert flips["counts"]([record])[1] == ["2", "14 [-55, 84]", "2", "2", "1"]
 
 
 def test_the_replay_of_the_flips_plays_the_episodes_of_the_command(cli, script):
-    short = "--episodes 2 --seed 3 --max-decisions 13"
+    short = "--episodes 2 --seed 3 --max-decisions 7 --max-depth 6"
     assert script(f"{SCRIPTS / 'flips.py'} {short} --json flips.json")[0] == 0
     assert cli(f"eval cheetah-run --planner cmcgs-fast --batch 2 {short} --out out")[0] == 0
     record = json.loads(Path("flips.json").read_text())
     returns = [x["return"] for x in merge([Path("out")]).records]
-    assert np.sum(record["reward"], 0) == pytest.approx(returns, abs=13 * 0.005)
+    assert np.sum(record["reward"], 0) == pytest.approx(returns, abs=7 * 0.005)
     assert np.shape(record["forecast"]) == (2, 2)
+
+
+def test_optimism_follows_cmcgs_through_its_layers_and_its_rollout(script):
+    line = f"{SCRIPTS / 'optimism.py'} cartpole-balance --budgets 400 --episodes 2 --json x.json"
+    line += " --cmcgs initial_depth=2 max_depth=2 rollout_length=1 --max-decisions"
+    assert script(line, 6)[0] == 0
+    found = json.loads(Path("x.json").read_text())["budgets"]["400"]
+    assert found["the plan promises"] == pytest.approx(found["the task pays"], rel=0.1)
+    assert "the horizon's 3" in script(line, 3)[2]
 
 
 def test_optimism_holds_each_forecast_to_the_states_that_its_actions_reached(cli, script):
