@@ -37,17 +37,18 @@ forecast = runpy.run_path(str(Path(__file__).with_name("flips.py")))["forecast"]
 def measure(arm: Arm, where: Machine) -> dict[str, list[float]]:
     """Each episode's means, over the stretches of a horizon that it holds."""
     player, promises = Player(arm, arm.source.open(where), "cpu"), []
-    config, reward_model = player.planner.config, files.read(arm.task).reward_model
-    horizon = config.horizon if arm.planner == "cem" else config.max_depth + config.rollout_length
+    reward_model, depths = files.read(arm.task).reward_model, []
 
     def decide(state: State) -> Tensor:
         plan = player.planner.plan(state)
         promises.append(plan.expected_return.tolist())
+        depths.append(plan.sequence.shape[1])  # a small budget stops short of max_depth
         return plan.action
 
     with ExitStack() as stack:
         episodes = steps(player.task, *player.begin(stack, arm.seeds), decide, "cpu")
         played = list(islice(episodes, arm.max_decisions))
+    horizon = depths[0] + getattr(arm.config, "rollout_length", 0)
     if not (starts := range(len(played) - horizon)):
         raise ValueError(f"an episode needs more decisions than the horizon's {horizon}")
     actions = torch.stack([step.action for step in played])

@@ -110,6 +110,9 @@ def test_optimism_follows_cmcgs_through_its_layers_and_its_rollout(script):
     found = json.loads(Path("x.json").read_text())["budgets"]["400"]
     assert found["the plan promises"] == pytest.approx(found["the task pays"], rel=0.1)
     assert "the horizon's 3" in script(line, 3)[2]
+    # Nine steps pay for one iteration, so the graph stays as it began.
+    unlimited = line.replace("400", "9").replace("max_depth=2", "max_depth=none num_trajectories=3")
+    assert "the horizon's 3" in script(unlimited, 3)[2]
 
 
 def test_optimism_holds_each_forecast_to_the_states_that_its_actions_reached(cli, script):
