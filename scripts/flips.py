@@ -15,31 +15,19 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from cmcgs_torch.cli.main import reporting
 from cmcgs_torch.core import machine
-from cmcgs_torch.core.states import State, map_state
 from cmcgs_torch.experiments.grid.arms import resolve
 from cmcgs_torch.experiments.grid.settings import Settings
-from cmcgs_torch.experiments.grid.task import Task
 from cmcgs_torch.experiments.play.episodes import Player, steps
+from cmcgs_torch.experiments.play.forecast import forecast
 from cmcgs_torch.experiments.report.formats import as_markdown
 from cmcgs_torch.experiments.results.intervals import estimate
 from cmcgs_torch.experiments.results.summary import interval
 
-SAMPLES = 16  # of the model's noise, behind each forecast
 TIPPED = 90  # degrees of pitch
 PHASES = {(False, False): "running", (False, True): "tipping over", (True, True): "tipped over"}
-
-
-def forecast(task: Task, state: State, actions: Tensor) -> list[float]:
-    """For each of B states, and actions [T, B, A]."""
-    state, total = map_state(lambda x: x.repeat_interleave(SAMPLES, 0), state), torch.zeros(1)
-    for action in actions.repeat_interleave(SAMPLES, 1):
-        state, reward = task.model(state, action)
-        total = total + reward
-    return total.view(-1, SAMPLES).mean(1).tolist()
 
 
 def replay(settings: Settings) -> dict[str, Any]:

@@ -9,7 +9,6 @@ are on the model's own scale, which on some shipped weights holds a value.
 
 import argparse
 import json
-import runpy
 from contextlib import ExitStack
 from itertools import islice
 from pathlib import Path
@@ -26,12 +25,11 @@ from cmcgs_torch.experiments.grid.arms import Arm, resolve
 from cmcgs_torch.experiments.grid.settings import Settings
 from cmcgs_torch.experiments.grid.source import Machine
 from cmcgs_torch.experiments.play.episodes import Player, steps
+from cmcgs_torch.experiments.play.forecast import forecast
 from cmcgs_torch.experiments.report.formats import as_markdown
 from cmcgs_torch.experiments.results.intervals import estimate
 from cmcgs_torch.experiments.results.summary import interval
 from planet import files
-
-forecast = runpy.run_path(str(Path(__file__).with_name("flips.py")))["forecast"]
 
 
 def measure(arm: Arm, where: Machine) -> dict[str, list[float]]:

@@ -108,7 +108,8 @@ def contenders(folder: Path) -> dict[str, list[Row]]:
     found = {"CMCGS": ours}
     for variant in ("tuned", "mild"):
         if changed := by_task(f"cmcgs ({variant})", EQUAL_STEPS):
-            found[f"CMCGS, {variant}"] = ours = ours | changed  # other tasks keep their episodes
+            ours = ours | changed  # the other tasks keep the episodes of the column before
+            found[f"CMCGS, {variant}"] = ours
     found |= {"CEM, equal steps": by_task("cem", EQUAL_STEPS), "CEM, equal time": theirs}
     return {
         name: [
@@ -144,8 +145,9 @@ def side_by_side(played: dict[str, list[Row]], leads: dict[str, list[Row]]) -> C
     cells = [["task", *tasks, f"mean of {len(tasks)}", "ms a decision"]]
     for name, own in played.items():
         lines = with_overall(own)
-        time = f"{1000 * lines[-1].seconds:,.{int(lines[-1].seconds < 0.01)}f}"
-        cells.append([name, *(interval(x.mean, ".0f") for x in lines), time * timed_alike(own)])
+        seconds = lines[-1].seconds
+        time = f"{1000 * seconds:,.{int(seconds < 0.01)}f}" if timed_alike(own) else ""
+        cells.append([name, *(interval(x.mean, ".0f") for x in lines), time])
     for name, own in leads.items():
         gaps = (interval(x.difference, "+.0f") for x in with_overall(own) if x.difference)
         cells.append([name, *gaps, ""])
@@ -273,21 +275,21 @@ def counts(path: Path) -> Cells:
 
 
 def hosts(path: Path) -> Cells:
-    return table_of("hosts.py")(json.loads(path.read_text("utf-8"))["returns"])
+    return table_of("hosts.py")(load(path)["returns"])
 
 
 def flips(path: Path) -> Cells:
-    return table_of("flips.py")(json.loads(path.read_text("utf-8")))
+    return table_of("flips.py")(load(path))
 
 
 def flip_counts(*paths: Path) -> Cells:
-    return table_of("flips.py", "counts")([json.loads(x.read_text("utf-8")) for x in paths])
+    return table_of("flips.py", "counts")([load(x) for x in paths])
 
 
 def optimism(*paths: Path) -> Cells:
     """Each file's lines have its name."""
     table = table_of("optimism.py")
-    found = {path.stem: table(json.loads(path.read_text("utf-8"))) for path in paths}
+    found = {path.stem: table(load(path)) for path in paths}
     lines = ([name, *line] for name, own in found.items() for line in own[1:])
     return [["search", *found[paths[0].stem][0]], *lines]
 
@@ -296,8 +298,12 @@ def table_of(script: str, function: str = "table") -> Callable[[Any], Cells]:
     return runpy.run_path(str(Path(__file__).with_name(script)))[function]
 
 
+def load(path: Path) -> Any:
+    return json.loads(path.read_text("utf-8"))
+
+
 def bench(path: Path, part: str) -> list[dict[str, Any]]:
-    return json.loads(path.read_text("utf-8"))[part]
+    return load(path)[part]
 
 
 def named(row: Row) -> str:
