@@ -1,4 +1,4 @@
-# Every target builds .venv first, and needs nothing but Python 3.10 or later.
+# Every target but test-gpu builds .venv first, and needs nothing but Python 3.10 or later.
 
 PYTHON ?= python3
 TORCH ?= torch==2.13.0
@@ -19,7 +19,8 @@ demo: doctor
 		$${CHECKPOINT:+--checkpoint "$$CHECKPOINT"}
 
 test: doctor .venv/tools
-	$(BIN)/pytest -n 2 --dist worksteal -m "not slow and not long"
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow and not long and not triton"
+	TRITON_INTERPRET=1 $(BIN)/pytest -n 2 --dist worksteal -m triton tests/gpu
 
 test-slow: doctor .venv/hosts
 	$(BIN)/pytest -n 2 --dist worksteal -m "slow or hosts"
@@ -27,11 +28,12 @@ test-slow: doctor .venv/hosts
 test-long: doctor .venv/tools
 	$(BIN)/pytest -n 2 -m long
 
-test-gpu: doctor .venv/tools
-	@$(BIN)/python -c "import sys, torch; \
+# Installs nothing: it takes .venv if there is one, and else the machine's own Python.
+test-gpu: PYTHON := $(firstword $(wildcard $(BIN)/python) $(PYTHON))
+test-gpu:
+	@$(PYTHON) -c "import sys, torch; \
 		torch.cuda.is_available() or sys.exit('make test-gpu needs a GPU, and torch sees none')"
-	$(INSTALL) --editable ".[bench]"
-	bash scripts/gpu_report.sh $(BIN)
+	$(PYTHON) -m cmcgs_torch check; checked=$$?; $(PYTHON) -m pytest -m "cuda or triton" && exit $$checked
 
 # As root on Debian or Ubuntu: installs Slurm, and starts a throwaway one of one node.
 test-slurm: .venv/tools

@@ -1,4 +1,4 @@
-"""What the CPU kernels of `cmcgs_torch` and `planet` stand on, so that neither imports the other.
+"""What the kernels of `cmcgs_torch` and `planet` stand on, so that neither imports the other.
 
 Private to the two. Importing this loads neither Numba nor torch.
 """

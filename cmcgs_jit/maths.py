@@ -2,6 +2,7 @@
 
 import math
 
+from cmcgs_jit.coefficients import ERFINV_CENTRE, ERFINV_TAILS
 from cmcgs_jit.compiler import inline
 from cmcgs_jit.target import LANES
 from cmcgs_jit.vectors import (
@@ -19,18 +20,9 @@ ROUNDER = 1.5 * 2**23  # adding it leaves the nearest integer in a float's lowes
 _LN2, _LN2_HIGH = math.log(2), 355 / 512  # few bits, so that its multiples are exact
 _HALF_ROOT_TWO, _ONE = 0x3F3504F3, 0x3F800000  # as the bits of floats
 
-# Coefficients from the highest power down. Those of erfinv are from Giles (2011), "Approximating
-# the erfinv function".
+# Coefficients from the highest power down.
 _EXP = tuple(1 / math.factorial(n) for n in range(6, -1, -1))
 _ATANH = tuple(1 / n for n in range(9, 0, -2))
-_ERFINV_CENTRE = (
-    *(2.81022636e-08, 3.43273939e-07, -3.5233877e-06, -4.39150654e-06, 0.00021858087),
-    *(-0.00125372503, -0.00417768164, 0.246640727, 1.50140941),
-)
-_ERFINV_TAILS = (
-    *(-0.000200214257, 0.000100950558, 0.00134934322, -0.00367342844, 0.00573950773),
-    *(-0.0076224613, 0.00943887047, 1.00167406, 2.83297682),
-)
 
 
 @inline
@@ -100,5 +92,5 @@ def softplus(x: Vector) -> Vector:
 @inline
 def erfinv(x: Vector) -> Vector:
     w = 0 - log((1 - x) * (1 + x))
-    centre = _polynomial(w - 2.5, _ERFINV_CENTRE)
-    return x * where(w < 5, centre, _polynomial(sqrt(w) - 3, _ERFINV_TAILS))
+    centre = _polynomial(w - 2.5, ERFINV_CENTRE)
+    return x * where(w < 5, centre, _polynomial(sqrt(w) - 3, ERFINV_TAILS))

@@ -20,6 +20,10 @@ MOVED = {
     "clustering.rounds": "clustering.merging",
     "clustering.screening": "clustering.merging_cpu",
     "colour": "core.noise",
+    "core.accelerator": "core.cuda.accelerator",
+    "core.graphs_cuda": "core.cuda.graphs",
+    "core.rehearsal": "core.cuda.capture_check",
+    "core.triton_first": "cmcgs_jit.triton_first",
     "drawing": "experiments.report.drawing",
     "dropin": "adapters.kaixhin",
     "experiments.bench": "bench",
@@ -42,11 +46,15 @@ MOVED = {
     "fields": "core.config",
     "memory": "core.memory",
     "planner": "core.planner",
-    "search.compiled": "core.accelerator",
+    "search.compiled": "core.cuda.accelerator",
     "states": "core.states",
     "trajectories": "core.trajectories",
 }
 _PREFIX = "cmcgs_torch."
+
+
+def new_name(old: str) -> str:
+    return MOVED[old] if MOVED[old].startswith("cmcgs_jit.") else _PREFIX + MOVED[old]
 
 
 class Redirect:
@@ -61,4 +69,4 @@ class Redirect:
 
     def exec_module(self, module: ModuleType) -> None:
         name = module.__name__
-        sys.modules[name] = import_module(_PREFIX + MOVED[name.removeprefix(_PREFIX)])
+        sys.modules[name] = import_module(new_name(name.removeprefix(_PREFIX)))

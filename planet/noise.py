@@ -16,15 +16,20 @@ class NormalNoise:
     def __init__(self, device: torch.device) -> None:
         with torch.inference_mode(False):  # or it could not count outside of that mode
             self._counter = torch.zeros((), dtype=torch.int64, device=device)
+            self._arrived = torch.zeros_like(self._counter)
+
+    @property
+    def counters(self) -> tuple[Tensor, Tensor]:
+        """For a Triton kernel: the counter, and a zero on which its programs count themselves."""
+        return self._counter, self._arrived
 
     def restart(self, generator: torch.Generator) -> None:
         self._counter.random_(1 << 62, generator=generator)  # in place: a graph holds its address
 
     def skip(self, count: int) -> int:
         """The counter for that many numbers, which a kernel on the CPU draws for itself."""
-        counter = self._counter.numpy()
-        counter += (pairs := (count + 1) // 2)
-        return int(counter) - pairs
+        pairs = (count + 1) // 2
+        return int(self._counter.add_(pairs)) - pairs  # in torch, where a trial run can undo it
 
     def like(self, x: Tensor) -> Tensor:
         """Each hash gives two numbers."""

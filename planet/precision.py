@@ -1,11 +1,14 @@
 """Choose the precision of `imagine`, and the code that runs it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 import cmcgs_jit
+from cmcgs_jit import gpu
+from planet.fused import rollout_cuda
 from planet.fused.step import Step
 from planet.fused.step_cuda import CompilableStep
 from planet.networks import Networks
@@ -14,13 +17,20 @@ from planet.noise import NormalNoise
 DTYPES = {"fp32": torch.float32, "bf16": torch.bfloat16, "fp16": torch.float16, "int8": torch.int8}
 PRECISIONS = ("auto", *DTYPES)
 TOLERANCE = 0.05  # of a standard deviation
+_PROBED = TOLERANCE / 2  # because the probe cannot visit every state that an episode does
 
 
 class Stepper:
     """The step in one precision, on its kernel wherever that can run."""
 
-    def __init__(self, networks: Networks, precision: str, device: torch.device) -> None:
-        self.precision, self.step = precision, Step.of(networks, DTYPES[precision])
+    def __init__(
+        self, networks: Networks, precision: str, device: torch.device, only_fused: bool = False
+    ) -> None:
+        """With `only_fused`, single steps stay in float32, and the fused rollout is rounded."""
+        self.precision, dtype = precision, DTYPES[precision]
+        self.step = Step.of(networks, torch.float32 if only_fused else dtype)
+        fuses = gpu.serves(device) and precision != "int8"
+        self.packed = rollout_cuda.pack(networks, dtype, device) if fuses else None
         # A compiler cannot trace the kernel, and would gain nothing from rounding in torch.
         floats = Step.of(networks, torch.float32) if precision == "int8" else self.step
         self._traced = CompilableStep(floats)
@@ -56,7 +66,8 @@ class Stepper:
 def resolve(precision: str, networks: Networks, device: torch.device) -> Stepper:
     """`auto` goes by the hardware's flags and not by a timing, so that a seed gives one result.
 
-    On a GPU it is float32: a step is bound by kernel launches, and casts only add to those.
+    On a GPU it rounds only the fused rollout: a single step is bound by its launches, and casts
+    would add to those.
     """
     if precision not in PRECISIONS:
         raise ValueError(f"precision is {precision!r}; choose from {', '.join(PRECISIONS)}")
@@ -65,11 +76,16 @@ def resolve(precision: str, networks: Networks, device: torch.device) -> Stepper
     if precision != "auto":
         return Stepper(networks, precision, device)
     exact = Stepper(networks, "fp32", device)
+    if gpu.serves(device) and not gpu.obstacle():
+        half = exact.step.rounded(torch.float16)
+        sound = (
+            step_error(exact.step, lambda h, s, a, z: half(h, s, a, z.like(s)), device) < _PROBED
+        )
+        return Stepper(networks, "fp16", device, only_fused=True) if sound else exact
     if not has_int8(device) or not cmcgs_jit.available():
         return exact
     rough = Stepper(networks, "int8", device)
-    # Half the tolerance, because the probe cannot visit every state that an episode does.
-    return rough if step_error(exact, rough) < TOLERANCE / 2 else exact
+    return rough if step_error(exact.step, rough, device) < _PROBED else exact
 
 
 def has_int8(device: torch.device) -> bool:
@@ -80,10 +96,13 @@ def has_int8(device: torch.device) -> bool:
     return device.type == "cpu" and torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512")
 
 
-def step_error(exact: Stepper, rough: Stepper) -> float:
-    """RMS error of a step's belief or reward, in standard deviations, along random rollouts."""
-    calls = exact.step.wander(seed=0)
-    belief, state, action, _ = (torch.cat(part) for part in zip(*calls, strict=True))
-    right, found = (x(belief, state, action, NormalNoise(belief.device)) for x in (exact, rough))
+def step_error(exact: Step, rough: Callable[..., Any], device: torch.device) -> float:
+    """RMS error of a step's belief or reward, in standard deviations, along random rollouts.
+
+    `rough` is called as a `Stepper` is.
+    """
+    belief, state, action, _ = (torch.cat(x) for x in zip(*exact.wander(0, device), strict=True))
+    right = exact(belief, state, action, NormalNoise(device).like(state))
+    found = rough(belief, state, action, NormalNoise(device))
     errors = [(found[i] - right[i]).square().mean().sqrt() / right[i].std() for i in (0, 2)]
     return float(torch.stack(errors).max())

@@ -1,7 +1,9 @@
 """A loaded PlaNet: `observe` filters real frames, and `imagine` is a planner's model."""
 
+import copy
 import re
 from contextlib import AbstractContextManager, nullcontext
+from types import MethodType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +11,7 @@ import torch
 from torch import Tensor
 
 from planet import files, pixels
+from planet.fused.rollout_cuda import Rollout
 from planet.networks import Networks
 from planet.noise import NormalNoise
 from planet.precision import resolve
@@ -20,6 +23,8 @@ class Latent(NamedTuple):
 
 
 class World:
+    """It keeps a copy of the weights, and follows no later change of `networks`."""
+
     def __init__(
         self,
         networks: Networks,
@@ -30,7 +35,7 @@ class World:
     ) -> None:
         self.spec = networks.spec
         self.device = check_device(device)
-        self._networks = networks.to(self.device)
+        self._networks = copy.deepcopy(networks).to(self.device)
         with self._own_precision():
             self._step = resolve(precision, self._networks, self.device)
         self.precision = self._step.precision
@@ -98,6 +103,18 @@ class World:
     def features(latent: Latent) -> Tensor:
         """What CMCGS should cluster: the stochastic state, not the belief."""
         return latent.state
+
+    def fused_rollout(self, model: Any, features: Any, policy: Any) -> Rollout | None:
+        """`imagine` for whole trajectories in one launch, which a planner on a GPU asks for.
+
+        None unless its model, and any features and policy, are this world's own.
+        """
+        guided = policy == MethodType(World.policy, self) and self.has_heads
+        own = model == MethodType(World.imagine, self) and features in (None, World.features)
+        if not own or (policy is not None and not guided) or not (weights := self._step.packed):
+            return None
+        weights = weights if guided else weights._replace(policy=None)
+        return Rollout(self.spec, weights, self._noise, Latent)
 
     def _head(self, name: str, latent: Latent) -> Tensor:
         if not self.has_heads:

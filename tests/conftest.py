@@ -8,14 +8,17 @@ from pathlib import Path
 from pkgutil import resolve_name
 from unittest import mock
 
+import numpy as np
 import pytest
 import torch
 from fakes import kaixhin_checkpoint
+from packaging.version import Version
 
 import planet
+from cmcgs_jit import gpu
+from cmcgs_jit.triton_first import load_triton
 from cmcgs_torch.cli.main import main
 from cmcgs_torch.core import machine
-from cmcgs_torch.core.triton_first import load_triton
 from cmcgs_torch.experiments.grid.planners import PLANNERS, make_config
 from cmcgs_torch.experiments.report import page
 
@@ -75,6 +78,20 @@ def make(request, monkeypatch):
 @pytest.fixture(params=["cpu", pytest.param("cuda", marks=pytest.mark.cuda)])
 def device(request):
     return request.param
+
+
+@pytest.fixture
+def kernel_device():
+    """Where Triton's kernels run: in the interpreter if that is on, and else on a GPU."""
+    device = "cpu" if gpu.serves(torch.device("cpu")) else "cuda"
+    if device == "cuda" and not torch.cuda.is_available():
+        pytest.skip("needs a GPU, or TRITON_INTERPRET=1")
+    if obstacle := gpu.obstacle():
+        pytest.skip(obstacle)
+    version = Version(gpu._triton().__version__)
+    if device == "cpu" and version < Version("3.7") and Version(np.__version__) >= Version("2.5"):
+        pytest.skip("this Triton's interpreter cannot run a loop over a tensor under NumPy 2.5")
+    return device
 
 
 @pytest.fixture

@@ -23,6 +23,12 @@ def drift_until_far(state, action):
     return after, reward, after.abs().amax(1) > 2.2
 
 
+def coarse(state, action):
+    """Many equal returns and states, and some returns that are not finite."""
+    after, reward = drift(state, action.round())
+    return after, reward.round().masked_fill(action[:, 0] > 0.98, torch.nan)
+
+
 def kaixhin_checkpoint(actions=1, embedding=1024, observations=None, sizes=(16, 4, 12), seed=0):
     belief, state, hidden = sizes
     with torch.random.fork_rng():

@@ -8,14 +8,14 @@ from importlib import import_module
 import pytest
 
 import cmcgs_torch
-from cmcgs_torch._moved import MOVED
+from cmcgs_torch._moved import MOVED, new_name
 
 
 @pytest.mark.parametrize("old", MOVED)
 def test_an_old_path_gives_the_module_that_took_its_place(old):
     module = import_module(f"cmcgs_torch.{old}")
-    assert module is import_module(f"cmcgs_torch.{MOVED[old]}")
-    assert module.__name__ == module.__spec__.name == f"cmcgs_torch.{MOVED[old]}"
+    assert module is import_module(new_name(old))
+    assert module.__name__ == module.__spec__.name == new_name(old) != f"cmcgs_torch.{old}"
 
 
 def test_every_spelling_of_an_import_works_in_a_fresh_process():

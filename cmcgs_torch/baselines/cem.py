@@ -6,12 +6,19 @@ import torch
 from torch import Tensor
 
 from cmcgs_torch.baselines.config import CEMConfig
-from cmcgs_torch.baselines.shooting import Scored, Shooting, best_of, fit, mean_return
-from cmcgs_torch.core.planner import Decision, Plan, Planner
+from cmcgs_torch.baselines.shooting import (
+    Scored,
+    Shooting,
+    ShootingPlanner,
+    best_of,
+    fit,
+    mean_return,
+)
+from cmcgs_torch.core.planner import Decision, Plan
 from cmcgs_torch.core.problem import Head, Model
 
 
-class CEM(Planner[CEMConfig]):
+class CEM(ShootingPlanner[CEMConfig]):
     """Refits one Gaussian per step to the best sequences, and plays the first mean."""
 
     def __init__(

@@ -8,9 +8,17 @@ import torch
 from torch import Tensor
 
 from cmcgs_torch.baselines.config import CMAESConfig
-from cmcgs_torch.baselines.shooting import Scored, Shooting, best_of, fit, mean_return, shoot
+from cmcgs_torch.baselines.shooting import (
+    Scored,
+    Shooting,
+    ShootingPlanner,
+    best_of,
+    fit,
+    mean_return,
+    shoot,
+)
 from cmcgs_torch.core.config import MOST_EFFORT
-from cmcgs_torch.core.planner import Decision, Plan, Planner
+from cmcgs_torch.core.planner import Decision, Plan
 from cmcgs_torch.core.problem import Model
 from cmcgs_torch.core.states import from_host
 
@@ -18,7 +26,7 @@ from cmcgs_torch.core.states import from_host
 _TOP = 0.1
 
 
-class CMAES(Planner[CMAESConfig]):
+class CMAES(ShootingPlanner[CMAESConfig]):
     """One full covariance per root. Steps that early ends leave over buy more generations."""
 
     def __init__(

@@ -6,12 +6,19 @@ import torch
 from torch import Tensor
 
 from cmcgs_torch.baselines.config import ICEMConfig
-from cmcgs_torch.baselines.shooting import Scored, Shooting, best_of, fit, mean_return
-from cmcgs_torch.core.planner import Decision, Plan, Planner
+from cmcgs_torch.baselines.shooting import (
+    Scored,
+    Shooting,
+    ShootingPlanner,
+    best_of,
+    fit,
+    mean_return,
+)
+from cmcgs_torch.core.planner import Decision, Plan
 from cmcgs_torch.core.problem import Head, Model
 
 
-class ICEM(Planner[ICEMConfig]):
+class ICEM(ShootingPlanner[ICEMConfig]):
     """CEM with coloured noise, clipped samples, a shrinking population and a memory of elites."""
 
     def __init__(

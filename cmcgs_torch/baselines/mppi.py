@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from cmcgs_torch.baselines.config import MPPIConfig
-from cmcgs_torch.baselines.shooting import Shooting, mean_return
-from cmcgs_torch.core.planner import Decision, Plan, Planner
+from cmcgs_torch.baselines.shooting import Shooting, ShootingPlanner, mean_return
+from cmcgs_torch.core.planner import Decision, Plan
 from cmcgs_torch.core.problem import Head, Model
 
 
-class MPPI(Planner[MPPIConfig]):
+class MPPI(ShootingPlanner[MPPIConfig]):
     """Moves one plan to the mean of its noisy copies, weighted by a softmax of their returns."""
 
     def __init__(

@@ -5,14 +5,14 @@ from typing import Any
 from torch import Tensor
 
 from cmcgs_torch.baselines.config import RandomShootingConfig
-from cmcgs_torch.baselines.shooting import Shooting
-from cmcgs_torch.core.planner import Decision, Plan, Planner
+from cmcgs_torch.baselines.shooting import Shooting, ShootingPlanner
+from cmcgs_torch.core.planner import Decision, Plan
 from cmcgs_torch.core.problem import Model
 
 _MAX_WIDTH = 1000  # wider calls are no faster, and take more memory
 
 
-class RandomShooting(Planner[RandomShootingConfig]):
+class RandomShooting(ShootingPlanner[RandomShootingConfig]):
     def __init__(
         self,
         model: Model,

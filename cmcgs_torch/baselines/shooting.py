@@ -4,15 +4,18 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from cmcgs_jit import gpu
 from cmcgs_torch.baselines.config import HorizonConfig
-from cmcgs_torch.core import memory
+from cmcgs_torch.core import fused, memory
 from cmcgs_torch.core.config import MOST_EFFORT, GuidedConfig
-from cmcgs_torch.core.planner import Decision, Plan, state_bytes
+from cmcgs_torch.core.planner import ConfigT, Decision, Plan, Planner, state_bytes
+from cmcgs_torch.core.problem import Problem
+from cmcgs_torch.core.states import State
 from cmcgs_torch.core.tally import Tally
 from cmcgs_torch.core.trajectories import Trajectories
 
@@ -32,19 +35,50 @@ def shoot(decision: Decision, actions: Tensor, config: HorizonConfig) -> tuple[T
 
 
 def _shoot(config: HorizonConfig, decision: Decision, actions: Tensor) -> tuple[Tensor, Tally]:
-    problem, width = decision.problem, actions.shape[2]
-    shrink = not config.keeps_rows
-    trajectories = Trajectories(problem, decision.roots, width, config.discount, shrink=shrink)
+    problem, (steps, count, width, size) = decision.problem, actions.shape
+    guided = math.ceil(getattr(config, "policy_share", 0) * width) if problem.policy else 0
+
+    def jitter(*steps: int) -> Tensor:
+        spread = getattr(config, "policy_noise", 0) * problem.space.initial_std
+        return spread * decision.random.normal(*steps, count, guided, size)
+
+    if not problem.fused:
+        return _play(config, problem, decision.roots, actions, iter(jitter, None))
+    functions = (partial(_play_fused, config), partial(_play, config))
+    given = (decision.roots, actions.contiguous(), jitter(steps) if guided else None)
+    return fused.checked(problem, functions, steps, count * width, *given)
+
+
+def _play(
+    config: HorizonConfig, problem: Problem, roots: State, actions: Tensor, jitter: Any
+) -> tuple[Tensor, Tally]:
+    """`jitter` yields each step's noise [B, G, A] on a policy's actions, for the last G rows."""
+    shrink, noises = not config.keeps_rows, iter(() if jitter is None else jitter)
+    trajectories = Trajectories(problem, roots, actions.shape[2], config.discount, shrink=shrink)
     for action in actions:
-        proposed = trajectories.proposals()
-        if proposed is not None and isinstance(config, GuidedConfig):
-            rows = action[:, width - math.ceil(config.policy_share * width) :]
-            jitter = config.policy_noise * problem.space.initial_std
-            rows[:] = proposed[:, -rows.shape[1] :] + jitter * decision.random.normal(*rows.shape)
+        if (proposed := trajectories.proposals()) is not None:
+            guided = (noise := next(noises)).shape[1]
+            action[:, -guided:] = proposed[:, -guided:] + noise
         trajectories.step(action)
         if shrink and trajectories.over:
             break
     return actions, trajectories.outcome()
+
+
+def _play_fused(
+    config: HorizonConfig, problem: Problem, roots: State, actions: Tensor, jitter: Tensor | None
+) -> tuple[Tensor, Tally]:
+    given = (actions, problem.space, jitter, 0 if jitter is None else jitter.shape[2])
+    choose = gpu.Function("cmcgs_torch.baselines.shooting_triton:choose"), given
+    steps, _, width, _ = actions.shape
+    return actions, fused.roll_out(problem, roots, width, steps, config.discount, choose).tally
+
+
+class ShootingPlanner(Planner[ConfigT]):
+    """One that reaches its model only through `shoot`, and so can take a fused rollout."""
+
+    def _fused_rollout(self) -> fused.FusedRollout | None:
+        return fused.offered(self.model, None, self.policy)
 
 
 class Shooting:

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 import planet
+from cmcgs_jit import gpu
 from cmcgs_torch import CEM, CMCGS, CEMConfig, CMCGSConfig, Plan
 from cmcgs_torch.bench.setup import Setup
 from cmcgs_torch.bench.timing import Contender
-from cmcgs_torch.core.accelerator import Accelerator
+from cmcgs_torch.core.cuda.accelerator import Accelerator
 from planet.files import read
 
 
@@ -63,8 +64,10 @@ class Arena:
         planner = CEM(self.world.imagine, -self.high, self.high, config=self.cem_config, seed=0)
         return lambda: planner(self.roots)
 
-    def bare_model(self) -> Contender:
-        """The model calls of a CMCGS decision, with nothing between them."""
+    def bare_model(self) -> Contender | None:
+        """The model calls of a CMCGS decision, with nothing between them. None if it is fused."""
+        if gpu.serves(self.high.device):
+            return None
         planner = self.planner(compile=False)
         calls: list[tuple[planet.Latent, Tensor]] = []  # only the last
         count, imagine, accelerator = 0, self.world.imagine, Accelerator()

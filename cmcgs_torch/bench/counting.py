@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from cmcgs_torch.core.rehearsal import CopiesToHost, reads_back
+from cmcgs_torch.core.cuda.capture_check import copies_to_host, in_parts, reads_back
+from cmcgs_torch.core.cuda.undo import Calls
 from cmcgs_torch.core.states import map_state
 
 _NO_KERNEL = ("empty", "new_empty", "_unsafe_view")
@@ -34,22 +35,24 @@ class Counter(ExitStack):
                 call = partial(func, *args, **(kwargs or {}))
                 if func.is_view or counter._paused:
                     return call()
+                if (result := in_parts(self, func, args, kwargs or {})) is not NotImplemented:
+                    return result
                 counter.reads += reads_back(func, args)
                 return counter.run(not func.overloadpacket.__name__.startswith(_NO_KERNEL), call)
 
-        def copied(_: str) -> None:
-            self.reads += not self._paused
+        def called(function: Any, _: Any) -> None:
+            self.reads += copies_to_host(function) and not self._paused
 
         self.enter_context(Operators())
-        self.enter_context(CopiesToHost(copied))
+        self.enter_context(Calls(called))
         return self
 
-    def run(self, kernels: int, call: Callable[[], Any]) -> Any:
+    def run(self, kernels: int, call: Callable[[], Any], calls: int = 1) -> Any:
         """Count it as so many kernels, whatever operators it takes here."""
         with self.paused():
             result = call()
         if self.tape is None:
-            self.calls, self.kernels = self.calls + max(1, kernels), self.kernels + kernels
+            self.calls, self.kernels = self.calls + max(calls, kernels), self.kernels + kernels
         else:
             self.tape.append((kernels, lambda: map_state(_refill, result, call())))
         return result

@@ -1,6 +1,7 @@
 """One decision: beside other planners, by phase, in a GPU's terms, and on a second thread."""
 
 import cProfile
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -16,6 +17,7 @@ from cmcgs_torch.core.machine import cores
 
 _PLAIN = "plain CEM, fp32"
 _MORE_ROUNDS = 3  # at the small budgets
+_KERNELS, _NAME = 8, 40  # that are listed, and the letters of each
 _PHASES = {
     "selection and rollout": ("select", "roll_out"),
     "backup": ("back_up", "refit"),
@@ -36,13 +38,17 @@ def compare(setup: Setup) -> list[Row]:
             pairs += [(names[0], other) for other in names[1:]]
         times = interleave(contenders, setup.rounds * (1 if largest else _MORE_ROUNDS))
         pairs = [*((contender, _PLAIN) for contender in times), *pairs]
-        rows += [{**ratio(times, *pair), "steps": config.budget} for pair in pairs]
+        rows += [
+            {**ratio(times, *pair), "steps": config.budget} for pair in pairs if pair[1] in times
+        ]
     return rows
 
 
 def phases(setup: Setup) -> list[Row]:
-    """Uncompiled, and as the host sees it: on a GPU, that is the time to launch."""
+    """On a CPU by Python's functions, and on a GPU by its kernels."""
     arena = Arena(setup)
+    if setup.device != "cpu":
+        return by_kernel(arena.cmcgs(), setup.rounds, "CUDA")
     decide = arena.cmcgs(compile=False)
     decide()
     with cProfile.Profile() as profile:
@@ -61,6 +67,23 @@ def phases(setup: Setup) -> list[Row]:
     parts["selection and rollout"] -= model
     parts["other"] = whole - sum(parts.values())
     return [{"name": name, "seconds": x, "share": x / whole} for name, x in parts.items()]
+
+
+def by_kernel(decide: Callable[[], object], rounds: int, kind: str) -> list[Row]:
+    """What took most of the time on a device of that kind, as torch's profiler sees it."""
+    decide()
+    with torch.profiler.profile(
+        activities=[getattr(torch.profiler.ProfilerActivity, kind)]
+    ) as seen:
+        for _ in range(rounds):
+            decide()
+    spent: dict[str, float] = defaultdict(float)
+    for event in seen.events() or ():
+        if event.device_type.name == kind:
+            spent[event.name[:_NAME]] += event.time_range.elapsed_us() / 1e6 / rounds
+    ranked = sorted(spent.items(), key=lambda item: -item[1])
+    parts = [*ranked[:_KERNELS], ("other", sum(x for _, x in ranked[_KERNELS:]))] if spent else []
+    return [{"name": name, "seconds": x, "share": x / sum(spent.values())} for name, x in parts]
 
 
 def counts(setup: Setup) -> list[Row]:

@@ -6,7 +6,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from cmcgs_torch.bench import clustering, decision, episode, pendulum, scaling
+from cmcgs_torch.bench import agreement, clustering, decision, episode, pendulum, scaling
 from cmcgs_torch.bench.setup import Setup
 from cmcgs_torch.bench.timing import Row
 from cmcgs_torch.core import machine
@@ -23,6 +23,8 @@ _PARTS: dict[str, tuple[str, Callable[[Setup], list[Row]]]] = {
     "ward": ("Ward", clustering.compare),
     "counts": ("What a GPU is asked for, per decision", decision.counts),
     "threads": ("A second thread", decision.threads),
+    "twins": ("Kernels against their twins", agreement.measure),
+    "start": ("A new process", scaling.start),
     "scaling": ("Larger decisions", scaling.measure),
 }
 _COLUMNS: dict[str, tuple[str, Callable[[Any], str]]] = {
@@ -32,6 +34,10 @@ _COLUMNS: dict[str, tuple[str, Callable[[Any], str]]] = {
     "ratio": ("ratio", "{:.2f}".format),
     "range": ("range", lambda x: "{:.2f} to {:.2f}".format(*x)),
     "over": ("over", str),
+    "first_seconds": ("first decision, s", "{:.1f}".format),
+    "checks": ("checks passed", lambda x: ", ".join(f"{name} {n}" for name, n in x.items())),
+    "refused": ("refused", lambda x: ", ".join(x) or "none"),
+    "gap": ("gap to torch's plan", "{:.1e}".format),
     "peak_bytes": ("peak MB", lambda x: "unknown" if x is None else f"{x / 1e6:,.0f}"),
     "host_calls": ("calls from the host", "{:,}".format),
     "reads": ("device reads", "{:,}".format),

@@ -1,7 +1,14 @@
-"""Time and peak memory as a decision grows. Each case has a process, and so a peak, of its own."""
+"""Time and peak memory as a decision grows, and the time to the first.
+
+Each case has a process, and so a peak, of its own.
+"""
 
 import multiprocessing
+import os
 import re
+import tempfile
+import warnings
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
@@ -14,11 +21,12 @@ from tqdm import tqdm
 from cmcgs_torch.bench.contenders import Arena
 from cmcgs_torch.bench.setup import Setup
 from cmcgs_torch.bench.timing import Row, seconds
-from cmcgs_torch.core.machine import set_up_process
+from cmcgs_torch.core.machine import now, set_up_process
 from cmcgs_torch.search.budget import search_width
 from cmcgs_torch.search.config import CMCGSConfig
 
 _SECONDS = 30
+_COMPILERS = ("NUMBA", "TRITON", "TORCHINDUCTOR")
 
 
 def cases(budget: int) -> dict[str, dict[str, int]]:
@@ -35,14 +43,33 @@ def cases(budget: int) -> dict[str, dict[str, int]]:
 
 
 def measure(setup: Setup) -> list[Row]:
-    rows = []
-    for name, case in tqdm(cases(setup.budget).items(), unit="case", leave=False, disable=None):
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            try:
-                rows.append({"name": name, **pool.submit(_measure, setup, **case).result()})
-            except BrokenProcessPool:
-                raise ChildProcessError(f"{name} died, perhaps for lack of memory") from None
-    return rows
+    todo = tqdm(cases(setup.budget).items(), unit="case", leave=False, disable=None)
+    return [_apart(name, _measure, setup, **case) for name, case in todo]
+
+
+def start(setup: Setup) -> list[Row]:
+    """The first decision with empty caches, with what that left in them, and for many roots."""
+    todo = {"default, nothing cached": 1, "default": 1, "64 roots": 64}
+    with tempfile.TemporaryDirectory() as caches:
+        return [_apart(name, _start, setup, caches, roots) for name, roots in todo.items()]
+
+
+def _apart(name: str, function: Callable[..., Row], *arguments: Any, **options: Any) -> Row:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        try:
+            row, said = pool.submit(_listening, function, *arguments, **options).result()
+        except BrokenProcessPool:
+            raise ChildProcessError(f"{name} died, perhaps for lack of memory") from None
+    for message in said:
+        warnings.warn(message, RuntimeWarning, stacklevel=1)
+    return {"name": name, **row}
+
+
+def _listening(function: Callable[..., Row], *arguments: Any, **options: Any) -> Any:
+    """The row, and what was said about fallbacks."""
+    with warnings.catch_warnings(record=True) as said:
+        row = function(*arguments, **options)
+    return row, [str(x.message) for x in said if x.category is RuntimeWarning]
 
 
 def _measure(setup: Setup, roots: int = 1, **overrides: Any) -> Row:
@@ -58,6 +85,23 @@ def _measure(setup: Setup, roots: int = 1, **overrides: Any) -> Row:
         usual.append(seconds(default))
     row = {"seconds": median(own), "over": "default", "ratio": median(own) / median(usual)}
     return row | {"peak_bytes": _peak_bytes(setup.device)}
+
+
+def _start(setup: Setup, caches: str, roots: int) -> Row:
+    """From reading the weights to the first action. The peak includes the first use's checks."""
+    os.environ.update({f"{x}_CACHE_DIR": f"{caches}/{x}" for x in _COMPILERS})
+    set_up_process(setup.threads, setup.device)
+    began = now()
+    decide = Arena(setup, roots=roots).cmcgs()
+    decide()
+    first, later = now() - began, [seconds(decide)]
+    while len(later) < setup.rounds and sum(later) < _SECONDS:
+        later.append(seconds(decide))
+    return {
+        "seconds": median(later),
+        "first_seconds": first,
+        "peak_bytes": _peak_bytes(setup.device),
+    }
 
 
 def _peak_bytes(device: str) -> int | None:

@@ -5,7 +5,10 @@ from dataclasses import dataclass
 from cmcgs_torch.core.config import at_least
 from cmcgs_torch.search.config import CMCGSConfig
 
-PARTS = ("decision", "pendulum", "episode", "phases", "ward", "counts", "threads", "scaling")
+PARTS = (
+    *("decision", "pendulum", "episode", "phases", "ward", "counts", "threads"),
+    *("twins", "start", "scaling"),
+)
 
 
 @dataclass(frozen=True, kw_only=True)

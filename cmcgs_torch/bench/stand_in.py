@@ -1,7 +1,8 @@
 """Make the CPU take the path of a GPU, so that the code for one can be counted and tested here.
 
 A graph is a tape of operators. A replay runs that tape on the same tensors, and none of the Python
-around it. A compiled region runs eagerly, and counts as the kernels that Inductor plans for it.
+around it. A compiled region runs eagerly, and counts as the kernels that Inductor plans for it. A
+Triton kernel is counted as it is launched, and gets its result from its twin.
 """
 
 import copy
@@ -14,16 +15,20 @@ from unittest import mock
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import _disable_current_modes
 
+from cmcgs_jit import gpu
 from cmcgs_torch.bench.counting import Counter
 from cmcgs_torch.clustering import merging_cuda, ward
-from cmcgs_torch.core import accelerator, graphs_cuda
-from cmcgs_torch.core.rehearsal import Rehearsal
+from cmcgs_torch.core.cuda import accelerator, graphs
+from cmcgs_torch.core.cuda.capture_check import CaptureCheck
+from cmcgs_torch.core.cuda.twins import Pair, Twins
+from cmcgs_torch.core.cuda.undo import unwatched
+from cmcgs_torch.core.states import map_state
 
 Function = Callable[..., Any]
 
 _compile_region = accelerator.compile_region
+_WARD = Pair("Ward", merging_cuda.labels, ward.labels_in_torch)
 
 
 @contextmanager
@@ -32,12 +37,13 @@ def as_on_a_gpu(kernels_of: Callable[..., int] | None = None) -> Iterator[Counte
     with Counter() as counter, ExitStack() as stack:
         region = partial(_Region, counter, kernels_of or inductor_kernels)
         for owner, name, value in (
-            (graphs_cuda, "serves", lambda device: True),
-            (graphs_cuda, "Recorder", partial(_Recorder, counter)),
+            (graphs, "serves", lambda device: True),
+            (graphs, "Recorder", partial(_Recorder, counter)),
             (accelerator, "compile_region", region),
-            (ward, "prepare_ward", lambda device: merging_cuda.labels),
-            (ward, "_MAX_COSTS", ward._MAX_COSTS[1:] * 2),
-            (merging_cuda, "launch", _Launcher(counter)),
+            (gpu, "serves", lambda device: True),
+            (gpu, "_run", lambda *_: counter.run(1, lambda: None)),
+            (Twins, "kernel", partial(_kernel, counter)),
+            (ward, "prepare_ward", lambda device: partial(_kernel, counter, _WARD)),
         ):
             stack.enter_context(mock.patch.object(owner, name, value))
         stack.enter_context(mock.patch.dict(os.environ, CMCGS_KERNELS="0"))
@@ -76,29 +82,25 @@ class _Region:
 
     def __call__(self, *arguments: Any) -> Any:
         if self._kernels is None:
-            with _disable_current_modes(), torch._C.DisableTorchFunction():
+            with unwatched():
                 self._kernels = self._kernels_of(self._function, *arguments)
         return self._counter.run(self._kernels, partial(self._function, *arguments))
 
 
-class _Launcher:
-    """Each of Ward's launches is one kernel. The last gets its labels from the torch code."""
+def _kernel(counter: Counter, pair: Pair, *arguments: Any) -> Any:
+    """The launches do nothing here. What they should have written is copied from the twin."""
+    result = pair.fast(*arguments)
 
-    def __init__(self, counter: Counter) -> None:
-        self._counter = counter
+    def fill() -> None:
+        with unwatched(), mock.patch.object(accelerator.Accelerator, "region", _uncompiled):
+            map_state(Tensor.copy_, result, pair.twin(*arguments))
 
-    def __call__(self, name: str, programs: int, count: int, *arguments: Any) -> None:
-        if name == "write_costs":
-            self._points = arguments[0]
-            self._counter.run(1, lambda: None)
-        else:
-            _, mask, wanted, _, found = arguments
-            self._counter.run(1, partial(_cluster, self._points, wanted, mask, found))
+    counter.run(0, fill, calls=0)
+    return result
 
 
-def _cluster(points: Tensor, wanted: Tensor, mask: Tensor, found: Tensor) -> None:
-    with _disable_current_modes():
-        found.copy_(ward._in_torch(points, wanted, mask))
+def _uncompiled(_: Any, name: str, function: Function, *arguments: Any) -> Any:
+    return function(*arguments)
 
 
 class _Recorder:
@@ -108,14 +110,14 @@ class _Recorder:
         self._counter, self._device = counter, device
 
     def record(self, function: Callable[[], Any], generators: list[Any]) -> tuple[Function, Any]:
-        counter, rehearsal = self._counter, Rehearsal(self._device)
+        counter, check = self._counter, CaptureCheck(self._device)
         tape = counter.tape = []
         try:
-            with rehearsal.watching():  # refuses what a capture would
+            with check.watching():  # refuses what a capture would
                 outputs = function()
         finally:
             counter.tape = None
-            rehearsal.undo()  # a capture runs nothing
+            check.undo()  # a capture runs nothing
 
         def replay() -> None:
             seeding = 2 * len(generators)  # torch fills in each one's seed and offset

@@ -3,6 +3,7 @@
 import dataclasses
 import shlex
 import sys
+import time
 import warnings
 from argparse import Namespace
 from pathlib import Path
@@ -82,6 +83,28 @@ def bench(arguments: Namespace) -> int:
     return 0
 
 
+def check(arguments: Namespace) -> int:
+    from cmcgs_torch.cli.check import headline, parts, run
+    from cmcgs_torch.experiments.grid.devices import choose_device
+    from cmcgs_torch.experiments.grid.tasks import find_task
+    from cmcgs_torch.experiments.grid.weights import locate
+    from planet.atomic import make_folder
+    from planet.files import read
+
+    device, task = choose_device(arguments.device), find_task(arguments.task).name
+    read(checkpoint := locate(task, arguments.checkpoint))  # refuses bad weights before any work
+    folder = arguments.out or Path("runs", time.strftime("check-%Y%m%d-%H%M%S"))
+    make_folder(folder)
+    if any(folder.iterdir()):
+        raise ValueError(f"{folder} is not empty, and a check starts anew; choose another --out")
+    outcomes = []
+    for outcome in run(parts(task, checkpoint, device, folder), folder):
+        print(f"== {headline(outcome)}\n{outcome.output}\n", flush=True)
+        outcomes.append(outcome)
+    print(*map(headline, outcomes), f"To paste into an issue: {folder / 'report.md'}", sep="\n")
+    return int(any(outcome.status != "ok" for outcome in outcomes))
+
+
 def doctor(arguments: Namespace) -> int:
     from cmcgs_torch.cli.doctor import examine
 
@@ -100,5 +123,6 @@ COMMANDS = {
     "bench": bench,
     "train": weights.train,
     "convert": weights.convert,
+    "check": check,
     "doctor": doctor,
 }

@@ -42,8 +42,8 @@ def _cuda() -> str:
 
     device = check_device("cuda")
     (torch.ones(1, device=device) + 1).item()  # a driver that is too old fails only here
-    ward = "Triton" if prepare_ward(device) else "torch"
-    return f"{torch.cuda.get_device_name()}, with Ward in {ward}"
+    kernels = "Triton's kernels" if prepare_ward(device) else "no kernels, so in torch"
+    return f"{torch.cuda.get_device_name()}, with {kernels}; `cmcgs check` tries all of them"
 
 
 def _kernels() -> str:

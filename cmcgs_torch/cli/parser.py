@@ -107,7 +107,7 @@ def build() -> argparse.ArgumentParser:
     sub.checked("--checkpoint", TEXT, Setup.checkpoint, "weights, or a shipped task")
     sub.checked("--budget", at_least(1), Setup.budget, "model steps of the largest decision")
     sub.checked("--rounds", at_least(1), Setup.rounds, "timed turns of each contender")
-    about = f"{', '.join(PARTS)} (default: all; scaling takes minutes)"
+    about = f"{', '.join(PARTS)} (default: all; the last two take minutes)"
     sub.add_argument("--only", nargs="+", default=PARTS, metavar="PART", help=about)
     sub.add_argument("--json", type=path, metavar="FILE", help="store the results")
     _add_machine_flags(sub)
@@ -139,6 +139,15 @@ def build() -> argparse.ArgumentParser:
     for name, about in _CONVENTIONS.items():
         sub.checked(flag(name), TEXT, None, about)
     sub.checked("--action-repeat", at_least(1), None, "control steps per action")
+
+    about = "try a GPU in under 9 minutes: the benchmark, the kernels, an episode of each planner"
+    sub = command("check", about, "--checkpoint weights/cheetah-run")
+    about = "a task that is played from pixels (default: cheetah-run)"
+    sub.add_argument("task", nargs="?", default="cheetah-run", metavar="TASK", help=about)
+    sub.checked("--checkpoint", TEXT, None, "weights (default: the task's shipped ones)")
+    about = "cuda or cuda:N; cpu rehearses the check (default: cuda)"
+    sub.add_argument("--device", type=spelling.device, default="cuda", metavar="D", help=about)
+    sub.add_argument("--out", type=path, metavar="DIR", help="a new folder (default: in runs/)")
 
     command("doctor", "say what is missing on this machine, and how to install it", "")
     return parser

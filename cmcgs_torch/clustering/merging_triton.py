@@ -1,10 +1,12 @@
 """The kernels that `merging_cuda.py` launches. Importing this loads Triton.
 
-One program to a problem follows a chain from a cluster to its nearest, until two choose each other.
-It then updates their costs by Lance and Williams's formula. Only that matrix is in memory; all else
-about the clusters is in vectors, by name.
+In a round, every cluster finds its nearest, and all pairs that chose each other merge. Several
+programs share a problem. Each takes a ticket for a tile of clusters, and whichever finishes a
+round's last tile merges the pairs and opens the next round. A program waits only for tickets that
+running programs hold, so it does not matter how many of them the device runs at once.
 
-This has not run on a GPU. It is tested in Triton's interpreter, and compiled for sm_70 to sm_90.
+Threads share memory, so a barrier stands between every store and the loads around it. Programs hand
+their results on through the counters, whose atomics release and acquire.
 """
 
 import triton
@@ -13,101 +15,156 @@ import triton.language as tl
 from cmcgs_torch.clustering import merging
 
 _NAMES, _NEVER = tl.constexpr(merging.NAMES), tl.constexpr(merging.NEVER)
+# A problem's counters: the tickets taken, those finished, and the round. That holds the tickets
+# which are open so far, and below them the number of clusters.
+_TAKEN, _FINISHED, _ROUND = tl.constexpr(0), tl.constexpr(1), tl.constexpr(2)
+_SHIFT = tl.constexpr(merging.NAMES.bit_length())
+_FEATURES = tl.constexpr(32)  # that are moved at a time
 
 
 @triton.jit
-def write_costs(
-    points: tl.tensor,
-    mask: tl.tensor,
-    costs: tl.tensor,
-    features: tl.int32,
-    count: tl.int32,
-    BLOCK: tl.constexpr,
+def prepare(work: tl.tuple, points: tl.tensor, mask: tl.tensor, found: tl.tensor) -> None:
+    problem, j = tl.program_id(0).to(tl.int64), tl.arange(0, work.block)
+    used = tl.load(mask + problem * work.points + j, j < work.points, 0) != 0
+    begin(work, problem, points, used)
+    tl.store(found + problem * work.points + j, used.to(tl.int64) - 1, j < work.points)
+
+
+@triton.jit(do_not_specialize=["problems"])
+def cluster(
+    work: tl.tuple, problems: tl.int32, mask: tl.tensor, wanted: tl.tensor, found: tl.tensor
 ) -> None:
-    """One program to a point: its row of costs. A masked point takes no name."""
-    row = tl.program_id(0).to(tl.int64)
-    if tl.load(mask + row):
-        start, j = row // count * count, tl.arange(0, BLOCK)
-        used = tl.load(mask + start + j, j < count, 0).to(tl.int32)
-        names, own = tl.cumsum(used, 0) - 1, tl.sum(tl.where(start + j < row, used, 0))
-        total = tl.zeros([BLOCK], tl.float64)
-        for f in range(features):
-            theirs = tl.load(points + (start + j) * features + f, used > 0, 0.0).to(tl.float64)
-            gap = theirs - tl.load(points + row * features + f).to(tl.float64)
+    problem, j = (tl.program_id(0) % problems).to(tl.int64), tl.arange(0, work.block)
+    if rounds(work, problem, tl.program_id(0) // problems):
+        used = tl.load(mask + problem * work.points + j, j < work.points, 0) != 0
+        labels = cut(work, problem, used, tl.load(wanted + problem))
+        tl.store(found + problem * work.points + j, labels, j < work.points)
+
+
+@triton.jit
+def begin(work: tl.tuple, problem: tl.tensor, points: tl.tensor, used: tl.tensor) -> None:
+    """Make a cluster of each point that is used. The others take no name."""
+    start, j = problem * work.points, tl.arange(0, work.block)
+    name, count = tl.cumsum(used.to(tl.int32), 0) - 1, tl.sum(used.to(tl.int64))
+    origin = tl.min(tl.where(used, j, work.points - 1))  # so that little cancels far from zero
+    for first in range(0, work.features, work.feature_tile):
+        f = first + tl.arange(0, work.feature_tile)[:, None]
+        there = used[None, :] & (f < work.features)
+        x = tl.load(points + (start + j[None, :]) * work.features + f, there, 0.0).to(tl.float64)
+        x -= tl.load(points + (start + origin) * work.features + f, f < work.features, 0.0)
+        tl.store(work.centres + start * work.features + f * work.points + name[None, :], x, there)
+    tl.store(work.sizes + start + j, 1.0, j < count)
+    tl.store(work.names + start + j, j, j < count)
+    counters = work.counters + 16 * problem
+    tl.store(counters + _TAKEN, 0)
+    tl.store(counters + _FINISHED, 0)
+    tl.store(counters + _ROUND, (count + work.rows - 1) // work.rows << _SHIFT | count)
+
+
+@triton.jit
+def rounds(work: tl.tuple, problem: tl.tensor, worker: tl.tensor) -> tl.tensor:
+    """Work on the tree while there is enough to do. True in the one program that finishes it."""
+    counters, needed, last = work.counters + 16 * problem, worker >= 0, worker < 0
+    while needed:
+        ticket = tl.atomic_add(counters + _TAKEN, 1, sem="relaxed")
+        state = tl.atomic_add(counters + _ROUND, 0, sem="acquire")
+        while (state >> _SHIFT <= ticket) & (state & _NAMES > 1):
+            state = tl.atomic_add(counters + _ROUND, 0, sem="acquire")
+        tl.debug_barrier()
+        opened, count = state >> _SHIFT, (state & _NAMES).to(tl.int32)
+        if count > 1:
+            _find_nearest(work, problem, (opened - 1 - ticket).to(tl.int32), count)
+            tl.debug_barrier()
+            if tl.atomic_add(counters + _FINISHED, 1, sem="acq_rel") == opened - 1:
+                tl.debug_barrier()
+                count = _merge_pairs(work, problem, count)
+                tl.debug_barrier()
+                opened += (count + work.rows - 1) // work.rows
+                tl.atomic_xchg(counters + _ROUND, opened << _SHIFT | count, sem="release")
+                last = count == 1
+        needed = (count > 1) & (worker * work.rows < count)
+    return last
+
+
+@triton.jit
+def _find_nearest(work: tl.tuple, problem: tl.tensor, tile: tl.tensor, count: tl.tensor) -> None:
+    """Costs are exactly symmetric, so that some two clusters always choose each other."""
+    start, i = problem * work.points, tile * work.rows + tl.arange(0, work.rows)[:, None]
+    centres, sizes, names = (
+        work.centres + start * work.features,
+        work.sizes + start,
+        work.names + start,
+    )
+    own = tl.load(names + i, i < count, 0)
+    own_size, best = tl.load(sizes + own), tl.full([work.rows, work.columns], _NEVER, tl.int64)
+    for first in range(0, count, work.columns):
+        j = first + tl.arange(0, work.columns)[None, :]
+        other = tl.load(names + j, j < count, 0)
+        total = tl.zeros([work.rows, work.columns], tl.float64)
+        for f in tl.range(0, work.features * work.points, work.points, loop_unroll_factor=6):
+            gap = tl.load(centres + f + own) - tl.load(centres + f + other)
             total += gap * gap
-        tl.store(costs + (start + own) * count + names, total / 2, used > 0)
+        size = tl.load(sizes + other)
+        cost = total * (own_size * size / (own_size + size))
+        rank = (cost.to(tl.int64, bitcast=True) + _NAMES // 2) & ~_NAMES | (own ^ other)
+        best = tl.minimum(best, tl.where((j < count) & (j != i), rank, _NEVER))
+    tl.store(work.ranks + start + own, tl.min(best, 1, keep_dims=True), i < count)
 
 
 @triton.jit
-def merge(
-    costs: tl.tensor,
-    mask: tl.tensor,
-    wanted: tl.tensor,
-    links: tl.tensor,
-    found: tl.tensor,
-    count: tl.int32,
-    BLOCK: tl.constexpr,
-) -> None:
-    """Threads share memory, so a barrier stands between every store and the loads around it."""
-    start, j = tl.program_id(0).to(tl.int64) * count, tl.arange(0, BLOCK)
-    costs += start * count
-    used = tl.load(mask + start + j, j < count, 0).to(tl.int32)
-    points = tl.sum(used)
-    size = (j < points).to(tl.float64)
-    parent, rank = j, tl.full([BLOCK], -1, tl.int64)
-    before = tl.zeros([BLOCK], tl.int32)  # from where the chain came to each; 0 is always alive
-    alive, tip, previous = points, points * 0, points * 0 - 1
-    while alive > 1:
-        others = (size > 0) & (j != tip)
-        from_tip = tl.load(costs + tip * count + j, others, 0.0)
-        ranks = (from_tip.to(tl.int64, bitcast=True) + _NAMES // 2) & ~_NAMES | (j ^ tip)
-        best = tl.min(tl.where(others, ranks, _NEVER))
-        nearest = (best & _NAMES).to(tl.int32) ^ tip
-        if nearest != previous:
-            before = tl.where(j == nearest, tip, before)
-            previous, tip = tip, nearest
-        else:
-            others &= j != nearest
-            from_nearest = tl.load(costs + nearest * count + j, others, 0.0)
-            between = tl.load(costs + tip * count + nearest)
-            a, b = tl.sum(tl.where(j == tip, size, 0.0)), tl.sum(tl.where(j == nearest, size, 0.0))
-            new = (a + size) * from_tip + (b + size) * from_nearest - size * between
-            new = tl.maximum(new / (a + b + size), 0.0)
-            kept, gone = tl.minimum(tip, nearest), tl.maximum(tip, nearest)
+def _merge_pairs(work: tl.tuple, problem: tl.tensor, count: tl.tensor) -> tl.tensor:
+    """The first of a pair takes in the other. Returns how many clusters are left."""
+    start, left = problem * work.points, count * 0
+    sizes, ranks, names = work.sizes + start, work.ranks + start, work.names + start
+    for first in range(0, count, work.columns):
+        j = first + tl.arange(0, work.columns)[None, :]
+        name = tl.load(names + j, j < count, 0)
+        rank = tl.load(ranks + name)
+        partner = (rank & _NAMES).to(tl.int32) ^ name
+        paired = (j < count) & (tl.load(ranks + partner) == rank)
+        grows, stays = paired & (name < partner), (j < count) & ~(paired & (partner < name))
+        size, other = tl.load(sizes + name, grows, 1.0), tl.load(sizes + partner, grows, 1.0)
+        for lowest in range(0, work.features, _FEATURES):
+            f = lowest + tl.arange(0, _FEATURES)[:, None]
+            centres = work.centres + start * work.features + f * work.points
+            own = tl.load(centres + name, grows & (f < work.features), 0.0)
+            gap = tl.load(centres + partner, grows & (f < work.features), 0.0) - own
             tl.debug_barrier()
-            tl.store(costs + kept * count + j, new, others)
-            tl.store(costs + j * count + kept, new, others)
-            tl.debug_barrier()
-            size = tl.where(j == kept, a + b, tl.where(j == gone, 0.0, size))
-            parent, rank = tl.where(j == gone, kept, parent), tl.where(j == gone, best, rank)
-            before = tl.where(before == gone, kept, before)
-            tip = tl.sum(tl.where(j == nearest, before, 0))
-            previous = tl.sum(tl.where(j == tip, before, 0))
-            alive -= 1
+            own += gap * (other / (size + other))
+            tl.store(centres + name, own, grows & (f < work.features))
+        tl.store(sizes + name, size + other, grows)
+        tl.store(names + left + tl.cumsum(stays.to(tl.int32), 1) - 1, name, stays)
+        left += tl.sum(stays.to(tl.int32))
+    return tl.where(left < count, left, 1)  # no input may keep a device busy for ever
+
+
+@triton.jit
+def cut(work: tl.tuple, problem: tl.tensor, used: tl.tensor, wanted: tl.tensor) -> tl.tensor:
+    """Each point's label, once the tree is whole. This overwrites the names."""
+    start, j, count = problem * work.points, tl.arange(0, work.block), tl.sum(used.to(tl.int32))
+    merged, scratch = (j > 0) & (j < count), work.names + start
+    rank = tl.load(work.ranks + start + j, merged, -1)
+    parent = tl.where(merged, (rank & _NAMES).to(tl.int32) ^ j, j)
 
     # Undo the merges of highest rank, the first of equals first.
-    for _ in range(1, tl.minimum(tl.load(wanted + tl.program_id(0)), points).to(tl.int32)):
-        highest = tl.min(tl.where(rank == tl.max(rank), j, BLOCK))
+    for _ in range(1, tl.minimum(wanted, count).to(tl.int32)):
+        highest = tl.min(tl.where(rank == tl.max(rank), j, work.block))
         parent, rank = tl.where(j == highest, j, parent), tl.where(j == highest, -1, rank)
 
     # Each round doubles how far a link reaches. Then every point finds its cluster's label.
-    label, reach = tl.cumsum((parent == j).to(tl.int32), 0) - 1, points * 0 + 1
-    while reach < points:
-        parent, reach = _look_up(links + start, parent, parent, j, j < points), 2 * reach
-    label = _look_up(links + start, label, parent, j, j < points)
-    tl.debug_barrier()
-    tl.store(links + start + j, label, j < points)
-    tl.debug_barrier()
-    own = tl.load(links + start + tl.cumsum(used, 0) - 1, used > 0, -1)
-    tl.store(found + start + j, own, j < count)
+    label, reach = tl.cumsum((parent == j).to(tl.int32), 0) - 1, count * 0 + 1
+    while reach < count:
+        parent, reach = _look_up(scratch, parent, j < count, parent, j < count), 2 * reach
+    label = _look_up(scratch, label, j < count, parent, j < count)
+    return _look_up(scratch, label, j < count, tl.cumsum(used.to(tl.int32), 0) - 1, used)
 
 
 @triton.jit
 def _look_up(
-    scratch: tl.tensor, values: tl.tensor, places: tl.tensor, j: tl.tensor, named: tl.tensor
+    scratch: tl.tensor, values: tl.tensor, named: tl.tensor, places: tl.tensor, asks: tl.tensor
 ) -> tl.tensor:
-    """`values[places]`"""
+    """`values[places]`, and -1 where nothing is asked."""
     tl.debug_barrier()
-    tl.store(scratch + j, values, named)
+    tl.store(scratch + tl.arange(0, values.shape[0]), values, named)
     tl.debug_barrier()
-    return tl.load(scratch + places, named, 0).to(tl.int32)
+    return tl.load(scratch + places, asks, -1)

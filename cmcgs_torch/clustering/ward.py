@@ -10,9 +10,11 @@ import torch
 from torch import Tensor
 
 import cmcgs_jit
+from cmcgs_jit import gpu
 from cmcgs_torch.clustering import merging, merging_cuda
 from cmcgs_torch.core import memory
 from cmcgs_torch.core.autocast import full_precision
+from cmcgs_torch.core.cuda.twins import cause_of
 from cmcgs_torch.core.states import describe
 
 # Costs held at a time: what stays in a CPU's cache, and what keeps a GPU busy. More problems than
@@ -63,7 +65,8 @@ def ward_cluster(points: Tensor, num_clusters: int | Tensor, mask: Tensor | None
 def ward_bytes(problems: int, count: int, features: int, device: torch.device) -> int:
     if _on_cpu_kernel(count, device):
         return min(problems, torch.get_num_threads()) * count * (20 * features + 100)
-    return min(problems, _group_size(count, device)) * count * 8 * (4 * count + 8 * features)
+    in_torch = min(problems, _group_size(count, device)) * count * 8 * (4 * count + 8 * features)
+    return in_torch + problems * merging_cuda.work_bytes(count, features) * gpu.serves(device)
 
 
 def ward_labels(points: Tensor, num_clusters: Tensor, mask: Tensor) -> Tensor:
@@ -74,19 +77,17 @@ def ward_labels(points: Tensor, num_clusters: Tensor, mask: Tensor) -> Tensor:
     if device.type not in ("cpu", "cuda"):  # which may have no float64
         return ward_labels(points.cpu(), num_clusters.cpu(), mask.cpu()).to(device)
     if count <= merging_cuda.MOST_POINTS and (kernel := prepare_ward(device)):
-        parts = (x.split(_group_size(count, device)) for x in (points, num_clusters, mask))
-        groups = [kernel(*group) for group in zip(*parts, strict=True)]
-        return torch.cat(groups) if len(groups) > 1 else groups[0]
+        return kernel(points, num_clusters, mask)
     if _on_cpu_kernel(count, device):
         return import_module("cmcgs_torch.clustering.merging_cpu").labels(
             points, num_clusters, mask
         )
-    return _in_torch(points, num_clusters, mask)
+    return labels_in_torch(points, num_clusters, mask)
 
 
 def prepare_ward(device: torch.device) -> Callable[..., Tensor] | None:
     """The Triton kernel, if it serves this device. The first call compiles and checks it."""
-    return _checked_kernel(device) if device.type == "cuda" and cmcgs_jit.switched_on() else None
+    return _checked_kernel(device) if gpu.serves(device) else None
 
 
 @cache
@@ -102,17 +103,17 @@ def _checked_kernel(device: torch.device) -> Callable[..., Tensor] | None:
     try:
         kernel = merging_cuda.labels
         found = kernel(points.to(device), wanted.to(device), mask.to(device)).cpu()
-        if torch.equal(found, _in_torch(points, wanted, mask)):
+        if torch.equal(found, labels_in_torch(points, wanted, mask)):
             return kernel
         cause = "its labels differ from the torch code's"
     except Exception as error:  # no Triton, no C compiler for its launcher, a GPU that is too old
-        cause = str(error).strip().partition("\n")[0] or type(error).__name__
+        cause = cause_of(error)
     message = f"Ward's Triton kernel cannot be used, so clustering runs in torch: {cause}"
     warnings.warn(message, RuntimeWarning, stacklevel=2)
     return None
 
 
-def _in_torch(points: Tensor, num_clusters: Tensor, mask: Tensor) -> Tensor:
+def labels_in_torch(points: Tensor, num_clusters: Tensor, mask: Tensor) -> Tensor:
     found, size = (
         torch.full_like(mask, -1, dtype=torch.long),
         _group_size(mask.shape[1], mask.device),

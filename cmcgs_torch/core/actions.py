@@ -36,6 +36,11 @@ class ActionSpace(NamedTuple):
         beyond = margin * self.margin
         return scaled.clamp(self.scale(self.low) - beyond, self.scale(self.high) + beyond)
 
+    def limits(self, margin: float | None) -> Tensor:
+        """[2, A]: the least and the most that `within` gives."""
+        endless = torch.full_like(self.centre, torch.inf)
+        return self.within(torch.stack([-endless, endless]), margin)
+
     def clip(self, scaled: Tensor) -> Tensor:
         """The action to play: in the model's units, and inside the bounds."""
         return self.unscale(scaled).to(self.low.dtype).clamp(self.low, self.high)

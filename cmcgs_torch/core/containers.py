@@ -53,6 +53,14 @@ def rebuilt(container: Any, parts: dict[Any, Any]) -> Any:
     return node.unflatten_fn([*parts.values()], node.flatten_fn(container)[1])
 
 
+def replaced(parts: Any, **changes: Any) -> Any:
+    """A named tuple's `_replace`, for compiled code: torch 2.11 traces that as an empty tuple."""
+    names = parts._fields
+    return type(parts)(
+        *[changes[name] if name in changes else getattr(parts, name) for name in names]
+    )
+
+
 def is_constant(part: Any) -> bool:
     """Whether a state may hold it beside its tensors. It is then the same for every row."""
     kinds = (str, bytes, int, float, Enum, np.generic, torch.dtype, torch.device)

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cmcgs_torch.core.accelerator import Accelerator
+from cmcgs_torch.core.cuda.twins import Twins
 from cmcgs_torch.core.problem import Model
 from cmcgs_torch.core.states import State
 
@@ -46,10 +46,11 @@ class Clock:
         model: Model,
         roots: int,
         device: torch.device,
-        accelerator: Accelerator | None = None,
+        twins: Twins | None = None,
+        whole: bool = False,
     ) -> Model:
-        """With an accelerator, widths are fixed and only whole iterations are timed."""
-        self._accelerator = accelerator
+        """What `twins` spend does not count. If `whole` iterations are timed, widths are fixed."""
+        self._twins, self._whole = twins, whole
         self.limit, self.lost_steps, self.scored, self._device = limit, 0, False, device
         if limit is None:
             return model
@@ -57,7 +58,7 @@ class Clock:
         self._end, self._call, self._calls = self._last + _AIM * limit, 0.0, 0
         # They fade, so that one hiccup of the machine does not cut later decisions short.
         self._pause, self._chore = min(self._pause / 2, limit / 10), self._chore * 0.9
-        if accelerator:
+        if whole:
             return model
 
         def guarded(state: State, action: Tensor) -> tuple[Any, ...]:
@@ -89,7 +90,7 @@ class Clock:
                 warnings.warn(f"{message}; its action is a guess", RuntimeWarning, stacklevel=1)
 
     def width(self, most: int) -> int:
-        if self.limit is None or self._accelerator:
+        if self.limit is None or self._whole:
             return most
         self._width = min(self._width, most)
         return round(self._width)
@@ -101,7 +102,7 @@ class Clock:
             return
         began, self._lap = self._lap, self._now()
         seconds, calls, self._calls = max(self._lap - began, 1e-9), self._calls, 0
-        if not calls:  # compiled: only whole iterations can be timed, and their shapes are fixed
+        if not calls:  # only whole iterations can be timed, and their shapes are fixed
             self._call = seconds
             return
         # Where calls cost more than rows, as on a GPU, narrower iterations would be no shorter.
@@ -129,4 +130,4 @@ class Clock:
     def _now(self) -> float:
         if self._device.type == "cuda":
             torch.cuda.synchronize(self._device)
-        return now() - (self._accelerator.seconds if self._accelerator else 0)
+        return now() - (self._twins.seconds if self._twins else 0)

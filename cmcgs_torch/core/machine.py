@@ -8,7 +8,6 @@ import re
 import sys
 import time
 from importlib import import_module, metadata
-from importlib.util import find_spec
 from pathlib import Path
 
 import psutil
@@ -16,6 +15,7 @@ import torch
 
 import cmcgs_jit
 import cmcgs_torch
+from cmcgs_jit import gpu
 
 _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
 
@@ -62,7 +62,7 @@ def hardware(device: str) -> str:
 def kernels(device: str) -> str:
     """The code that runs the hot path, as in `Numba kernels, AVX2`."""
     if device != "cpu":
-        return "Triton's Ward" if cmcgs_jit.switched_on() and find_spec("triton") else "torch"
+        return "Triton kernels" if cmcgs_jit.switched_on() and not gpu.obstacle() else "torch"
     if not cmcgs_jit.available():
         return "torch"
     from cmcgs_jit import target

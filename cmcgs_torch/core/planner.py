@@ -1,5 +1,6 @@
 """The interface of every planner."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -10,9 +11,12 @@ import torch
 from torch import Tensor
 
 import cmcgs_jit
-from cmcgs_torch.core.accelerator import Accelerator
+from cmcgs_jit import gpu
+from cmcgs_torch.core import fused
 from cmcgs_torch.core.actions import ActionSpace, Bounds
 from cmcgs_torch.core.config import Config, Rule
+from cmcgs_torch.core.cuda import graphs
+from cmcgs_torch.core.cuda.accelerator import Accelerator
 from cmcgs_torch.core.deadline import Clock
 from cmcgs_torch.core.noise import Random
 from cmcgs_torch.core.problem import Head, Model, Problem, check_model, lacks_batch_axis
@@ -49,8 +53,15 @@ class Decision(NamedTuple):
     def num_roots(self) -> int:
         return count_roots(self.roots)
 
+    def in_few_launches(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Call a pure function of tensors: compiled, if it is to be part of a CUDA graph."""
+        accelerator = self.problem.accelerator
+        if accelerator and graphs.serves(self.problem.space.low.device):
+            return accelerator.region(name, function, *arguments)
+        return function(*arguments)
+
     def replayed(
-        self, name: str, function: Callable[..., Any], *arguments: Any, hopeful: bool = False
+        self, name: str, function: Callable[..., Any], *arguments: Any, allow_fallback: bool = False
     ) -> Any:
         """`function(decision, *arguments)`, as one CUDA graph if the config and the device allow.
 
@@ -66,7 +77,7 @@ class Decision(NamedTuple):
 
         replay = self.problem.accelerator.replay
         result, (rows, terminates, calls) = replay(
-            name, pure, self.roots, *arguments, hopeful=hopeful
+            name, pure, self.roots, *arguments, allow_fallback=allow_fallback
         )
         if calls:
             self.problem.note_call(rows, terminates, calls)
@@ -158,8 +169,8 @@ class Planner(ABC, Generic[ConfigT]):
 
     @property
     def compile_seconds(self) -> float:
-        """What `compile=True` has spent on compiling and capturing so far."""
-        return self._accelerated[1].seconds if self._accelerated else 0.0
+        """What `compile=True` and a GPU's kernels have spent on compiling, checks and captures."""
+        return self._accelerated[1].twins.seconds if self._accelerated else 0.0
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_accelerated": None, "_clock": Clock()}  # a copy compiles anew
@@ -175,24 +186,28 @@ class Planner(ABC, Generic[ConfigT]):
         self._carry.keep(torch.cat([played, steps])[:, :, None])
 
     def _decide(self, roots: State, space: ActionSpace) -> Plan:
-        device, count, clock = space.low.device, count_roots(roots), self._clock
-        accelerator, on_kernels = self._accelerator(), self._load_kernels(space)
+        device, clock = space.low.device, self._clock
         if device not in self._randoms:
             self._randoms[device] = Random(torch.Generator(device))
             self._randoms[device].restart(self._seed)
-        model = clock.start(self.config.time_limit, self.model, count, device, accelerator)
-        heads = (self.value, self._value_weight, self.policy)
-        problem = Problem(model, space, *heads, on_kernels and not accelerator, accelerator)
+        problem, twins = self._problem(space), self._accelerator().twins
+        in_one = bool(problem.accelerator or problem.fused)
+        limit, count = self.config.time_limit, count_roots(roots)
+        problem.model = clock.start(limit, self.model, count, device, twins, in_one)
         decision = Decision(problem, roots, self._randoms[device], clock)
-        if clock.limit is None:
-            whole = decision.replayed("decision", self._search, self._carry.kept, hopeful=True)
+        if limit is None:
+            whole = decision.replayed(
+                "decision", self._search, self._carry.kept, allow_fallback=True
+            )
         else:
             whole = self._search(decision, self._carry.kept)
+        twins.end_decision()
         plan, kept = whole
         # The one device read that every decision makes.
-        if (lost := plan.expected_return.isneginf()).any():
+        returns = plan.expected_return.tolist()
+        if lost := [root for root, x in enumerate(returns) if x == -math.inf]:
             raise ValueError(
-                f"no trajectory from root {lost.nonzero()[:, 0].tolist()} had a finite return: "
+                f"no trajectory from root {lost} had a finite return: "
                 "the model gave NaN or infinite rewards or states. Check the model and that state"
             )
         self._carry.kept = kept
@@ -215,7 +230,7 @@ class Planner(ABC, Generic[ConfigT]):
             expected = torch.full_like(action[:, 0], torch.nan)
         whole = Plan(
             sequence[:, 0].clone(),
-            plan.model_steps + clock.lost_steps,
+            plan.model_steps + clock.lost_steps if clock.lost_steps else plan.model_steps,
             plan.graph,
             sequence=sequence,
             expected_return=expected,
@@ -223,10 +238,24 @@ class Planner(ABC, Generic[ConfigT]):
         )
         return whole, kept
 
-    def _accelerator(self) -> Accelerator | None:
+    def _problem(self, space: ActionSpace) -> Problem:
+        """The model and the heads, with the fast paths that serve them on this device."""
+        problem = Problem(self.model, space, self.value, self._value_weight, self.policy)
+        problem.accelerator = (
+            self._accelerator() if getattr(self.config, "compile", False) else None
+        )
+        on_kernels = self._load_kernels(space)
+        if gpu.serves(space.low.device) and space.low.dtype == torch.float32:
+            problem.twins, problem.fused = self._accelerator().twins, self._fused_rollout()
+        problem.on_kernels = on_kernels and not (problem.accelerator or problem.twins)
+        return problem
+
+    def _fused_rollout(self) -> fused.FusedRollout | None:
+        """The model's offer, for the planners that can take one."""
+        return None
+
+    def _accelerator(self) -> Accelerator:
         """A new one if the user has swapped something that the old one compiled in."""
-        if not getattr(self.config, "compile", False):
-            return None
         public = [value for name, value in vars(self).items() if not name.startswith("_")]
         known = self._accelerated[0] if self._accelerated else []
         if not self._accelerated or [*map(id, known)] != [*map(id, public)]:

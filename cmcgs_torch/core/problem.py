@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cmcgs_torch.core.accelerator import Accelerator
 from cmcgs_torch.core.actions import ActionSpace
+from cmcgs_torch.core.cuda.accelerator import Accelerator
+from cmcgs_torch.core.cuda.twins import Twins
 from cmcgs_torch.core.states import State, describe, leaves, map_state
 
 Model = Callable[[State, Tensor], tuple[Any, ...]]
@@ -26,6 +27,8 @@ class Problem:
     policy: Head | None = None
     on_kernels: bool = False  # whether the CPU kernels run this decision
     accelerator: Accelerator | None = None  # with `compile=True`
+    twins: Twins | None = None  # where Triton's kernels run this decision
+    fused: Any = None  # the model's `FusedRollout`, if they do and it has one
     terminates: bool | None = None  # whether the model returns `done`; None before its first call
     calls: int = 0
     rows: int = 0  # in all calls, of all roots

@@ -45,6 +45,17 @@ def record(
     return Tally(returns, tally.length + live, unfinished, reward.where(live, tally.last_reward))
 
 
+def closed(tally: Tally, values: Tensor | None, discount: float) -> Tally:
+    """Add the values [B, N] at the horizon, if any, and make what is not finite -inf."""
+    returns, length, unfinished, last_reward = tally
+    if values is not None:
+        returns = returns + torch.where(
+            unfinished, values * discount ** length.to(returns.dtype), 0
+        )
+    returns = returns.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+    return Tally(returns, length, unfinished, last_reward)
+
+
 def counting(tally: Tally, horizon: Tensor | None) -> Tensor:
     """The trajectories whose next step counts."""
     if horizon is None:

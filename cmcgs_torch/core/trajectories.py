@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cmcgs_torch.core.accelerator import Accelerator
 from cmcgs_torch.core.actions import ActionSpace
+from cmcgs_torch.core.cuda.accelerator import Accelerator
 from cmcgs_torch.core.problem import Model, Problem
 from cmcgs_torch.core.states import Features, State, checked_features, leaves, map_state
-from cmcgs_torch.core.tally import Score, Tally, counting
+from cmcgs_torch.core.tally import Score, Tally, closed, counting
 
 _WORTH_SHRINKING = 0.75  # of the rows, at most, are left
 
@@ -70,14 +70,10 @@ class Trajectories:
 
     def outcome(self) -> Tally:
         """The final tally. A return is -inf where a reward, a state or a value was not finite."""
-        returns, length, unfinished, last_reward = self._score.tally
-        if self.problem.value:
-            if self._horizon is None:
-                self._values = self.problem.estimate(self.state).view(self.shape)
-            values = self._values * self._discount ** length.to(returns.dtype)
-            returns = returns + torch.where(unfinished, values, 0)
-        returns = returns.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
-        return Tally(returns, length, unfinished, last_reward)
+        if self.problem.value and self._horizon is None:
+            self._values = self.problem.estimate(self.state).view(self.shape)
+        values = self._values if self.problem.value else None
+        return closed(self._score.tally, values, self._discount)
 
     def _on_needed_rows(self, state: State, action: Tensor) -> list[Any]:
         """The others keep their state."""

@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from threading import get_ident
 
-from cmcgs_torch.core.triton_first import load_triton
+from cmcgs_jit.triton_first import load_triton
 
 INSTALL = "sudo apt-get install libegl1 libegl-mesa0 libgl1 libgl1-mesa-dri"
 

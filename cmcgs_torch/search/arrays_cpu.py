@@ -1,6 +1,6 @@
 """The search's named tuples as its kernels get them: NumPy views of the same memory."""
 
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any
 
 import numba
 import torch
@@ -13,23 +13,6 @@ from cmcgs_torch.search.config import CMCGSConfig
 from cmcgs_torch.search.graph import empty_graph
 from cmcgs_torch.search.noise import draw
 from cmcgs_torch.search.select import Visits
-
-
-class Rules(NamedTuple):
-    """The fields of the config that kernels read."""
-
-    expansion_threshold: int
-    num_top: int
-    top_noise: float
-    policy_noise: float
-    elite_ratio: float
-    alpha: float
-    beta: float
-
-    @classmethod
-    def of(cls, config: CMCGSConfig) -> "Rules":
-        values = {name: getattr(config, name) for name in cls._fields}
-        return cls(**{name: min(x, 2**62) if type(x) is int else x for name, x in values.items()})
 
 
 def views(parts: Any) -> Any:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from cmcgs_torch.core.containers import replaced
 from cmcgs_torch.core.tally import Tally
 from cmcgs_torch.search.graph import Best, Graph, Samples
 from cmcgs_torch.search.select import Visits
@@ -38,9 +39,10 @@ def store(graph: Graph, visits: Visits, outcome: Tally, depth: Tensor) -> Graph:
 
     worst = outcome.last_reward.where(keep[:, 0] & outcome.unfinished, torch.inf).amin(1)
     taken = torch.where(in_graph[..., None], visits.actions, 0).transpose(1, 2)
-    return graph._replace(
+    return replaced(
+        graph,
         samples=samples,
-        layers=graph.layers._replace(written=graph.layers.written + added[..., 0]),
+        layers=replaced(graph.layers, written=graph.layers.written + added[..., 0]),
         best=_better(graph.best, taken, returns, outcome.unfinished),
         worst_step=torch.where(worst.isfinite(), worst, graph.worst_step),
     )

@@ -78,6 +78,15 @@ def search_width(config: CMCGSConfig) -> int:
     return max(1, bisect_left(range(1, min(_WIDTH, most) + 1), True, key=too_wide))
 
 
+def depths(config: CMCGSConfig) -> list[int]:
+    """The layers of each iteration, if no trajectory ends and no time runs out."""
+    budget, found = Budget(config, search_width(config)), []
+    while not budget.spent:
+        found.append(budget.layers)
+        budget.charge()
+    return found
+
+
 def depth_bound(config: CMCGSConfig) -> int:
     """No graph gets deeper: layer d costs more than `expansion_threshold` × d steps."""
     grown = math.isqrt(2 * config.budget // (config.expansion_threshold + 1))

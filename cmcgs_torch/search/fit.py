@@ -1,14 +1,14 @@
 """Refit the state distribution and the policy of every node of every layer at once."""
 
-import math
-
 import torch
 from torch import Tensor
 
 from cmcgs_torch.core.autocast import full_precision
+from cmcgs_torch.core.containers import replaced
 from cmcgs_torch.search.bandit import Bandit, History
 from cmcgs_torch.search.config import CMCGSConfig
 from cmcgs_torch.search.graph import Graph, Nodes, Samples
+from cmcgs_torch.search.kernel_params import ELITE_BITS, elite_share
 
 MIN_ELITES = 5
 MIN_ACTION_STD, MAX_ACTION_STD = 0.01, 1.0  # in half ranges
@@ -35,7 +35,9 @@ def refit(config: CMCGSConfig, bandit: Bandit, graph: Graph) -> Graph:
         top = _slots(
             rank, torch.arange(1, num_top + 1, device=rank.device).expand(*count.shape[:3], -1)
         )
-        top_actions = actions[:, :, None].take_along_dim(top[..., None], dim=3)
+        held = torch.arange(num_top, device=rank.device) < count
+        ranked = actions[:, :, None].take_along_dim(top[..., None], dim=3)
+        top_actions = torch.where(held[..., None], ranked, top_actions)
     ready = 2 * count > config.expansion_threshold
     fitted = Nodes(
         counts=count[..., 0],
@@ -45,7 +47,7 @@ def refit(config: CMCGSConfig, bandit: Bandit, graph: Graph) -> Graph:
         action_std=torch.where(ready, action_std, old.action_std),
         top_actions=top_actions,
     )
-    return graph._replace(nodes=fitted)
+    return replaced(graph, nodes=fitted)
 
 
 def best_first(samples: Samples, slot_ties: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -86,8 +88,7 @@ def _history(
     best, worst = returns.take_along_dim(ends, dim=-1).chunk(2, dim=-1)
     tie = tied(best, worst)
 
-    # In integers, or a product such as 0.7 × 90 would round down to 62.
-    share = (count.long() * math.ceil(config.elite_ratio * 2**40) >> 40).to(count.dtype)
+    share = (count.long() * elite_share(config) >> ELITE_BITS).to(count.dtype)
     num_elites = torch.where(tie, count, share.clamp(min=MIN_ELITES).minimum(count))
     elite = (member & (rank <= num_elites)).to(actions.dtype)
     advantage = (returns - worst) * ~tie + tie

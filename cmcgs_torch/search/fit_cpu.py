@@ -4,7 +4,7 @@ import numpy as np
 
 from cmcgs_jit.compiler import Doubles2, Floats1, Ints1, Ints2, Ints3, helper, kernel
 from cmcgs_jit.vectors import bits
-from cmcgs_torch.search.arrays_cpu import GraphArrays, Rules
+from cmcgs_torch.search.arrays_cpu import GraphArrays
 from cmcgs_torch.search.fit import (
     MAX_ACTION_STD,
     MIN_ACTION_STD,
@@ -12,17 +12,18 @@ from cmcgs_torch.search.fit import (
     MIN_STATE_STD,
     ROUNDING,
 )
+from cmcgs_torch.search.kernel_params import ELITE_BITS, KernelParams
 
 _EPS, _SLOT = 2.0**-23, 2**32 - 1
 
 
-def refit(first: int, last: int, graph: GraphArrays, rules: Rules) -> None:
+def refit(first: int, last: int, graph: GraphArrays, params: KernelParams) -> None:
     """For a range of roots. The sort is NumPy's, which is several times faster than Numba's."""
     used = int(graph.layers.written[first:last].any(0).sum())
     keys = np.empty((last - first, used, len(graph.slot_ties)), np.int64)
     _write_keys(first, graph, keys)
     keys.sort()
-    _refit(first, graph, rules, keys)
+    _refit(first, graph, params, keys)
 
 
 @kernel
@@ -55,12 +56,12 @@ def _group(node: Ints1, slot_ties: Ints1, keys: Ints1, counts: Ints1, out: Ints2
 
 @helper
 def _fit_policy(
-    graph: GraphArrays, rules: Rules, at: tuple[int, int, int], slots: Ints1, sums: Doubles2
+    graph: GraphArrays, params: KernelParams, at: tuple[int, int, int], slots: Ints1, sums: Doubles2
 ) -> None:
     returns, actions = graph.samples.returns[at[:2]], graph.samples.actions[at[:2]]
     best, worst = returns[slots[0]], returns[slots[-1]]
     tie = best - worst <= ROUNDING * _EPS * abs(best)
-    share = max(int(len(slots) * rules.elite_ratio + 1e-9), MIN_ELITES)
+    share = max(len(slots) * params.elite_share >> ELITE_BITS, MIN_ELITES)
     elites, weights = slots if tie else slots[:share], 0.0
     sums[:] = 0
     for slot in elites:
@@ -74,8 +75,8 @@ def _fit_policy(
     for a in range(actions.shape[1]):
         mean = sums[0, a] / weights
         scatter = max(sums[2, a] - 2 * mean * sums[1, a] + len(elites) * mean * mean, 0)
-        beta = rules.beta * np.float64(graph.initial_std[a]) ** 2 + scatter / 2
-        std = np.sqrt(beta / (rules.alpha + len(elites) / 2 - 1))
+        beta = params.beta * np.float64(graph.initial_std[a]) ** 2 + scatter / 2
+        std = np.sqrt(beta / (params.alpha + len(elites) / 2 - 1))
         graph.nodes.action_mean[at][a] = mean
         graph.nodes.action_std[at][a] = min(max(std, MIN_ACTION_STD), MAX_ACTION_STD)
 
@@ -112,7 +113,7 @@ def _fit_states(graph: GraphArrays, b: int, layer: int, total: Doubles2, squares
 
 
 @kernel
-def _refit(first: int, graph: GraphArrays, rules: Rules, keys: Ints3) -> None:
+def _refit(first: int, graph: GraphArrays, params: KernelParams, keys: Ints3) -> None:
     nodes, samples = graph.nodes, graph.samples
     grouped, size = np.empty((2, keys.shape[2]), np.int64), samples.actions.shape[3]
     moments, sums = np.empty((2, *nodes.state_mean.shape[2:])), np.empty((3, size))
@@ -123,8 +124,8 @@ def _refit(first: int, graph: GraphArrays, rules: Rules, keys: Ints3) -> None:
             _fit_states(graph, b, layer, moments[0], moments[1])
             for k, count in enumerate(counts):
                 slots, start = grouped[0, start : start + count], start + count
-                if 2 * count > rules.expansion_threshold:
-                    _fit_policy(graph, rules, (b, layer, k), slots, sums)
+                if 2 * count > params.expansion_threshold:
+                    _fit_policy(graph, params, (b, layer, k), slots, sums)
                 for rank, slot in enumerate(slots[: nodes.top_actions.shape[3]]):
                     for a in range(size):
                         nodes.top_actions[b, layer, k, rank, a] = samples.actions[b, layer, slot, a]

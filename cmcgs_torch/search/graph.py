@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from cmcgs_torch.core.actions import ActionSpace
+from cmcgs_torch.core.containers import replaced
 from cmcgs_torch.core.states import map_state
 from cmcgs_torch.search.config import CMCGSConfig
 
@@ -120,6 +121,8 @@ def deepen(graph: Graph, share: float, grew: Tensor | bool) -> Graph:
     ranking, whatever the rewards' sign, each stored one is credited with a share of a poor step.
     """
     credit, samples, best = graph.worst_step * share * grew, graph.samples, graph.best
-    samples = samples._replace(returns=samples.returns + credit[:, None, None] * samples.unfinished)
-    best = best._replace(returns=best.returns + credit * best.unfinished)
-    return graph._replace(samples=samples, best=best)
+    samples = replaced(
+        samples, returns=samples.returns + credit[:, None, None] * samples.unfinished
+    )
+    best = replaced(best, returns=best.returns + credit * best.unfinished)
+    return replaced(graph, samples=samples, best=best)

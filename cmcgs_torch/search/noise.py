@@ -1,5 +1,7 @@
 """All the random numbers of an iteration, drawn before it, so that every path can get the same."""
 
+import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -8,6 +10,8 @@ from torch import Tensor
 from cmcgs_torch.core.noise import Random
 from cmcgs_torch.search.config import CMCGSConfig
 from cmcgs_torch.search.graph import Graph
+
+_ALIGNED, _MOST_AHEAD = 16, 1 << 24  # numbers
 
 
 class Noise(NamedTuple):
@@ -43,3 +47,29 @@ def draw(random: Random, graph: Graph, config: CMCGSConfig, layers: int, width: 
         node_ties=random.uniform(layers, roots, width, nodes),
         slot_ties=random.permutation(config.buffer_size),
     )
+
+
+def draw_ahead(
+    random: Random, graph: Graph, config: CMCGSConfig, depths: list[int], width: int
+) -> Iterator[Noise]:
+    """White noise as `draw` gives it, for iterations of these depths, many in the same launches."""
+    roots, _, nodes, actions = graph.nodes.action_mean.shape
+    most, rows, slots = max(depths), (roots, width), config.buffer_size
+    steps = most + config.rollout_length
+    shapes = ((steps, *rows, actions), rows, (most, *rows), (most, *rows, nodes), (slots,))
+    # Triton would compile a kernel anew for each tensor that begins at an odd address.
+    sizes = [-(-math.prod(shape) // _ALIGNED) * _ALIGNED for shape in shapes]
+    at_once = max(1, _MOST_AHEAD // (sizes[0] + sum(sizes)))
+    for first in range(0, len(depths), at_once):
+        some = depths[first : first + at_once]
+        normal = random.normal(len(some), sizes[0])
+        uniform, coin, pick, node_ties, order = random.uniform(len(some), sum(sizes)).split(
+            sizes, 1
+        )
+        drawn = (normal, uniform.mul(2).sub_(1), coin >= config.epsilon, coin < config.policy_share)
+        parts = (*drawn, pick, node_ties, order[:, :slots].argsort(dim=1))
+        for index, depth in enumerate(some):
+            lengths = (depth, depth + config.rollout_length, roots, roots, depth, depth, slots)
+            forms = (shapes[0], shapes[0], rows, rows, *shapes[2:])
+            own = zip(parts, forms, lengths, strict=True)
+            yield Noise(*(x[index, : math.prod(form)].view(form)[:n] for x, form, n in own))

@@ -1,4 +1,4 @@
-"""The phases in torch, bound to a planner's settings. `phases_cpu.py` has the same on kernels."""
+"""The phases in torch, bound to a planner's settings. Its subclasses have them on kernels."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,17 +9,19 @@ import torch
 from torch import Tensor
 
 from cmcgs_torch.clustering.methods import Cluster
-from cmcgs_torch.core.accelerator import Accelerator
 from cmcgs_torch.core.actions import ActionSpace
-from cmcgs_torch.core.states import Features
+from cmcgs_torch.core.cuda.accelerator import Accelerator
+from cmcgs_torch.core.problem import Problem
+from cmcgs_torch.core.states import Features, State
 from cmcgs_torch.core.tally import Tally
 from cmcgs_torch.core.trajectories import Trajectories
 from cmcgs_torch.search.backup import store
 from cmcgs_torch.search.bandit import Bandit
 from cmcgs_torch.search.config import CMCGSConfig
 from cmcgs_torch.search.fit import refit
-from cmcgs_torch.search.graph import Graph
+from cmcgs_torch.search.graph import Graph, deepen
 from cmcgs_torch.search.noise import Noise
+from cmcgs_torch.search.rollout import roll_out
 from cmcgs_torch.search.select import Visits, choose
 from cmcgs_torch.search.widen import adopt, due_layers
 
@@ -34,6 +36,22 @@ class Phases:
     bandit: Bandit
     cluster: Cluster
     accelerator: Accelerator | None = None
+
+    def empty(self, make: Callable[..., Graph], *sizes: int) -> Graph:
+        return make(*sizes)
+
+    def simulate(
+        self, problem: Problem, roots: State, graph: Graph, noise: Noise, depth: Tensor | None
+    ) -> tuple[Visits, Tally]:
+        """Select, and roll out. Without a `depth`, all roots use the layers that have noise."""
+        config, width = self.config, noise.greedy.shape[1]
+        horizon = None if depth is None else (depth + config.rollout_length) * (depth > 0)
+        shrink = config.num_trajectories is None  # a number that was set is one to rely on
+        trajectories = Trajectories(problem, roots, width, config.discount, horizon, shrink=shrink)
+        depth = self.full_depth(graph, len(noise.normal)) if depth is None else depth
+        visits = self.select(graph, trajectories, noise, depth)
+        roll_out(trajectories, noise)
+        return visits, trajectories.outcome()
 
     def select(
         self, graph: Graph, trajectories: Trajectories, noise: Noise, depth: Tensor
@@ -51,6 +69,8 @@ class Phases:
         return Visits(*(torch.stack(part, dim=1) for part in zip(*visits, strict=True)))
 
     def back_up(self, graph: Graph, visits: Visits, outcome: Tally, depth: Tensor) -> Graph:
+        if missing := graph.nodes.counts.shape[1] - visits.node.shape[1]:
+            visits = Visits(*(torch.cat([x, *[x[:, :1]] * missing], dim=1) for x in visits))
         visits = visits._replace(actions=self.space.within(visits.actions, self.config.clip_margin))
         return self._region("backup", store, graph, visits, outcome, depth)
 
@@ -62,6 +82,12 @@ class Phases:
 
     def refit(self, graph: Graph) -> Graph:
         return self._region("refit", partial(refit, self.config, self.bandit), graph)
+
+    def deepen(self, graph: Graph, share: float, grew: Tensor | bool) -> Graph:
+        return deepen(graph, share, grew)
+
+    def full_depth(self, graph: Graph, layers: int) -> Tensor:
+        return graph.layers.written.new_full(graph.worst_step.shape, layers)
 
     def _choose(self, graph: Graph, noise: Noise, layer: int, *given: Any) -> Visits:
         if self.accelerator:  # every layer looks like the first, so that one region serves all

@@ -1,34 +1,33 @@
 """`Phases` on kernels, for float32 on a CPU. They change the graph's tensors in place."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from cmcgs_jit.threads import in_threads
 from cmcgs_torch.clustering.merging_cpu import array_labels
-from cmcgs_torch.core.actions import ActionSpace
-from cmcgs_torch.core.states import Features
 from cmcgs_torch.core.tally import Tally
 from cmcgs_torch.core.tally_cpu import array
 from cmcgs_torch.core.trajectories import Trajectories
 from cmcgs_torch.search import backup_cpu, fit_cpu, select_cpu, widen_cpu
-from cmcgs_torch.search.arrays_cpu import Rules, views
-from cmcgs_torch.search.config import CMCGSConfig
+from cmcgs_torch.search.arrays_cpu import views
 from cmcgs_torch.search.graph import Graph
+from cmcgs_torch.search.kernel_params import KernelParams
 from cmcgs_torch.search.noise import Noise
+from cmcgs_torch.search.phases import Phases
 from cmcgs_torch.search.select import Visits
 
 _NO_POLICY = np.zeros((0, 0, 0), np.float32)
 _SCALAR = 16  # a step of these loops takes about as long as so many multiplications of a product
 
 
-class CpuPhases:
-    def __init__(self, config: CMCGSConfig, space: ActionSpace, features: Features) -> None:
-        self._rules, self._features = Rules.of(config), features
-        beyond = space.centre.new_tensor([[-torch.inf], [torch.inf]]).repeat(1, len(space.centre))
-        self._limits = space.within(beyond, config.clip_margin).numpy()
+@dataclass
+class CpuPhases(Phases):
+    def __post_init__(self) -> None:
+        self._params = KernelParams.of(self.config)
+        self._limits = self.space.limits(self.config.clip_margin).numpy()
         nothing = [None] * len(Graph._fields)
         self._viewed: tuple[Any, Any] = nothing, nothing
 
@@ -42,10 +41,10 @@ class CpuPhases:
         parts = (((*rows, features), np.float32), ((*rows, size), np.float32), (rows, np.int64))
         visits: Any = Visits._make(np.empty(*part) for part in parts)
         actions = np.empty((roots, width, size), np.float32)
-        fixed = (arrays.nodes, arrays.layers.num_nodes, arrays.initial_std, self._rules, draws)
+        fixed = (arrays.nodes, arrays.layers.num_nodes, arrays.initial_std, self._params, draws)
         cost = _SCALAR * width * (features + size)
         for layer in range(layers):
-            x = array(trajectories.features(self._features)).reshape(roots, width, features)
+            x = array(trajectories.features(self.features)).reshape(roots, width, features)
             proposals = trajectories.proposals()
             proposed = _NO_POLICY if proposals is None else array(proposals)
             own = (layer, x, proposed, depths, visits, actions)
@@ -65,15 +64,15 @@ class CpuPhases:
         going = np.ones(len(arrays.worst_step), np.int64) if depth is None else depth.numpy()
         points = arrays.samples.features.reshape(-1, *arrays.samples.features.shape[2:])
         mask = np.zeros(points.shape[:2], np.bool_)
-        if widen_cpu.mark_due(arrays, self._rules, going, mask):
+        if widen_cpu.mark_due(arrays, self._params, going, mask):
             labels = array_labels(points, arrays.layers.num_nodes.ravel() + 1, mask)
-            widen_cpu.adopt(arrays, self._rules, labels)
+            widen_cpu.adopt(arrays, self._params, labels)
         return graph
 
     def refit(self, graph: Graph) -> Graph:
         arrays = self._views(graph)
         features = arrays.samples.features
-        in_threads(fit_cpu.refit, len(features), _SCALAR * features[0].size, arrays, self._rules)
+        in_threads(fit_cpu.refit, len(features), _SCALAR * features[0].size, arrays, self._params)
         return graph
 
     def _views(self, graph: Graph) -> Any:

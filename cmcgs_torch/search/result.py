@@ -32,8 +32,8 @@ class GraphView:
     sample_trajectory: Tensor  # [B, L, S]: equal for the samples of one trajectory
 
 
-def final_plan(graph: Graph, config: CMCGSConfig, depth: int) -> tuple[Tensor, Tensor]:
-    """A sequence [B, depth, A] that begins with the action to play, and the returns behind it."""
+def final_plan(config: CMCGSConfig, graph: Graph) -> tuple[Tensor, Tensor]:
+    """A sequence [B, L, A] that begins with the action to play, and the returns behind it."""
     found = graph.best.returns.isfinite()
     sequence, expected = graph.best.actions, graph.best.returns
     if config.final_action == "mean_top":
@@ -51,9 +51,7 @@ def final_plan(graph: Graph, config: CMCGSConfig, depth: int) -> tuple[Tensor, T
         later = _follow(graph, slots[:, :most], stored[:, :most])
         sequence = torch.cat([action, later[:, 1:]], dim=1)
     # Where time ran out at once, the policies are all there is.
-    return sequence.where(found[:, None, None], graph.nodes.action_mean[:, :, 0])[
-        :, :depth
-    ], expected
+    return sequence.where(found[:, None, None], graph.nodes.action_mean[:, :, 0]), expected
 
 
 def _follow(graph: Graph, slots: Tensor, stored: Tensor) -> Tensor:
@@ -65,7 +63,8 @@ def _follow(graph: Graph, slots: Tensor, stored: Tensor) -> Tensor:
     """
     samples = graph.samples
     numbers = samples.trajectory[:, 0].gather(1, slots).masked_fill(~stored, -1)
-    there, places = (samples.trajectory[:, :, None] == numbers[:, None, :, None]).max(-1)
+    matches = samples.trajectory[:, :, None] == numbers[:, None, :, None]
+    there, places = matches.any(-1), matches.byte().argmax(-1)
     reach = there.sum(1)
     deepest = reach == reach.amax(1, keepdim=True)  # [B, M]
     states, actions = (x.take_along_dim(places[..., None], dim=2) for x in samples[:2])

@@ -6,7 +6,8 @@ from cmcgs_jit.compiler import Floats1, Floats2, Floats3, Ints1, Ints2, helper, 
 from cmcgs_jit.maths import log, padded
 from cmcgs_jit.target import LANES
 from cmcgs_jit.vectors import broadcast, load, splat, store
-from cmcgs_torch.search.arrays_cpu import NodeArrays, NoiseArrays, Rules, VisitArrays
+from cmcgs_torch.search.arrays_cpu import NodeArrays, NoiseArrays, VisitArrays
+from cmcgs_torch.search.kernel_params import KernelParams
 
 
 @helper
@@ -46,7 +47,7 @@ def choose(
     nodes: NodeArrays,
     num_nodes: Ints2,
     initial_std: Floats1,
-    rules: Rules,
+    params: KernelParams,
     noise: NoiseArrays,
     layer: int,
     x: Floats3,
@@ -59,7 +60,7 @@ def choose(
     (_, width, features), size = x.shape, actions.shape[2]
     table = np.ones((2, features, padded(nodes.counts.shape[2])), np.float32)
     misfit = np.zeros((2, table.shape[2]), np.float32)
-    top_noise, policy_noise = np.float32(2 * rules.top_noise), np.float32(rules.policy_noise)
+    top_noise, policy_noise = np.float32(2 * params.top_noise), np.float32(params.policy_noise)
     for b in range(first, last):
         count = num_nodes[b, layer]
         if count > 1:
@@ -82,8 +83,8 @@ def choose(
             elif len(proposed) and noise.guided[b, n]:
                 for a in range(size):
                     action[a] = proposed[b, n, a] + policy_noise * initial_std[a] * normal[a]
-            elif noise.greedy[b, n] and 2 * samples > rules.expansion_threshold:
-                rank = int(noise.pick[layer, b, n] * np.float32(min(samples, rules.num_top)))
+            elif noise.greedy[b, n] and 2 * samples > params.expansion_threshold:
+                rank = int(noise.pick[layer, b, n] * np.float32(min(samples, params.num_top)))
                 for a in range(size):
                     action[a] = nodes.top_actions[b, layer, node, rank, a] + top_noise * normal[a]
             else:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from cmcgs_torch.core.actions import ActionSpace
+from cmcgs_torch.core.containers import replaced
 from cmcgs_torch.search.config import CMCGSConfig
 from cmcgs_torch.search.fit import best_first
 from cmcgs_torch.search.graph import Graph
@@ -27,4 +28,4 @@ def harvest(graph: Graph, config: CMCGSConfig, space: ActionSpace) -> Tensor:
 def start_from(graph: Graph, means: Tensor) -> Graph:
     """Move the policies of a new graph, which keep their deviation. Only a first node has one."""
     first, others = means.transpose(0, 1), graph.nodes.action_mean[:, :, 1:]
-    return graph._replace(nodes=graph.nodes._replace(action_mean=torch.cat([first, others], 2)))
+    return replaced(graph, nodes=replaced(graph.nodes, action_mean=torch.cat([first, others], 2)))

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from cmcgs_torch.core.containers import replaced
 from cmcgs_torch.search.config import CMCGSConfig
 from cmcgs_torch.search.graph import Graph
 
@@ -27,13 +28,16 @@ def adopt(config: CMCGSConfig, graph: Graph, due: Tensor, labels: Tensor) -> Gra
 
     retry_at = layers.written + (threshold + 1) // 2
     renewed = approved[..., None, None]  # these nodes are new, and inherit no policy
-    return graph._replace(
-        samples=samples._replace(node=torch.where(approved[..., None], labels, samples.node)),
-        nodes=graph.nodes._replace(
+    return replaced(
+        graph,
+        samples=replaced(samples, node=torch.where(approved[..., None], labels, samples.node)),
+        nodes=replaced(
+            graph.nodes,
             action_mean=graph.nodes.action_mean.masked_fill(renewed, 0),
             action_std=torch.where(renewed, graph.initial_std, graph.nodes.action_std),
         ),
-        layers=layers._replace(
+        layers=replaced(
+            layers,
             num_nodes=layers.num_nodes + approved,
             retry_at=torch.where(due & ~approved, retry_at, layers.retry_at),
         ),

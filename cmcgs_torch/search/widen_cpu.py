@@ -3,18 +3,19 @@
 import numpy as np
 
 from cmcgs_jit.compiler import Bools2, Ints1, Ints2, kernel
-from cmcgs_torch.search.arrays_cpu import GraphArrays, Rules
+from cmcgs_torch.search.arrays_cpu import GraphArrays
+from cmcgs_torch.search.kernel_params import KernelParams
 
 
 @kernel
-def mark_due(graph: GraphArrays, rules: Rules, depth: Ints1, mask: Bools2) -> bool:
+def mark_due(graph: GraphArrays, params: KernelParams, depth: Ints1, mask: Bools2) -> bool:
     """Set `mask` [B × L, S] for the samples of the due layers. Returns whether there are any."""
     (roots, layers, capacity), found = graph.nodes.counts.shape, False
     for b in range(roots):
         for layer in range(1, layers if depth[b] else 0):
             written = graph.layers.written[b, layer]
             stored = min(written, mask.shape[1])
-            earned = min(stored // rules.expansion_threshold, capacity)
+            earned = min(stored // params.expansion_threshold, capacity)
             waiting = written < graph.layers.retry_at[b, layer]
             if graph.layers.num_nodes[b, layer] < earned and not waiting:
                 mask[b * layers + layer, :stored] = found = True
@@ -22,9 +23,9 @@ def mark_due(graph: GraphArrays, rules: Rules, depth: Ints1, mask: Bools2) -> bo
 
 
 @kernel
-def adopt(graph: GraphArrays, rules: Rules, labels: Ints2) -> None:
+def adopt(graph: GraphArrays, params: KernelParams, labels: Ints2) -> None:
     """`labels` [B × L, S] are -1 throughout a layer that was not due."""
-    layers, nodes, threshold = graph.layers, graph.nodes, rules.expansion_threshold
+    layers, nodes, threshold = graph.layers, graph.nodes, params.expansion_threshold
     sizes = np.empty(nodes.counts.shape[2], np.int64)
     for problem in range(len(labels)):
         b, layer = divmod(problem, nodes.counts.shape[1])

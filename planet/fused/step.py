@@ -75,18 +75,27 @@ class Step:
             x = layer(activate(x))
         return belief, state, x[:, 0]
 
-    def wander(self, seed: int) -> list[Arguments]:
-        """The arguments of each step of some random rollouts from a zero latent, on the CPU."""
+    def wander(self, seed: int, device: torch.device | str = "cpu") -> list[Arguments]:
+        """The arguments of each step of some random rollouts from a zero latent."""
         spec, calls = self.spec, []
         generator = torch.Generator().manual_seed(seed)
         options: dict[str, Any] = {"generator": generator, "device": "cpu", "dtype": torch.float32}
         actions = torch.rand(_STEPS, _ROLLOUTS, spec.action_size, **options)
         noises = torch.randn(_STEPS, _ROLLOUTS, spec.state_size, **options)
+        actions, noises = actions.to(device), noises.to(device)
         belief, state = noises.new_zeros(_ROLLOUTS, spec.belief_size), noises[0] * 0
         for action, noise in zip(2 * actions - 1, noises, strict=True):
             calls.append((belief, state, action, noise))
             belief, state, _ = self(*calls[-1])
         return calls
+
+    def rounded(self, dtype: torch.dtype) -> "Step":
+        """As the fused rollout computes: every layer's weights and inputs rounded, and no sum."""
+
+        def layer(weight: Tensor, bias: Tensor) -> Callable[[Tensor], Tensor]:
+            return lambda x: F.linear(x.to(dtype).float(), weight.to(dtype).float(), bias)
+
+        return replace(self, layers=tuple(layer(*x) for x in self.layers))
 
     def _in(self, dtype: torch.dtype) -> "Step":
         """Only the large layers are rounded. The thin ones cost little, and would err most."""

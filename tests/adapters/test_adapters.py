@@ -10,6 +10,10 @@ import numpy as np
 import pytest
 import torch
 from fakes import ROOT
+
+pytest.importorskip("pytorch_mppi")
+pytest.importorskip("torchrl")
+
 from pytorch_mppi import MPPI
 from tensordict import TensorDict
 from tensordict.nn import TensorDictModule

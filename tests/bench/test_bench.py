@@ -10,7 +10,7 @@ import torch
 import planet
 from cmcgs_torch.bench import episode, pendulum, pendulum_model, scaling, stand_in, timing
 from cmcgs_torch.bench.contenders import Arena
-from cmcgs_torch.bench.setup import Setup
+from cmcgs_torch.bench.setup import PARTS, Setup
 from planet.networks import Reward
 
 
@@ -46,8 +46,9 @@ def test_the_command_prints_and_stores_every_part(cli, weights, device, monkeypa
     monkeypatch.setattr(scaling, "cases", lambda budget: {"8 roots": cases(budget)["8 roots"]})
     monkeypatch.setattr(pendulum, "_MORE_ROUNDS", 1)
     monkeypatch.setattr(stand_in, "inductor_kernels", lambda *_: 1)  # `test_capture.py` runs that
-    line = f"bench --budget 2400 --rounds 1 --device {device} --json out.json --checkpoint"
-    status, out, _ = cli(line, weights)
+    parts = " ".join(x for x in PARTS if x != "start")  # which compiles all anew
+    line = f"bench --budget 2400 --rounds 1 --device {device} --json out.json --only {parts}"
+    status, out, _ = cli(line, "--checkpoint", weights)
     results = json.loads(Path("out.json").read_text())
     assert status == 0
     assert results["hardware"] in out

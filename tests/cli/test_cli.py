@@ -7,7 +7,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import imageio_ffmpeg
 import pytest
 import torch
 from fakes import kaixhin_checkpoint
@@ -29,6 +28,7 @@ def returns(folder="out"):
 
 @pytest.mark.draws
 def test_compare_from_pixels(cli, weights):
+    imageio_ffmpeg = pytest.importorskip("imageio_ffmpeg")
     status, out, _ = cli(f"compare {PIXELS} --episodes 2 --seed 7 --video --out out")
     assert status == 0
     assert list(returns()) == [("cmcgs", 7), ("cem", 7), ("cmcgs", 8), ("cem", 8)]

@@ -4,15 +4,14 @@ import copy
 import dataclasses
 import pickle
 from collections import OrderedDict, UserDict, defaultdict, deque
+from functools import cache
 from signal import Signals
 from types import MappingProxyType, SimpleNamespace
 
-import attrs
 import numpy as np
 import pytest
 import torch
 from fakes import drift, drift_until_far, reach
-from tensordict import TensorDict, tensorclass
 from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -36,9 +35,14 @@ class Frozen:
     missing: None = None
 
 
-@attrs.define
-class Attrs:
-    x: torch.Tensor
+@cache
+def class_of(package):
+    class Fields:
+        x: torch.Tensor
+        name: str
+
+    module = pytest.importorskip(package)
+    return module.define(Fields) if package == "attrs" else module.tensorclass(Fields)
 
 
 class Dotted(dict):
@@ -51,15 +55,9 @@ class Forwarding(dict):
     __getattr__ = dict.__getitem__
 
 
-@tensorclass
-class TensorClass:
-    x: torch.Tensor
-    name: str
-
-
 CONTAINERS = {
     "dataclass": (Frozen, lambda s: s.x),
-    "attrs": (Attrs, lambda s: s.x),
+    "attrs": (lambda x: class_of("attrs")(x, "a"), lambda s: s.x),
     "namespace": (
         lambda x: SimpleNamespace(x=x, size=np.int64(2), how=len, end=Signals.SIGINT),
         lambda s: s.x,
@@ -72,10 +70,15 @@ CONTAINERS = {
     "proxy": (lambda x: MappingProxyType({"x": x}), lambda s: s["x"]),
     "deque": (lambda x: deque([x], 3), lambda s: s[s.maxlen - 3]),
     "TensorDict": (
-        lambda x: TensorDict({"a": {"x": x}, "name": "a constant"}, [len(x)]),
+        lambda x: pytest.importorskip("tensordict").TensorDict(
+            {"a": {"x": x}, "name": "a constant"}, [len(x)]
+        ),
         lambda s: s["a", "x"].view(*s.batch_size, 2),
     ),
-    "tensorclass": (lambda x: TensorClass(x, "a", batch_size=[len(x)]), lambda s: s.x[: len(s)]),
+    "tensorclass": (
+        lambda x: class_of("tensordict")(x, "a", batch_size=[len(x)]),
+        lambda s: s.x[: len(s)],
+    ),
 }
 
 

@@ -9,7 +9,6 @@ import torch
 from fakes import ROOT, drift
 from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.stats import multivariate_normal
-from sklearn.metrics import adjusted_rand_score
 
 from cmcgs_torch import CMCGS, Bandit, CMCGSConfig, ward_cluster
 from cmcgs_torch.clustering import methods
@@ -20,6 +19,10 @@ from cmcgs_torch.search import ablations, cmcgs
 
 SMALL = {"budget": 1600, "num_trajectories": 20, "buffer_size": 100, "expansion_threshold": 16}
 ONE_STEP = {"initial_depth": 1, "max_depth": 1, "rollout_length": 0}
+
+
+def adjusted_rand_score(a, b):
+    return pytest.importorskip("sklearn.metrics").adjusted_rand_score(a, b)
 
 
 def plan(model=drift, config=None, bounds=1, **arguments):

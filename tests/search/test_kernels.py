@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from fakes import drift, drift_until_far
+from fakes import coarse, drift, drift_until_far
 from scipy import special
 
 from cmcgs_jit import maths, threads
@@ -212,12 +212,6 @@ class Checked(CpuPhases):
         return self.check("refit", graph)
 
 
-def coarse(state, action):
-    """Many equal returns and states, and some returns that are not finite."""
-    after, reward = drift(state, action.round())
-    return after, reward.round().masked_fill(action[:, 0] > 0.98, torch.nan)
-
-
 @pytest.mark.parametrize("seed", range(30))
 def test_every_phase_of_a_search_equals_its_twin(seed, monkeypatch):
     choices = {
@@ -241,7 +235,9 @@ def test_every_phase_of_a_search_equals_its_twin(seed, monkeypatch):
     planner, seen = CMCGS(model, [-1, -2], [1, 1], config=config, seed=seed, **heads), set()
 
     def phases(problem):
-        checked = Checked(config, problem.space, planner.features)
+        checked = Checked(
+            config, problem.space, planner.features, planner._bandit, planner._cluster
+        )
         checked.twin, checked.seen = (
             CMCGS._phases(planner, replace(problem, on_kernels=False)),
             seen,

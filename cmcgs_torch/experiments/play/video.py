@@ -5,8 +5,6 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
-import imageio_ffmpeg
-
 from cmcgs_torch.envs.views import frame_of
 
 
@@ -16,6 +14,8 @@ def recording(path: Path, env: Any) -> Iterator[Callable[[], object]]:
 
     The file gets its name only once it is complete.
     """
+    import imageio_ffmpeg  # only now: a run without videos needs none
+
     path.parent.mkdir(exist_ok=True)
     partial, first = path.resolve().with_suffix(".partial.mp4"), frame_of(env)
     writer = imageio_ffmpeg.write_frames(

@@ -17,7 +17,6 @@ from cmcgs_torch.envs import gl
 from cmcgs_torch.experiments.grid.devices import worker_devices
 from cmcgs_torch.experiments.grid.source import Machine
 from cmcgs_torch.experiments.grid.study import read
-from cmcgs_torch.experiments.play import slurm
 
 MINIMAL = 'tasks = ["toy"]\nplanners = ["cmcgs", "cem"]\nepisodes = 4\n'
 SCRIPTS = ROOT / "scripts"
@@ -210,8 +209,8 @@ def test_a_job_finds_its_own_back_end_and_its_result_may_show_late(cli, monkeypa
     monkeypatch.setenv("PYOPENGL_PLATFORM", "egl")
     monkeypatch.setattr(gl, "_USERS", dict.fromkeys(gl._USERS))
     monkeypatch.setattr("submitit.LocalExecutor.map_array", lambda _, *given: submit(*given))
-    monkeypatch.setattr(slurm._Queue, "alive", alive)
-    monkeypatch.setattr(slurm, "_GRACE_SECONDS", 60)
+    monkeypatch.setattr("cmcgs_torch.experiments.play.slurm._Queue.alive", alive)
+    monkeypatch.setattr("cmcgs_torch.experiments.play.slurm._GRACE_SECONDS", 60)
     text = 'tasks = "toy"\nplanners = "cem"\nepisodes = 1\n[slurm]\ncluster = "local"'
     assert cli("run", study(text))[0] == 0
     assert not {"MUJOCO_GL", "PYOPENGL_PLATFORM", "CMCGS_GL_CHECKED"} & set(seen[0])

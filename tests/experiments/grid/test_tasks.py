@@ -8,7 +8,6 @@ from pathlib import Path
 
 import gymnasium
 import numpy as np
-import pandas
 import pytest
 import torch
 from gymnasium.envs.classic_control import PendulumEnv
@@ -185,6 +184,7 @@ def test_evaluate_gives_a_data_frames_rows_and_leaves_no_trace(cli):
     task = Task("Pendulum-v1", lambda s, a: (s, -a[:, 0].abs()), observe=observe)
     random = torch.get_rng_state()
     rows = evaluate(task, "cem", budget="1k", episodes=2, batch=2, max_decisions=3, threads=2)
+    pandas = pytest.importorskip("pandas")
     table = pandas.DataFrame(rows)
     assert table[["task", "planner", "seed", "decisions"]].values.tolist() == [
         ["Pendulum-v1", "cem", seed, 3] for seed in (0, 1)

@@ -4,7 +4,6 @@ import json
 import shutil
 from pathlib import Path
 
-import pandas
 import pytest
 from fakes import ROOT
 
@@ -39,6 +38,7 @@ def test_any_encoding_is_read_and_goes_on(encoding, newline, cli):
 def test_a_version_in_quotes_and_a_trip_through_pandas_change_nothing(folder):
     before, path = merge([folder]).records, folder / "episodes.jsonl"
     edit(folder / "settings.json", '"format_version": 1', '"format_version": "1"')
+    pandas = pytest.importorskip("pandas")
     pandas.read_json(path, lines=True).to_json(path, orient="records", lines=True)
     for old, new in zip(before, merge([folder]).records, strict=True):
         assert new == {

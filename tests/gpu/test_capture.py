@@ -2,10 +2,8 @@
 
 import copy
 import gc
-import inspect
 import random
 import weakref
-from contextlib import contextmanager
 from pathlib import Path
 from pkgutil import resolve_name
 from unittest import mock
@@ -25,14 +23,14 @@ from cmcgs_torch.bench.counting import Counter
 from cmcgs_torch.bench.setup import Setup
 from cmcgs_torch.bench.stand_in import as_on_a_gpu
 from cmcgs_torch.clustering import merging_cuda, ward
-from cmcgs_torch.core import accelerator, graphs_cuda
-from cmcgs_torch.core.rehearsal import Rehearsal, Uncapturable
+from cmcgs_torch.core.cuda import accelerator, graphs, twins
+from cmcgs_torch.core.cuda.capture_check import CaptureCheck, Uncapturable
 from cmcgs_torch.core.states import leaves
 from cmcgs_torch.envs import NavigationEnv, ReacherEnv, ToyEnv
 from cmcgs_torch.experiments.grid.planners import PLANNERS, make_config
 from cmcgs_torch.experiments.play.episodes import timed
 
-pytestmark = pytest.mark.filterwarnings("error:could not c")
+pytestmark = pytest.mark.filterwarnings("error:could not")
 
 SMALL = {"budget": 400, "num_trajectories": 20, "buffer_size": 40, "expansion_threshold": 10}
 SHORT = {**SMALL, "initial_depth": 2, "max_depth": 4, "rollout_length": 1, "epsilon": 0.5}
@@ -84,7 +82,7 @@ def test_replayed_decisions_equal_those_that_run_as_they_are(name, model, gpu, m
     planner = make(model, name, heads=heads)
     replayed = episode(planner)
     assert planner._accelerated[1]._graphs
-    monkeypatch.setattr(graphs_cuda, "serves", lambda device: False)
+    monkeypatch.setattr(graphs, "serves", lambda device: False)
     torch.testing.assert_close(replayed, episode(make(model, name, heads=heads)), atol=0, rtol=0)
 
 
@@ -146,7 +144,7 @@ def test_the_counts_of_a_default_decision_meet_their_targets(tmp_path):
     ours, cem, plain = decision.counts(Setup(checkpoint=str(path)))
     assert max(ours["host_calls"], cem["host_calls"]) <= 300
     assert (ours["reads"], cem["reads"], plain["reads"]) == (1, 1, 0)
-    assert 287 * 8 < ours["device_kernels"] <= 6000  # each of 287 steps has as many layers
+    assert 21 * 5 < ours["device_kernels"] <= 150  # each of 21 iterations has five
     assert cem["device_kernels"] < plain["device_kernels"] == plain["host_calls"]
 
 
@@ -173,7 +171,9 @@ def test_a_capture_that_cannot_work_is_not_tried(extra, cause, gpu, monkeypatch)
 
 def test_a_replay_that_differs_is_noticed(gpu):
     chance = random.Random(0)  # which a graph would freeze
-    planner = make(lambda s, a: drift(s + chance.random(), a), "cem")
+    planner = make(
+        drift, "cem", heads={"value": lambda s: s[:, 0] + chance.random()}, value_weight=1
+    )
     with pytest.warns(RuntimeWarning, match="a replay differs") as said:
         episode(planner)
     assert len(said) == 1
@@ -221,7 +221,7 @@ def test_a_capture_counts_neither_as_a_decisions_time_nor_against_its_limit(gpu,
     monkeypatch.setattr(accelerator.Accelerator, "_capture", slowly)
     for name in ("core.deadline.now", "experiments.play.episodes.now"):
         monkeypatch.setattr(f"cmcgs_torch.{name}", lambda: clock[0])
-    monkeypatch.setattr(accelerator, "time", mock.Mock(perf_counter=lambda: clock[0]))
+    monkeypatch.setattr(twins, "time", mock.Mock(perf_counter=lambda: clock[0]))
     plan, seconds = timed(make(drift, time_limit=1), STATE)
     assert (seconds, plan.model_steps[0]) == (0, make(drift).plan(STATE).model_steps[0])
     assert clock[0] > 200
@@ -232,9 +232,9 @@ def test_the_projects_own_models_neither_read_nor_copy(env):
     state = torch.zeros(3, *env.observation_space.shape, device="meta")
     action = torch.zeros(3, *env.action_space.shape, device="meta")
     env.model(state, action)
-    with Rehearsal(state.device).watching():
+    with CaptureCheck(state.device).watching():
         assert env.model(state, action)[0].is_meta
-    with pytest.raises(Uncapturable, match="not on meta"), Rehearsal(state.device).watching():
+    with pytest.raises(Uncapturable, match="not on meta"), CaptureCheck(state.device).watching():
         torch.ones(3).to(state)
 
 
@@ -252,7 +252,7 @@ def test_a_whole_decision_traces_on_fake_cuda_tensors(name, monkeypatch):
     # A CPU build of torch cannot index a fake CUDA tensor from Python. So record the operators on
     # meta tensors, and replay them with "cuda" wherever they followed their input's device.
     planner, meta = make(drift, name, compile=False), torch.device("meta")
-    monkeypatch.setattr(merging_cuda, "launch", lambda *_: None)
+    monkeypatch.setattr("cmcgs_jit.gpu.launch", lambda *_, **__: None)
     planner._cluster = merging_cuda.labels
     source = cmcgs_torch.core.noise.Random(torch.Generator())
     source._options = {"device": meta}
@@ -272,29 +272,6 @@ def test_a_whole_decision_traces_on_fake_cuda_tensors(name, monkeypatch):
         outputs = traced(torch.empty(2, 2, device="cuda:0"))
     assert len(outputs) >= 5
     assert all(output.is_cuda for output in outputs)
-
-
-def test_the_recorder_uses_one_stream_and_pool_and_collects_no_garbage(monkeypatch):
-    cuda, seen = mock.MagicMock(), []
-
-    @contextmanager
-    def graph(*given):
-        named = inspect.signature(real_graph).bind(*given).arguments
-        seen.append((named["pool"], named["stream"], named["capture_error_mode"], gc.isenabled()))
-        yield
-
-    real_graph, cuda.graph = torch.cuda.graph, graph
-    cuda.Stream.side_effect = lambda device: mock.MagicMock()
-    for context in (cuda.device, cuda.stream):
-        context.return_value.__exit__.return_value = False
-    monkeypatch.setattr(graphs_cuda, "torch", mock.Mock(cuda=cuda))
-    recorder = graphs_cuda.Recorder(mock.sentinel.device)
-    assert recorder.record(lambda: 5, ["generator"])[1] == 5
-    with pytest.raises(ZeroDivisionError):
-        recorder.record(lambda: 1 / 0, [])
-    cuda.CUDAGraph().register_generator_state.assert_called_once_with("generator")
-    assert seen == [(cuda.graph_pool_handle(), seen[0][1], "thread_local", False)] * 2
-    assert gc.isenabled()
 
 
 def test_each_region_is_traced_once_for_all_depths(monkeypatch):
@@ -352,7 +329,7 @@ def test_on_a_gpu_every_depth_replays_as_it_runs(name, model, monkeypatch):
     replayed = episode(planner, STATE.cuda())
     assert planner._accelerated[1]._graphs
     assert ward.prepare_ward(torch.device("cuda"))
-    monkeypatch.setattr(graphs_cuda, "serves", lambda device: False)
+    monkeypatch.setattr(graphs, "serves", lambda device: False)
     torch.testing.assert_close(replayed, episode(make(model, name, **deep), STATE.cuda()))
 
 

@@ -1,0 +1,90 @@
+"""`cmcgs check`: all that there is to learn about a GPU, in a fixed time and with no install.
+
+Each part is a command in a process of its own, so that a crash or a hang costs only that part.
+"""
+
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import psutil
+
+PLANNERS = ("cmcgs", "cem", "cmcgs-fast", "icem", "mppi")
+SECONDS = 520  # for all parts
+_KEPT = 25  # seconds, for each part that is still to come
+_WARNING = "cmcgs: warning:"
+
+
+class Part(NamedTuple):
+    name: str
+    words: list[str]  # of a `cmcgs` command
+    interpreted: bool = False  # whether Triton's kernels run on the CPU
+
+
+class Outcome(NamedTuple):
+    name: str
+    status: str  # "ok", or what went wrong
+    seconds: float
+    output: str
+
+
+def parts(task: str, checkpoint: str, device: str, folder: Path) -> list[Part]:
+    """A CPU rehearses them on small budgets, and runs Triton's kernels in its interpreter."""
+    rehearsal, where = device == "cpu", ["--checkpoint", checkpoint, "--device", device]
+    budget = ["--budget", "2400"] * rehearsal
+
+    def bench(name: str, *only: str) -> Part:
+        words = ["bench", "--only", *only, "--json", str(folder / f"{name}.json")]
+        return Part(name, [*words, *where, *budget])
+
+    def episode(planner: str) -> Part:
+        words = ["eval", task, "--planner", planner, "--episodes", "1", "--workers", "1"]
+        own = budget if planner in PLANNERS[:2] else ["--budget", "3000"]
+        return Part(planner, [*words, "--out", str(folder / planner), *where, *own])
+
+    return [
+        bench("decision", "decision", "phases", "ward"),
+        bench("start", "start"),
+        bench("twins", "twins")._replace(interpreted=rehearsal),
+        *map(episode, PLANNERS),
+    ]
+
+
+def run(todo: list[Part], folder: Path) -> Iterator[Outcome]:
+    """Each writes its log as it goes, and is added to `report.md` when it ends."""
+    end = time.monotonic() + SECONDS
+    for number, part in enumerate(todo, 1):
+        began, log = time.monotonic(), folder / f"{part.name}.log"
+        status = _execute(part, log, max(1, end - began - _KEPT * (len(todo) - number)))
+        output = log.read_text("utf-8", errors="replace").strip()
+        status = "warned" if status == "ok" and _WARNING in output else status
+        outcome = Outcome(part.name, status, time.monotonic() - began, output)
+        with (folder / "report.md").open("a", encoding="utf-8") as report:
+            report.write(f"## {headline(outcome)}\n\n```text\n{output}\n```\n\n")
+        yield outcome
+
+
+def headline(outcome: Outcome) -> str:
+    return f"{outcome.name}: {outcome.status}, after {outcome.seconds:.0f} s"
+
+
+def _execute(part: Part, log: Path, seconds: float) -> str:
+    command = [sys.executable, "-u", "-m", "cmcgs_torch", *part.words]
+    with log.open("wb") as file:
+        variables = os.environ | {"TRITON_INTERPRET": str(int(part.interpreted))}
+        process = psutil.Popen(command, stdout=file, stderr=subprocess.STDOUT, env=variables)
+    try:
+        return f"failed with status {code}" if (code := int(process.wait(seconds))) else "ok"
+    except psutil.TimeoutExpired:
+        return "out of time"
+    finally:
+        with suppress(psutil.NoSuchProcess):
+            for running in [*process.children(recursive=True), process]:
+                with suppress(psutil.NoSuchProcess):
+                    running.kill()
+            process.wait()

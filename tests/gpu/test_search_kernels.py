@@ -1,0 +1,217 @@
+"""The search's and PlaNet's Triton kernels: on a GPU, or else in the interpreter."""
+
+import copy
+
+import numpy as np
+import pytest
+import torch
+from fakes import coarse, drift, drift_until_far
+
+import planet
+from cmcgs_jit import gpu
+from cmcgs_torch import CEM, CMCGS, ICEM, MPPI, CEMConfig, CMCGSConfig, ICEMConfig, MPPIConfig
+from cmcgs_torch.core import fused
+from cmcgs_torch.core.actions import Bounds
+from cmcgs_torch.core.cuda.twins import Twins
+from cmcgs_torch.core.problem import Problem
+from cmcgs_torch.core.states import leaves
+from cmcgs_torch.search import kernels_cuda
+from planet.fused import rollout_cuda
+from planet.networks import Networks
+from planet.noise import NormalNoise
+
+pytestmark = [pytest.mark.triton, pytest.mark.filterwarnings("error:could not")]
+
+PHASES = {"backup", "widening", "refit", "deepening"}
+SMALL = {"budget": 200, "num_trajectories": 18, "buffer_size": 24, "expansion_threshold": 6}
+SHORT = {**SMALL, "initial_depth": 2, "max_depth": 3, "rollout_length": 1}
+
+
+@pytest.fixture(autouse=True)
+def check_every_call(monkeypatch):
+    monkeypatch.setattr(Twins, "_is_due", lambda *_: True)
+
+
+def networks(seed=0, **sizes):
+    usual = {"belief_size": 20, "state_size": 5, "hidden_size": 17, "reward_size": 9}
+    spec = planet.Spec(**{"action_size": 3, **usual, **sizes}, observation_size=1, embedding_size=1)
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)
+        made = Networks(spec).requires_grad_(False)
+    for weight in made.parameters():
+        weight *= 2  # so that every layer matters
+    return made
+
+
+def roots_of(world, count):
+    generator = torch.Generator().manual_seed(0)
+    parts = (torch.randn(x.shape, generator=generator) for x in world.initial(count))
+    return planet.Latent(*(x.to(world.device) for x in parts))
+
+
+def both(make, roots):
+    """A decision on the kernels, and on their twins. Also gives the kernels that were checked."""
+    planner, reference = make(), make()
+    found, twins = planner.plan(roots), planner._accelerator().twins
+    reference._accelerator().twins.refused |= dict.fromkeys(twins.checks, "the reference")
+    return found, reference.plan(roots), set(twins.checks)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_rollout_equals_the_plain_networks_in_float64(seed, kernel_device, monkeypatch):
+    random = np.random.default_rng(seed)
+    names = ("action_size", "belief_size", "state_size", "hidden_size", "reward_size")
+    spec = {name: int(random.choice([1, 5, 16, 33])) for name in names} | {
+        "transition_input_size": [None, 40][seed % 2],
+        "reward_depth": [1, 2, 3, 5][seed % 4],
+        "activation": ["relu", "elu"][seed // 3],
+        "reward_input": ["belief-state", "state-belief"][seed // 2 % 2],
+    }
+    monkeypatch.setattr(rollout_cuda, "_MOST_OUTPUTS", 16)  # so that layers take several tiles
+    precision, error = [("fp32", 1e-4), ("fp16", 1e-2)][seed == 5]
+    world = planet.World(plain := networks(seed, **spec), device=kernel_device, precision=precision)
+    (count, width), size = [(1, 19), (2, 3)][seed % 2], spec["action_size"]
+    roots, noise = roots_of(world, count), copy.deepcopy(world._noise)
+    actions = torch.randn(3, count, width, size, generator=torch.Generator().manual_seed(0))
+    space = Bounds([-1] * size, [3] * size, None).space(torch.float32, roots[0].device)
+
+    problem = Problem(world.imagine, space, lambda x: x.belief.sum(1) + x.state[:, 0])
+    problem.fused = fused.offered(world.imagine, world.features, None)
+    given = (actions.to(kernel_device), space, None, 0)
+    choose = gpu.Function("cmcgs_torch.baselines.shooting_triton:choose"), given
+    found = fused.roll_out(problem, roots, width, 3, 0.9, choose)
+
+    plain, rewards, states = plain.double(), [], []
+    belief, state = (x.cpu().double().repeat_interleave(width, 0) for x in roots)
+    for action in actions:
+        states.append(state.view(count, width, -1))
+        belief = plain.transition_model(belief, state, (1 + 2 * action).clamp(-1, 3).flatten(0, 1))
+        mean, std = plain.transition_model.prior(belief)
+        state = mean + std * noise.like(mean.to(kernel_device)).cpu()
+        rewards.append(plain.reward_model(belief, state).view(count, width))
+    value = (belief.sum(1) + state[:, 0]).view(count, width)
+    returns = sum(0.9**t * x for t, x in enumerate([*rewards, value]))
+    expected = torch.stack(rewards, 1), torch.stack(states, 1), returns
+    for ours, theirs in zip((*found[:2], found.tally.returns), expected, strict=True):
+        assert (ours.cpu() - theirs).norm() < error * theirs.norm()
+    assert torch.equal(*(x.like(roots.state) for x in (world._noise, noise)))
+
+
+def test_a_root_that_is_not_finite_loses_alone(kernel_device):
+    world = planet.World(networks(), device=kernel_device, seed=0)
+    roots = roots_of(world, 2)
+    roots.belief[1, 7] = torch.nan
+    planner = CEM(world.imagine, [-1] * 3, [1] * 3, config=CEMConfig(budget=10, horizon=2))
+    with pytest.raises(ValueError, match=r"from root \[1\]"):
+        planner(roots)
+
+
+@pytest.mark.parametrize("heads", [False, True])
+def test_a_whole_decision_on_planet_equals_the_torch_search(heads, kernel_device):
+    def make():
+        world = planet.World(networks(head_size=7), device=kernel_device, precision="fp32", seed=0)
+        more = {"epsilon": 0.5, "num_top": 4, "discount": 0.9, "clip_margin": 0.1} if heads else {}
+        options = {"policy": world.policy, "value": world.value} if heads else {}
+        config, bounds = CMCGSConfig(**SHORT, **more), ([-1, -2, 0], [1, 1, 0.5])
+        return CMCGS(
+            world.imagine, *bounds, config=config, features=world.features, seed=0, **options
+        )
+
+    found, expected, checked = both(make, roots_of(make().model.__self__, 1 + heads))
+    assert checked == {"rollout", *PHASES}
+    assert found.graph.num_nodes.max() > 1
+    torch.testing.assert_close(leaves(found), leaves(expected), atol=1e-3, rtol=1e-3)
+
+
+def test_the_choice_among_many_nodes_and_features_equals_its_twin(kernel_device):
+    world = planet.World(networks(state_size=35), device=kernel_device, precision="fp32", seed=0)
+    config = CMCGSConfig(**SHORT | {"buffer_size": 20, "expansion_threshold": 1, "budget": 54})
+    planner = CMCGS(
+        world.imagine, [-1] * 3, [1] * 3, config=config, features=world.features, seed=0
+    )
+    start, generator = planner._start, torch.Generator().manual_seed(0)
+
+    def crowded(*given):
+        """The first layer's nodes are all alike, so that only the ties decide there."""
+        graph = start(*given)
+        graph.layers.num_nodes[:] = 19
+        for x in (
+            graph.nodes.action_mean,
+            graph.nodes.state_mean[:, 1:],
+            graph.nodes.state_std[:, 1:],
+        ):
+            x += 0.1 * torch.rand(x.shape, generator=generator).to(x)
+        return graph
+
+    planner._start = crowded
+    nodes = planner.plan(roots_of(world, 1)).graph.sample_node[0]
+    assert planner._accelerator().twins.checks["rollout"] == 1
+    assert all(layer.max() >= 16 and len(layer.unique()) > 4 for layer in nodes)
+
+
+@pytest.mark.parametrize(
+    ("kind", "config"), [(CEM, CEMConfig), (ICEM, ICEMConfig), (MPPI, MPPIConfig)]
+)
+def test_the_baselines_get_the_fused_rollout(kind, config, kernel_device):
+    def make():
+        world = planet.World(networks(head_size=7), device=kernel_device, precision="fp32", seed=0)
+        heads = {"value": world.value} | ({} if kind is CEM else {"policy": world.policy})
+        sizes = config(budget=70, horizon=2, iterations=2)
+        return kind(world.imagine, [-1] * 3, [1] * 3, config=sizes, seed=0, **heads)
+
+    found, expected, checked = both(make, roots_of(make().model.__self__, 2))
+    assert checked == {"rollout"}
+    assert found.model_rows.tolist() == found.model_steps.tolist()
+    torch.testing.assert_close(leaves(found), leaves(expected), atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("model", "settings"),
+    [
+        (
+            drift,
+            {"num_trajectories": 40, "budget": 300, "buffer_size": 7, "expansion_threshold": 3},
+        ),
+        (drift_until_far, {"epsilon": 0.5, "num_top": 500, "discount": 0.9, "budget": 130}),
+        (coarse, {"epsilon": 0.5, "num_top": 3, "elite_ratio": 0.7, "clip_margin": 0.2}),
+    ],
+)
+def test_any_model_gets_the_kernels_of_the_other_phases(
+    model, settings, kernel_device, monkeypatch
+):
+    monkeypatch.setattr(kernels_cuda, "_VALUES", 32)  # so that rows and columns come in parts
+
+    def make():
+        config = CMCGSConfig(**SHORT | settings)
+        return CMCGS(model, [-1, -2], [1, 1], config=config, seed=0)
+
+    found, expected, checked = both(make, torch.tensor([[0.1, -0.3], [1.2, 0.4]]).to(kernel_device))
+    assert checked == PHASES
+    torch.testing.assert_close(leaves(found), leaves(expected), atol=1e-3, rtol=1e-3)
+
+
+def test_a_trajectory_whose_features_are_not_finite_is_not_stored(kernel_device):
+    def features(state):
+        return state.masked_fill(state > 1, torch.nan).repeat(1, 20)
+
+    config = CMCGSConfig(**SHORT | {"budget": 54})
+    planner = CMCGS(drift, [-1, -1], [1, 1], config=config, features=features, seed=0)
+    graph = planner.plan(torch.tensor([[0.1, 0.3]]).to(kernel_device)).graph
+    assert 0 < graph.counts[0, 0, 0] < 18
+    assert graph.sample_features.isfinite().all()
+
+
+def test_the_noise_of_a_kernel_is_the_worlds(kernel_device):
+    """With a prior of a known deviation, the states are the noise itself, tails included."""
+    plain = networks(state_size=400)
+    for weight in plain.transition_model.fc_state_prior.parameters():
+        weight *= 0
+    world = planet.World(plain, device=kernel_device, precision="fp32")
+    world._noise, noise = (NormalNoise(world.device) for _ in range(2))
+    space = Bounds([-1] * 3, [1] * 3, None).space(torch.float32, world.device)
+    problem = Problem(world.imagine, space, fused=fused.offered(world.imagine, None, None))
+    given = (torch.zeros(2, 1, 15, 3, device=kernel_device), space, None, 0)
+    choose = gpu.Function("cmcgs_torch.baselines.shooting_triton:choose"), given
+    states = fused.roll_out(problem, world.initial(1), 15, 2, 1.0, choose).features[0, 1]
+    assert states.abs().max() > 2.5
+    torch.testing.assert_close(states / (np.log(2) + 0.1), noise.like(states), atol=1e-4, rtol=1e-4)
