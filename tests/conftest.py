@@ -2,6 +2,7 @@ import os
 import runpy
 import sys
 from contextlib import suppress
+from dataclasses import replace
 from importlib import import_module, metadata
 from importlib.util import find_spec
 from pathlib import Path
@@ -81,7 +82,7 @@ def device(request):
 
 
 @pytest.fixture
-def kernel_device():
+def kernel_device(monkeypatch):
     """Where Triton's kernels run: in the interpreter if that is on, and else on a GPU."""
     device = "cpu" if gpu.serves(torch.device("cpu")) else "cuda"
     if device == "cuda" and not torch.cuda.is_available():
@@ -91,6 +92,9 @@ def kernel_device():
     version = Version(gpu._triton().__version__)
     if device == "cpu" and version < Version("3.7") and Version(np.__version__) >= Version("2.5"):
         pytest.skip("this Triton's interpreter cannot run a loop over a tensor under NumPy 2.5")
+    if device == "cpu":  # a third of its time goes into assertions that are then dropped
+        builder = import_module("triton.runtime.interpreter").interpreter_builder
+        monkeypatch.setattr(builder, "options", replace(builder.options, sanitize_overflow=False))
     return device
 
 

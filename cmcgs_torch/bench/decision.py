@@ -72,9 +72,8 @@ def phases(setup: Setup) -> list[Row]:
 def by_kernel(decide: Callable[[], object], rounds: int, kind: str) -> list[Row]:
     """What took most of the time on a device of that kind, as torch's profiler sees it."""
     decide()
-    with torch.profiler.profile(
-        activities=[getattr(torch.profiler.ProfilerActivity, kind)]
-    ) as seen:
+    activities = [getattr(torch.profiler.ProfilerActivity, kind)]
+    with torch.profiler.profile(activities=activities, acc_events=True) as seen:
         for _ in range(rounds):
             decide()
     spent: dict[str, float] = defaultdict(float)

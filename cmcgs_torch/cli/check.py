@@ -4,6 +4,7 @@ Each part is a command in a process of its own, so that a crash or a hang costs 
 """
 
 import os
+import re
 import subprocess
 import sys
 import time
@@ -17,7 +18,7 @@ import psutil
 PLANNERS = ("cmcgs", "cem", "cmcgs-fast", "icem", "mppi")
 SECONDS = 520  # for all parts
 _KEPT = 25  # seconds, for each part that is still to come
-_WARNING = "cmcgs: warning:"
+_FALLBACK = re.compile("cmcgs: warning: .*(could not|cannot be used)")
 
 
 class Part(NamedTuple):
@@ -62,7 +63,7 @@ def run(todo: list[Part], folder: Path) -> Iterator[Outcome]:
         began, log = time.monotonic(), folder / f"{part.name}.log"
         status = _execute(part, log, max(1, end - began - _KEPT * (len(todo) - number)))
         output = log.read_text("utf-8", errors="replace").strip()
-        status = "warned" if status == "ok" and _WARNING in output else status
+        status = "fell back" if status == "ok" and _FALLBACK.search(output) else status
         outcome = Outcome(part.name, status, time.monotonic() - began, output)
         with (folder / "report.md").open("a", encoding="utf-8") as report:
             report.write(f"## {headline(outcome)}\n\n```text\n{output}\n```\n\n")

@@ -33,7 +33,7 @@ def test_a_fallback_is_no_success(cli, monkeypatch):
 
     monkeypatch.setattr(check, "_execute", execute)
     status, out, _ = cli("check --device cpu")
-    assert (status, out.count("cem: warned"), out.count(": ok")) == (1, 2, 14)
+    assert (status, out.count("cem: fell back"), out.count(": ok")) == (1, 2, 14)
 
 
 def test_bad_requests_are_refused_before_any_work(refused):
