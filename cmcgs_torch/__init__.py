@@ -4,7 +4,7 @@ import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from cmcgs_torch._moved import MOVED, Redirect
+from cmcgs_torch._legacy import MOVED, Redirect
 
 if TYPE_CHECKING:
     from cmcgs_torch.adapters.kaixhin import MPCPlanner as MPCPlanner
@@ -23,16 +23,20 @@ if TYPE_CHECKING:
     from cmcgs_torch.baselines.mcts_pw import MCTSPW as MCTSPW
     from cmcgs_torch.baselines.mppi import MPPI as MPPI
     from cmcgs_torch.baselines.random_shooting import RandomShooting as RandomShooting
+    from cmcgs_torch.baselines.shooting import Shooting as Shooting
+    from cmcgs_torch.baselines.shooting import ShootingPlanner as ShootingPlanner
     from cmcgs_torch.baselines.voot import VOOT as VOOT
     from cmcgs_torch.clustering.ward import ward_cluster as ward_cluster
+    from cmcgs_torch.core.decision import Decision as Decision
     from cmcgs_torch.core.particles import Particles as Particles
     from cmcgs_torch.core.planner import Plan as Plan
     from cmcgs_torch.core.planner import Planner as Planner
     from cmcgs_torch.experiments.evaluate import evaluate as evaluate
     from cmcgs_torch.experiments.grid.task import Task as Task
-    from cmcgs_torch.search.bandit import Bandit as Bandit
     from cmcgs_torch.search.cmcgs import CMCGS as CMCGS
     from cmcgs_torch.search.config import CMCGSConfig as CMCGSConfig
+    from cmcgs_torch.search.rules import Bandit as Bandit
+    from cmcgs_torch.search.rules import History as History
 
 __version__ = "0.1.0"
 
@@ -40,13 +44,15 @@ sys.meta_path.insert(0, Redirect())
 
 # Loaded on first use, so that `cmcgs --help` does not wait for torch.
 _MODULES = {
-    "Bandit": "search.bandit",
+    "Bandit": "search.rules",
     "CEM": "baselines.cem",
     "CEMConfig": "baselines.config",
     "CMAES": "baselines.cma_es",
     "CMAESConfig": "baselines.config",
     "CMCGS": "search.cmcgs",
     "CMCGSConfig": "search.config",
+    "Decision": "core.decision",
+    "History": "search.rules",
     "ICEM": "baselines.icem",
     "ICEMConfig": "baselines.config",
     "MCTSAbs": "baselines.mcts_abs",
@@ -61,6 +67,8 @@ _MODULES = {
     "Planner": "core.planner",
     "RandomShooting": "baselines.random_shooting",
     "RandomShootingConfig": "baselines.config",
+    "Shooting": "baselines.shooting",
+    "ShootingPlanner": "baselines.shooting",
     "Task": "experiments.grid.task",
     "VOOT": "baselines.voot",
     "VOOTConfig": "baselines.config",

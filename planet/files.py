@@ -155,7 +155,7 @@ def _read_args(path: Path) -> Conventions:
         args = json.loads(path.read_bytes())
         found = {"action_repeat": args.get("action_repeat")}
     except (ValueError, AttributeError) as error:
-        raise CheckpointError(f"{path} is no JSON object ({error}); mend or remove it") from None
+        raise CheckpointError(f"{path} is no JSON object ({error}); fix or remove it") from None
     names = [str(args.get(key) or "").strip() for key in ("domain_name", "task_name")]
     if all(names):
         found["task"] = "-".join(names)

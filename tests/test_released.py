@@ -1,8 +1,9 @@
-"""The first release's manual, scripts, flags, results and weights, on today's code."""
+"""The releases' manuals, scripts, flags, results and weights, on today's code."""
 
 import importlib
 import io
 import json
+import runpy
 import shlex
 import subprocess
 import sys
@@ -15,26 +16,37 @@ import torch
 from manual import blocks, commands, pages
 
 import planet
+from cmcgs_torch._legacy import first_config
 from cmcgs_torch.cli import parser
-from cmcgs_torch.experiments.grid.planners import make_config
+from cmcgs_torch.experiments.grid.planners import PLANNERS
 from cmcgs_torch.experiments.play import matching
 from cmcgs_torch.experiments.results.merge import merge
 
-RELEASE = "b94b02d"
 pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
 def release(tmp_path_factory):
+    return files_of("b94b02d", tmp_path_factory)
+
+
+@pytest.fixture(scope="module")
+def second(tmp_path_factory):
+    return files_of("494f10b", tmp_path_factory)
+
+
+@pytest.fixture(params=["release", "second"])
+def either(request):
+    return request.getfixturevalue(request.param)
+
+
+def files_of(commit, tmp_path_factory):
     """A folder with that release's files."""
-    folder, command = (
-        tmp_path_factory.mktemp("release"),
-        ["git", "archive", "--format=zip", RELEASE],
-    )
+    folder, command = tmp_path_factory.mktemp(commit), ["git", "archive", "--format=zip", commit]
     try:
         archive = subprocess.check_output(command, cwd=Path(__file__).parents[1])
     except (OSError, subprocess.CalledProcessError):
-        pytest.skip(f"{RELEASE} is not in this checkout's git history")
+        pytest.skip(f"{commit} is not in this checkout's git history")
     zipfile.ZipFile(io.BytesIO(archive)).extractall(folder)
     return folder
 
@@ -60,22 +72,22 @@ def test_its_snippets_run(release, cli):
         exec(compile("\n".join(blocks("python", page)), page, "exec"), {})
 
 
-def test_the_planners_modules_import(release):
-    files = release.glob("cmcgs_torch/**/*.py")
-    names = {".".join(x.relative_to(release).with_suffix("").parts) for x in files}
+def test_the_planners_modules_import(either):
+    files = either.glob("cmcgs_torch/**/*.py")
+    names = {".".join(x.relative_to(either).with_suffix("").parts) for x in files}
     for name in names - {"cmcgs_torch.__main__"}:
         assert importlib.import_module(name.removesuffix(".__init__"))
 
 
-def test_its_flags_and_commands_are_taken(release):
+def test_its_flags_and_commands_are_taken(either):
     code = """
 from cmcgs_torch.cli import parser
 for name, command in parser.build()._subparsers._group_actions[0].choices.items():
     print(name, *command._option_string_actions)"""
     today = parser.build()._subparsers._group_actions[0].choices
-    for name, *flags in map(str.split, under(release, code).splitlines()):
+    for name, *flags in map(str.split, under(either, code).splitlines()):
         assert set(flags) <= set(today[name]._option_string_actions)
-    for program, *words in map(shlex.split, commands(*pages(release))):
+    for program, *words in map(shlex.split, commands(*pages(either))):
         assert program != "cmcgs" or parser.build().parse_args(words)
 
 
@@ -109,8 +121,40 @@ def test_its_table_script_plays(release, script, monkeypatch):
     assert (status, out.count(" | 2 | ")) == (0, 4)
 
 
-def test_its_folders_open_whole(release):
-    for path in release.glob("results/**/episodes.jsonl"):
+def test_the_second_releases_snippets_run_and_its_scripts_import(second, cli):
+    for page in set(pages(second)) - {second / "docs/your-task.md"}:  # whose files its text makes
+        for code in blocks("python", page):
+            exec(code if "stable_worldmodel" not in code else "", {})
+    for path in second.glob("scripts/*.py"):
+        runpy.run_path(str(path))
+
+
+def test_seeded_decisions_are_those_of_the_second_release(second, tmp_path, monkeypatch):
+    code = """
+import torch
+from cmcgs_torch import *
+def model(state, action):
+    state = 0.9 * state + torch.sin(2 * state.flip(1)) + action
+    return state, torch.cos(state).sum(1), state.abs().amax(1) > 2.5
+heads = {"value": lambda s: s[:, 0], "policy": torch.sin}
+kinds = [(CMCGS, CMCGSConfig, {}), (CMCGS, CMCGSConfig.control, {}), (CEM, CEMConfig, {})]
+kinds += [(CMCGS, CMCGSConfig.fast, heads), (ICEM, ICEMConfig.fast, heads)]
+kinds += [(MPPI, MPPIConfig.fast, heads)]
+plans = []
+for kind, config, more in kinds:
+    for step in (model, lambda *given: model(*given)[:2]):
+        budget = 400 if config == CMCGSConfig.control else 3000
+        planner = kind(step, [-1, -1], [1, 1], config=config(budget=budget), seed=0, **more)
+        plans += [planner.plan(torch.tensor([[0.1, -0.3], [x, 0.4]])).sequence for x in (0, 1)]
+"""
+    monkeypatch.setenv("CMCGS_KERNELS", "0")  # or that release would compile its own first
+    under(second, code + "torch.save(plans, sys.argv[1])", tmp_path / "plans")
+    exec(code, today := {})
+    torch.testing.assert_close(today["plans"], torch.load(tmp_path / "plans"), atol=0, rtol=0)
+
+
+def test_its_folders_open_whole(either):
+    for path in either.glob("results/**/episodes.jsonl"):
         stored = [json.loads(line)["return"] for line in path.read_text().splitlines()]
         assert sorted(x["return"] for x in merge([path.parent]).records) == sorted(stored)
 
@@ -147,7 +191,7 @@ from cmcgs_torch import CMCGSConfig, ICEMConfig, MPPIConfig
 kinds = {{"cmcgs-fast": CMCGSConfig, "icem": ICEMConfig, "mppi": MPPIConfig}}
 print(json.dumps([vars(kinds[name].fast(**given)) for name, given in {cases}]))"""
     for (planner, given), theirs in zip(cases, json.loads(under(release, code)), strict=True):
-        assert theirs.items() <= vars(make_config(planner, "planet", given, first=True)).items()
+        assert theirs.items() <= vars(first_config(PLANNERS[planner], "planet", given)).items()
 
 
 @pytest.mark.parametrize("match", ["steps", "time"])

@@ -36,7 +36,7 @@ class CEM(ShootingPlanner[CEMConfig]):
     def _plan(self, decision: Decision) -> Plan:
         config, space, clock = self.config, decision.problem.space, decision.clock
         shooting = Shooting(decision, config, config.population)
-        mean, std, expected = torch.zeros_like(shooting.best), space.initial_std, None
+        mean, std, expected = shooting.start, space.initial_std, None
 
         def draw(width: int) -> Tensor:
             actions = mean + std * shooting.noise(width)

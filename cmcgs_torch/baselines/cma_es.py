@@ -54,10 +54,11 @@ class CMAES(ShootingPlanner[CMAESConfig]):
 
         def sequences(points: np.ndarray) -> Tensor:
             flat = from_host(points, space.centre)
-            return space.initial_std * flat.unflatten(-1, (config.horizon, -1)).movedim(-2, 0)
+            noise = flat.unflatten(-1, (config.horizon, -1)).movedim(-2, 0)
+            return shooting.start + space.initial_std * noise
 
         points = np.zeros((count, width, size))
-        mean, expected = torch.zeros_like(shooting.best), shooting.best_return
+        mean, expected = shooting.start, shooting.best_return
         effort = torch.zeros_like(shooting.steps)  # steps, if each sequence counted as the longest
         paid = torch.ones_like(effort, dtype=torch.bool)
         with decision.clock.running():

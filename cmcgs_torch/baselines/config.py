@@ -65,7 +65,7 @@ class HorizonConfig(BaselineConfig):
 
 @dataclass(frozen=True, kw_only=True)
 class ShootingConfig(HorizonConfig):
-    compile: bool = setting(False, SWITCH, COMPILE, earlier=False)
+    compile: bool = setting(False, SWITCH, COMPILE)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,7 +82,7 @@ class CEMConfig(ShootingConfig):
     clip_samples: bool = setting(False, SWITCH, "refit to clipped samples, as Kaixhin/PlaNet does")
     final_action: str = setting("mean_top", _FINAL, "mean_top or best")
     value_weight: float | None = setting(
-        None, FRACTION, VALUE_WEIGHT, none="all of a value that is passed in", earlier=0.0
+        None, FRACTION, VALUE_WEIGHT, none="all of a value that is passed in"
     )
 
     @property
@@ -218,10 +218,6 @@ class ICEMConfig(WarmConfig):
         return cls._fast(overrides, iterations=4, noise_scale=1.3)
 
     @classmethod
-    def _first_fast(cls, **overrides: Any) -> "ICEMConfig":
-        return cls._fast(overrides, iterations=5, noise_scale=0.7)
-
-    @classmethod
     def _fast(cls, overrides: dict[str, Any], iterations: int, noise_scale: float) -> "ICEMConfig":
         sizes = fast_sizes(overrides, horizon=12, iterations=iterations)
         return cls._tuned(
@@ -245,13 +241,12 @@ class MPPIConfig(WarmConfig):
     @classmethod
     def fast(cls, **overrides: Any) -> "MPPIConfig":
         """Tuned on PlaNet, as `CMCGSConfig.fast` was."""
-        sizes = fast_sizes(overrides, horizon=12, iterations=3)
-        return cls._tuned(overrides, sizes, noise_scale=1.0, temperature=0.25, clip_margin=0.5)
+        return cls._fast(overrides, horizon=12, noise_scale=1.0, temperature=0.25)
 
     @classmethod
-    def _first_fast(cls, **overrides: Any) -> "MPPIConfig":
-        sizes = fast_sizes(overrides, horizon=14, iterations=3)
-        return cls._tuned(overrides, sizes, noise_scale=0.7, temperature=0.4, clip_margin=0.5)
+    def _fast(cls, overrides: dict[str, Any], horizon: int, **values: Any) -> "MPPIConfig":
+        sizes = fast_sizes(overrides, horizon, iterations=3)
+        return cls._tuned(overrides, sizes, clip_margin=0.5, **values)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -37,12 +37,11 @@ class ICEM(ShootingPlanner[ICEMConfig]):
     def _plan(self, decision: Decision) -> Plan:
         config, space, planned = self.config, decision.problem.space, self.config.populations
         shooting = Shooting(decision, config, max(planned))
-        mean, std = torch.zeros_like(shooting.best), config.noise_scale * space.initial_std
+        mean, std = shooting.start, config.noise_scale * space.initial_std
         kept, elites = round(config.elites_kept * config.num_elites), None
-        given, valid = self._carry.recall(config.horizon, decision.num_roots, mean)
-        if given is not None:
-            mean, given = given[:, :, :1], given[:, :, 1:]
-        shooting.best = mean  # played if time runs out at once
+        warm_start = decision.problem.warm_start
+        carried, valid = warm_start.recall(config.horizon, decision.num_roots, mean)
+        given = None if carried is None else carried[:, :, 1:]  # the last decision's elites
 
         def draw(width: int) -> Tensor:
             nonlocal given
@@ -68,7 +67,7 @@ class ICEM(ShootingPlanner[ICEMConfig]):
                     x.lerp(old, config.momentum) for x, old in zip(new, (mean, std), strict=True)
                 )
         if config.warm_start:
-            self._carry.keep(torch.cat([mean, elites.actions[:, :, :kept]], 2) if elites else mean)
+            warm_start.keep(torch.cat([mean, elites.actions[:, :, :kept]], 2) if elites else mean)
         if elites is None or config.final_action == "best":
             return shooting.plan()
         return shooting.plan(mean, mean_return(elites.returns, elites.returns.isfinite()))

@@ -15,10 +15,10 @@ from torch import Tensor
 
 from cmcgs_torch.core import memory
 from cmcgs_torch.core.actions import ActionSpace
-from cmcgs_torch.core.planner import ConfigT, Decision, Plan, state_bytes
+from cmcgs_torch.core.planner import ConfigT, Decision, Plan
 from cmcgs_torch.core.problem import Problem
+from cmcgs_torch.core.rollout_stats import diverged
 from cmcgs_torch.core.states import Features, State, checked_features, from_host, map_state
-from cmcgs_torch.core.tally import diverged
 
 _NODE_BYTES = 600  # a step adds at most one node
 
@@ -63,7 +63,7 @@ def search(
     """Every root makes exactly `budget` steps. The simulation that is cut short is dropped."""
     (problem, roots, random, clock), space = decision, decision.problem.space
     count, device = decision.num_roots, space.centre.device
-    estimate = count * (config.budget * _NODE_BYTES + 6 * state_bytes(roots))
+    estimate = count * (config.budget * _NODE_BYTES + 6 * problem.root_bytes)
     memory.require(estimate, torch.device("cpu"), "lower the budget, or plan for fewer roots")
     trees = [kind(config, space, seed) for seed in random.seeds(count)]
     simulations = [tree.simulate() for tree in trees]

@@ -31,8 +31,7 @@ class MPPI(ShootingPlanner[MPPIConfig]):
         config, space, planned = self.config, decision.problem.space, self.config.populations
         shooting = Shooting(decision, config, max(planned))
         std = config.noise_scale * space.initial_std
-        carried, _ = self._carry.recall(config.horizon, decision.num_roots, shooting.best)
-        mean = torch.zeros_like(shooting.best) if carried is None else carried
+        mean = shooting.start
 
         def draw(width: int) -> Tensor:
             return mean + std * shooting.noise(width, config.noise_exponent)
@@ -47,7 +46,7 @@ class MPPI(ShootingPlanner[MPPIConfig]):
                 mean = torch.where(moved.isfinite(), moved, mean)
         if config.warm_start:
             # Clipped, or a plan that sits on a bound would wander off beyond the noise's reach.
-            self._carry.keep(space.within(mean, 0))
+            decision.problem.warm_start.keep(space.within(mean, 0))
         return shooting.plan(mean, expected)
 
 

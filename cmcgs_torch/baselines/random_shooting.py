@@ -31,7 +31,7 @@ class RandomShooting(ShootingPlanner[RandomShootingConfig]):
         shooting = Shooting(decision, config, planned[0])
 
         def draw(width: int) -> Tensor:
-            return std * shooting.noise(width)
+            return shooting.start + std * shooting.noise(width)
 
         with decision.clock.running():
             for width in shooting.widths(planned):

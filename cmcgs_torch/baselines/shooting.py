@@ -13,10 +13,10 @@ from cmcgs_jit import gpu
 from cmcgs_torch.baselines.config import HorizonConfig
 from cmcgs_torch.core import fused, memory
 from cmcgs_torch.core.config import MOST_EFFORT, GuidedConfig
-from cmcgs_torch.core.planner import ConfigT, Decision, Plan, Planner, state_bytes
+from cmcgs_torch.core.planner import ConfigT, Decision, Plan, Planner
 from cmcgs_torch.core.problem import Problem
+from cmcgs_torch.core.rollout_stats import RolloutStats
 from cmcgs_torch.core.states import State
-from cmcgs_torch.core.tally import Tally
 from cmcgs_torch.core.trajectories import Trajectories
 
 # After early ends: the least share of an iteration's steps, and the most multiples of its width.
@@ -29,12 +29,16 @@ class Scored(NamedTuple):
     paid: Tensor  # [B] sequences
 
 
-def shoot(decision: Decision, actions: Tensor, config: HorizonConfig) -> tuple[Tensor, Tally]:
+def shoot(
+    decision: Decision, actions: Tensor, config: HorizonConfig
+) -> tuple[Tensor, RolloutStats]:
     """Play scaled actions [T, B, N, A]. Also returns them, as a policy's take the last few rows."""
     return decision.replayed("rollout", partial(_shoot, config), actions)
 
 
-def _shoot(config: HorizonConfig, decision: Decision, actions: Tensor) -> tuple[Tensor, Tally]:
+def _shoot(
+    config: HorizonConfig, decision: Decision, actions: Tensor
+) -> tuple[Tensor, RolloutStats]:
     problem, (steps, count, width, size) = decision.problem, actions.shape
     guided = math.ceil(getattr(config, "policy_share", 0) * width) if problem.policy else 0
 
@@ -51,7 +55,7 @@ def _shoot(config: HorizonConfig, decision: Decision, actions: Tensor) -> tuple[
 
 def _play(
     config: HorizonConfig, problem: Problem, roots: State, actions: Tensor, jitter: Any
-) -> tuple[Tensor, Tally]:
+) -> tuple[Tensor, RolloutStats]:
     """`jitter` yields each step's noise [B, G, A] on a policy's actions, for the last G rows."""
     shrink, noises = not config.keeps_rows, iter(() if jitter is None else jitter)
     trajectories = Trajectories(problem, roots, actions.shape[2], config.discount, shrink=shrink)
@@ -67,22 +71,31 @@ def _play(
 
 def _play_fused(
     config: HorizonConfig, problem: Problem, roots: State, actions: Tensor, jitter: Tensor | None
-) -> tuple[Tensor, Tally]:
+) -> tuple[Tensor, RolloutStats]:
     given = (actions, problem.space, jitter, 0 if jitter is None else jitter.shape[2])
     choose = gpu.Function("cmcgs_torch.baselines.shooting_triton:choose"), given
     steps, _, width, _ = actions.shape
-    return actions, fused.roll_out(problem, roots, width, steps, config.discount, choose).tally
+    return actions, fused.roll_out(problem, roots, width, steps, config.discount, choose).stats
 
 
 class ShootingPlanner(Planner[ConfigT]):
-    """One that reaches its model only through `shoot`, and so can take a fused rollout."""
+    """A planner that scores whole action sequences with `Shooting`, and in no other way.
+
+    It gets a model's fused rollout, CUDA graphs, early ends, `start=` and `trace=` from there.
+    """
+
+    takes_start, _takes_any_policy = True, False
 
     def _fused_rollout(self) -> fused.FusedRollout | None:
         return fused.offered(self.model, None, self.policy)
 
 
 class Shooting:
-    """Keeps the steps spent, and the best sequence of each root."""
+    """Scores sequences [T, B, N, A] in [-1, 1], and keeps the steps spent and each root's best.
+
+    `start` [T, B, 1, A] is the caller's or the last decision's sequence, or else zeros. It is also
+    the `best` until one has been scored.
+    """
 
     def __init__(
         self, decision: Decision, config: HorizonConfig, widest: int, bytes_per_root: int = 0
@@ -90,7 +103,9 @@ class Shooting:
         _require_memory(decision, config.horizon, widest, bytes_per_root)
         self.decision, self.config, centre = decision, config, decision.problem.space.centre
         self.best_return = centre.new_full((decision.num_roots,), -torch.inf)
-        self.best = centre.new_zeros(config.horizon, decision.num_roots, 1, len(centre))
+        shape = (config.horizon, decision.num_roots, 1, len(centre))
+        carried, _ = decision.problem.warm_start.recall(*shape[:2], centre)
+        self.best = self.start = centre.new_zeros(shape) if carried is None else carried[:, :, :1]
         self.steps = torch.zeros_like(self.best_return, dtype=torch.long)
 
     def noise(self, width: int, exponent: float = 0) -> Tensor:
@@ -131,7 +146,7 @@ class Shooting:
             count, steps = count + paid.sum(1), steps + (length * paid).sum(1)
         if isinstance(config, GuidedConfig):
             actions = problem.space.within(actions, config.clip_margin)
-        self.record(actions, returns, steps)
+        self.record(actions, returns, steps, count)
         return Scored(actions, returns, count)
 
     def _wave(self, left: Tensor, mean_length: Tensor, width: int) -> int:
@@ -141,7 +156,9 @@ class Shooting:
         more = min(math.ceil((worth * left / mean_length).max()), _WIDEST_WAVE * width)
         return -(-more // width) * width if self.decision.problem.accelerator else more  # few sizes
 
-    def record(self, actions: Tensor, returns: Tensor, steps: Tensor) -> None:
+    def record(self, actions: Tensor, returns: Tensor, steps: Tensor, count: Any = None) -> None:
+        """End an iteration. `count` [B] is its sequences, where some returns stand for none."""
+        self.decision.record(returns, returns.shape[1] if count is None else count)
         top, row = returns.max(1)
         sequence = actions.take_along_dim(row[None, :, None, None], dim=2)
         self.best = torch.where((top > self.best_return)[:, None, None], sequence, self.best)
@@ -181,6 +198,6 @@ def fit(actions: Tensor, elite: Tensor, mean: Tensor, std: Tensor) -> tuple[Tens
 
 def _require_memory(decision: Decision, horizon: int, width: int, per_root: int) -> None:
     centre = decision.problem.space.centre
-    row = 4 * state_bytes(decision.roots) + horizon * (4 * centre.nbytes + 48)
+    row = 4 * decision.problem.root_bytes + horizon * (4 * centre.nbytes + 48)
     way_out = "lower the budget or the horizon, or plan for fewer roots at once"
     memory.require(decision.num_roots * (width * row + per_root), centre.device, way_out)

@@ -3,7 +3,7 @@
 import triton
 import triton.language as tl
 
-from cmcgs_torch.core.tally_triton import clip, scale
+from cmcgs_torch.core.rollout_stats_triton import clip, scale
 
 
 @triton.jit

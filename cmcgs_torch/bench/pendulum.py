@@ -1,4 +1,4 @@
-"""A decision on a cheap model: beside CEM, pytorch_mppi and the first release."""
+"""A decision on a cheap model: beside CEM, pytorch_mppi and the earlier releases."""
 
 import io
 import os
@@ -8,7 +8,7 @@ import sys
 import tempfile
 import zipfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -21,19 +21,20 @@ from cmcgs_torch.bench.pendulum_model import CONFIGS, TORQUE, cost, decider, dyn
 from cmcgs_torch.bench.setup import Setup
 from cmcgs_torch.bench.timing import Row, Seconds, interleave, ratio
 
-RELEASE = "b94b02d"
+RELEASES = ("b94b02d", "494f10b")
 _MORE_ROUNDS = 5  # these are short
 
 
 def compare(setup: Setup) -> list[Row]:
     rows, state, compile = [], start(setup.device), setup.device != "cpu"
     high = state.new_full((1,), TORQUE)
-    with _release(setup) as release:
+    with ExitStack() as stack:
+        releases = {x: stack.enter_context(_release(setup, x)) for x in RELEASES}
         for name, config in CONFIGS.items():
             cem = CEMConfig(budget=config.budget, compile=compile)
             contenders: dict[str, Any] = {
                 name: decider(replace(config, compile=compile), setup.device),
-                f"{name} at {RELEASE}": release and partial(release, name),
+                **{f"{name} at {x}": run and partial(run, name) for x, run in releases.items()},
                 "cem": partial(CEM(model, -high, high, config=cem, seed=0), state),
                 "pytorch_mppi": pytorch_mppi(dynamics, cost, state[0], high, cem),
             }
@@ -44,12 +45,12 @@ def compare(setup: Setup) -> list[Row]:
 
 
 @contextmanager
-def _release(setup: Setup) -> Iterator[Callable[[str], Seconds] | None]:
+def _release(setup: Setup, commit: str) -> Iterator[Callable[[str], Seconds] | None]:
     """That code in a process of its own, taken from git. None outside a clone that has it."""
     archive, root = None, Path(__file__).parents[2]
     if setup.device == "cpu" and (root / ".git").exists():
         with suppress(OSError, subprocess.CalledProcessError):
-            command = ["git", "archive", "--format=zip", RELEASE, "cmcgs_torch", "planet"]
+            command = ["git", "archive", "--format=zip", commit, "cmcgs*", "planet"]
             archive = subprocess.run(command, cwd=root, capture_output=True, check=True).stdout
     if archive is None:
         yield None
@@ -63,7 +64,7 @@ def _release(setup: Setup) -> Iterator[Callable[[str], Seconds] | None]:
         def decide(name: str) -> Seconds:
             print(name, file=process.stdin, flush=True)
             if not (answer := process.stdout.readline()):
-                raise ChildProcessError(f"{RELEASE} does not run here; its error is above")
+                raise ChildProcessError(f"{commit} does not run here; its error is above")
             return Seconds(answer)
 
         with process:

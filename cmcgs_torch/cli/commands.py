@@ -16,11 +16,15 @@ from cmcgs_torch.experiments.grid.planners import config_fields
 from cmcgs_torch.experiments.grid.settings import Settings, options
 
 
-def compare(arguments: Namespace) -> int:
+def _settings(arguments: Namespace) -> Settings:
     given = vars(arguments)
     values = {name: given[name] for name in ("tasks", "planners", *options()) if name in given}
     config = {name: given[name] for name in config_fields() if name in given}
-    settings = Settings(**values, config=config)
+    return Settings(**values, config=config)
+
+
+def compare(arguments: Namespace) -> int:
+    settings = _settings(arguments)
 
     from cmcgs_torch.experiments.report import formats, page
     from cmcgs_torch.experiments.run import run
@@ -30,6 +34,24 @@ def compare(arguments: Namespace) -> int:
     page.write_closing(results.rows, results.folder)
     videos = ", videos/" if (results.folder / "videos").exists() else ""
     print(f"Saved in {results.folder}: episodes.jsonl, summary.txt, returns.png{videos}")
+    return 0
+
+
+def explain(arguments: Namespace) -> int:
+    settings = _settings(arguments)
+    if len(settings.tasks) + len(settings.planners) > 2:
+        raise ValueError("a picture explains one planner on one task; give one of each")
+
+    from cmcgs_torch.experiments.explain import explain
+
+    found, path = explain(settings, arguments.decision, arguments.out)
+    action = ", ".join(f"{x:.3g}" for x in found.plan.action[0].tolist())
+    foreseen = float(found.foreseen[: len(found.paid)].sum(0).double().mean())
+    print(f"{found.title}: it played [{action}].")
+    print(
+        f"For the {len(found.paid)} step(s) of its plan, the model foresaw a return of "
+        f"{foreseen:.3g}, and the task paid {sum(found.paid):.3g}.\nSaved in {path}"
+    )
     return 0
 
 
@@ -118,6 +140,7 @@ def doctor(arguments: Namespace) -> int:
 COMMANDS = {
     "eval": compare,
     "compare": compare,
+    "explain": explain,
     "run": run,
     "report": report,
     "bench": bench,

@@ -67,7 +67,7 @@ def build() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"cmcgs-torch {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    path, planners = spelling.path, ", ".join(PLANNERS)
+    path, planners = spelling.path, ", ".join([*PLANNERS, "module:Class"])
 
     def command(name: str, about: str, example: str, **more: Any) -> _Parser:
         epilog = f"example:\n  cmcgs {name} {example}"
@@ -86,6 +86,17 @@ def build() -> argparse.ArgumentParser:
     about = f"{planners} (default: cmcgs cem)"
     sub.add_argument("--planners", nargs="+", default=["cmcgs", "cem"], metavar="NAME", help=about)
     _add_run_flags(sub, without=())
+
+    about = "draw why a planner did what it did, in one decision"
+    sub = command("explain", about, "cartpole-swingup --budget 12k --decision 20", add_help=False)
+    sub.add_argument("tasks", nargs=1, metavar="TASK", help=_TASK)
+    about = f"{planners} (default: cmcgs)"
+    sub.add_argument("--planner", dest="planners", default="cmcgs", metavar="NAME", help=about)
+    sub.checked("--decision", at_least(0), 0, "which of the episode's, counted from 0")
+    shown = ("model", "checkpoint", "action_repeat", "seed", "device", "precision", "threads")
+    _add_fields(sub, [options()[name] for name in shown])
+    about = "a .png, .pdf or .svg (default: in runs/explain/)"
+    sub.add_argument("--out", type=path, metavar="FILE", help=about)
 
     sub = command("run", "run a study: a grid of runs, here or on Slurm", "study.toml --dry-run")
     about = 'TOML, with at least a line such as tasks = ["toy"]'

@@ -33,7 +33,7 @@ def train(arguments: Namespace) -> int:
     target = arguments.out or Path("runs", f"{spelling.file_name(source.name)}.safetensors")
     if target.suffix != ".safetensors":
         raise ValueError(f"--out is {target}; expected a file name that ends in .safetensors")
-    own = arguments.method == "planet"  # which writes both layouts, also while it goes on
+    own = arguments.method == "planet"  # which writes both layouts, also while it runs
     going_on = own and target.with_name(f"{target.name}.resume").exists()
     for path in (target, target.with_suffix(".pth"))[: 1 + own]:
         if path.exists() and not arguments.force and not going_on:
@@ -79,8 +79,12 @@ def _planet(source: Any, target: Path, device: str, given: dict[str, Any]) -> tu
     )
     config = {name: given[name] for name in config_fields() if name in given}
     asked = Settings(tasks=(source.name,), planners=given.get("planner", "cmcgs"), config=config)
-    planner = asked.planners[0], make_config(asked.planners[0], "planet", asked.config)
-    last = train(source, schedule, planner, target, seed=given["seed"], device=device)[-1]
+    name = asked.planners[0]
+    planner, own = (
+        (name, make_config(asked.entry(name), "planet", asked.config)),
+        asked.own.get(name),
+    )
+    last = train(source, schedule, planner, target, seed=given["seed"], device=device, own=own)[-1]
     said = f"Trained for {last['seconds'] / 60:.0f} minutes. "
     if "test" in last:
         said += (

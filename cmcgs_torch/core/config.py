@@ -54,16 +54,11 @@ VALUE_WEIGHT = "of the value at the horizon, if there is one"
 CLIP_MARGIN = "fit to samples clipped this far beyond the bounds, in half ranges"
 
 
-def setting(
-    default: Any, rule: Rule, help: str, *, none: str | None = None, earlier: Any = None
-) -> Any:
-    """A dataclass field. `none` says what None means, where that is allowed.
-
-    `earlier` marks one that the first release lacked, and is the value that its commands acted on.
-    """
+def setting(default: Any, rule: Rule, help: str, *, none: str | None = None) -> Any:
+    """A dataclass field. `none` says what None means, where that is allowed."""
     if none:
         rule = dataclasses.replace(rule, expected=f"{rule.expected}, or None for {none}")
-    metadata = {"rule": rule, "help": help, "none": none, "earlier": earlier}
+    metadata = {"rule": rule, "help": help, "none": none}
     return dataclasses.field(default=default, metadata=metadata)
 
 
@@ -81,6 +76,8 @@ class Config:
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
+            if "rule" not in field.metadata:  # a plain field of a user's own config
+                continue
             if value is not None or not field.metadata["none"]:
                 checked = field.metadata["rule"].check(field.name, value)
                 object.__setattr__(self, field.name, checked)

@@ -38,7 +38,9 @@ class Clock:
         self.scored = False  # whether this decision has finished an iteration
         self._width: float = _FIRST_WIDTH
         self._fastest_call = float("inf")
-        self._pause = self._chore = 0.0  # the longest of late: between two calls, and in `chore`
+        self._pause = self._optional = (
+            0.0  # the longest of late: between two calls, and in `optional_work`
+        )
 
     def start(
         self,
@@ -57,7 +59,7 @@ class Clock:
         self._last = self._lap = self._now()
         self._end, self._call, self._calls = self._last + _AIM * limit, 0.0, 0
         # They fade, so that one hiccup of the machine does not cut later decisions short.
-        self._pause, self._chore = min(self._pause / 2, limit / 10), self._chore * 0.9
+        self._pause, self._optional = min(self._pause / 2, limit / 10), self._optional * 0.9
         if whole:
             return model
 
@@ -116,15 +118,15 @@ class Clock:
         self._call *= max(1, factor)
 
     @contextmanager
-    def chore(self) -> Iterator[bool]:
+    def optional_work(self) -> Iterator[bool]:
         """Whether there is time for work that can be left out, and cannot be interrupted."""
         if self.limit is None:
             yield True
             return
         began = self._now()
-        yield self._end - began > max(self.limit / 2, 2 * self._chore)
+        yield self._end - began > max(self.limit / 2, 2 * self._optional)
         seconds = self._now() - began
-        self._chore = max(self._chore, seconds)
+        self._optional = max(self._optional, seconds)
         self._last, self._lap = self._last + seconds, self._lap + seconds
 
     def _now(self) -> float:

@@ -21,8 +21,8 @@ from torch import Tensor
 from cmcgs_jit import gpu
 from cmcgs_torch.core.cuda.twins import BORDERS, ROUNDED, Pair
 from cmcgs_torch.core.problem import Problem
+from cmcgs_torch.core.rollout_stats import RolloutStats, closed, final_values, with_final
 from cmcgs_torch.core.states import Features, State, leaves
-from cmcgs_torch.core.tally import Tally, closed
 
 Callback = tuple[gpu.Function, Any]  # with its first argument
 
@@ -38,9 +38,9 @@ class FusedRollout(Protocol):
 
 
 class Rollout(NamedTuple):
-    rewards: Tensor  # [B, T, N]
+    rewards: Tensor  # [B, T, N]: each step's part of the return
     features: Tensor  # [B, T, N, F]
-    tally: Tally
+    stats: RolloutStats
 
 
 def offered(model: Any, features: Features | None, policy: Any) -> FusedRollout | None:
@@ -54,12 +54,14 @@ def roll_out(
 ) -> Rollout:
     like = leaves(roots)[0]
     dtypes = (torch.float32, torch.long, torch.bool, torch.float32)
-    tally = Tally(*(like.new_empty((len(like), width), dtype=dtype) for dtype in dtypes))
-    score = gpu.Function("cmcgs_torch.core.tally_triton:score"), (tally, discount)
-    rewards, features, last_state = problem.fused(roots, width, steps, choose, score)
+    stats = RolloutStats(*(like.new_empty((len(like), width), dtype=dtype) for dtype in dtypes))
+    rewards = like.new_empty((len(like), steps, width), dtype=torch.float32)
+    score = gpu.Function("cmcgs_torch.core.rollout_stats_triton:score"), (stats, rewards, discount)
+    _, features, last_state = problem.fused(roots, width, steps, choose, score)
     if problem.value:
-        tally = closed(tally, problem.estimate(last_state()).view(-1, width), discount)
-    return Rollout(rewards, features, tally)
+        final = final_values(stats, problem.estimate(last_state()).view(-1, width), discount)
+        stats, rewards = closed(stats, final), with_final(rewards, stats.length, final)
+    return Rollout(rewards, features, stats)
 
 
 def checked(problem: Problem, functions: Sequence[Any], steps: int, rows: int, *given: Any) -> Any:

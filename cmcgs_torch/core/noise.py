@@ -15,17 +15,23 @@ class Random:
         self._options: dict[str, Any] = {"generator": generator, "device": generator.device}
         self._mixers: dict[tuple[int, float], Tensor] = {}
 
+    @property
+    def generator(self) -> torch.Generator:
+        return self._options["generator"]
+
     def restart(self, seed: int | None) -> None:
         """In place, because a CUDA graph goes on drawing from the generator that it recorded."""
-        generator = self._options["generator"]
-        generator.manual_seed(generator.seed() if seed is None else seed)
+        self.generator.manual_seed(self.generator.seed() if seed is None else seed)
 
     def normal(self, *shape: int) -> Tensor:
         return torch.randn(shape, dtype=torch.float32, **self._options)
 
     def coloured(self, exponent: float, *shape: int) -> Tensor:
         """`colour` of normal noise."""
-        white, key = self.normal(*shape), (shape[0], exponent)
+        return self.colour(exponent, self.normal(*shape))
+
+    def colour(self, exponent: float, white: Tensor) -> Tensor:
+        key = (len(white), exponent)
         if not exponent:
             return white
         if key not in self._mixers:

@@ -2,10 +2,11 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from importlib import import_module
-from typing import Any, Generic, NamedTuple, TypeVar, get_args
+from typing import Any, ClassVar, Generic, TypeVar, get_args
 
 import torch
 from torch import Tensor
@@ -14,92 +15,54 @@ import cmcgs_jit
 from cmcgs_jit import gpu
 from cmcgs_torch.core import fused
 from cmcgs_torch.core.actions import ActionSpace, Bounds
-from cmcgs_torch.core.config import Config, Rule
-from cmcgs_torch.core.cuda import graphs
+from cmcgs_torch.core.config import SWITCH, Config, Rule
 from cmcgs_torch.core.cuda.accelerator import Accelerator
 from cmcgs_torch.core.deadline import Clock
+from cmcgs_torch.core.decision import Decision as Decision
 from cmcgs_torch.core.noise import Random
-from cmcgs_torch.core.problem import Head, Model, Problem, check_model, lacks_batch_axis
-from cmcgs_torch.core.states import State, action_dtypes, check_roots, describe, leaves
-from cmcgs_torch.core.warm_start import Carry
+from cmcgs_torch.core.plan import Plan as Plan
+from cmcgs_torch.core.problem import Head, Model, Problem, check_model, require_batch_axis
+from cmcgs_torch.core.roots import Roots
+from cmcgs_torch.core.states import State
+from cmcgs_torch.core.warm_start import Kept, WarmStart, checked_start, kept_for
 
 ConfigT = TypeVar("ConfigT", bound=Config)
 
 _SEED = Rule(int, lambda seed: -(2**63) <= seed < 2**64, "an integer of 64 bits, or None")
 _DTYPE_FAULTS = ("dtype", "scalar type", "should be the same")  # as torch words them
-
-
-@dataclass(frozen=True)
-class Plan:
-    """A planner of your own may leave out the last four."""
-
-    action: Tensor  # [B, A]
-    model_steps: Tensor  # [B]: those that were charged to the budget
-    graph: Any = None  # a GraphView from CMCGS
-    sequence: Tensor = field(default=None, kw_only=True)  # type: ignore[assignment]  # [B, H, A]
-    expected_return: Tensor = field(default=None, kw_only=True)  # type: ignore[assignment]  # [B]
-    model_rows: Tensor = field(default=None, kw_only=True)  # type: ignore[assignment]  # [B]
-
-
-class Decision(NamedTuple):
-    """All that a search is given."""
-
-    problem: Problem
-    roots: State
-    random: Random
-    clock: Clock
-
-    @property
-    def num_roots(self) -> int:
-        return count_roots(self.roots)
-
-    def in_few_launches(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
-        """Call a pure function of tensors: compiled, if it is to be part of a CUDA graph."""
-        accelerator = self.problem.accelerator
-        if accelerator and graphs.serves(self.problem.space.low.device):
-            return accelerator.region(name, function, *arguments)
-        return function(*arguments)
-
-    def replayed(
-        self, name: str, function: Callable[..., Any], *arguments: Any, allow_fallback: bool = False
-    ) -> Any:
-        """`function(decision, *arguments)`, as one CUDA graph if the config and the device allow.
-
-        All that varies between calls must be among the arguments.
-        """
-        if self.problem.accelerator is None:
-            return function(self, *arguments)
-
-        def pure(roots: State, *rest: Any) -> Any:
-            problem = replace(self.problem, terminates=None, calls=0, rows=0)
-            result = function(self._replace(problem=problem, roots=roots), *rest)
-            return result, (problem.rows, problem.terminates, problem.calls)
-
-        replay = self.problem.accelerator.replay
-        result, (rows, terminates, calls) = replay(
-            name, pure, self.roots, *arguments, allow_fallback=allow_fallback
-        )
-        if calls:
-            self.problem.note_call(rows, terminates, calls)
-        return result
+_BUDGETS = 8  # whose compiled code and graphs a planner keeps
 
 
 class Planner(ABC, Generic[ConfigT]):
-    """`model(state, action)` takes N rows, and returns (next_state, reward[, done])."""
+    """Chooses actions by trying them on a model. A subclass writes `_plan`.
 
-    _kernels: tuple[str, ...] = ("core.tally_cpu",)
+    Args:
+        model: `model(state, action)` takes N rows, and returns `(next_state, reward)` or
+            `(next_state, reward, done)`.
+        action_low, action_high: The bounds, one number for each action dimension.
+        config: Its settings. A subclass names their class, as in `Planner[CEMConfig]`.
+        seed: Of the planner's own random numbers. None takes fresh entropy.
+        value: `value(state) -> [N]`, the return after the horizon.
+        policy: `policy(state) -> [N, A]`, actions for some trajectories to follow.
+    """
+
+    takes_start: ClassVar[bool] = False  # whether `_plan` reads `problem.warm_start`
+    _takes_any_policy: ClassVar[bool] = True  # also without a `policy_share`
+    _kernels: tuple[str, ...] = ("core.rollout_stats_cpu",)
 
     def __init__(
         self,
         model: Model,
         action_low: Any,
         action_high: Any,
-        config: ConfigT,
-        seed: int | None,
+        config: ConfigT | None = None,
+        seed: int | None = None,
         value: Head | None = None,
         policy: Head | None = None,
     ) -> None:
-        if not isinstance(config, kind := _config_type(type(self))):
+        kind = config_type(type(self))
+        if config is not None and not isinstance(config, kind or object):
+            assert kind
             raise ValueError(
                 f"config is a {type(config).__name__}, and {type(self).__name__} takes a "
                 f"{kind.__name__}; pass config={kind.__name__}(...)"
@@ -107,16 +70,20 @@ class Planner(ABC, Generic[ConfigT]):
         for name, head in (("value", value), ("policy", policy)):
             if head is not None and not callable(head):
                 raise ValueError(f"{name} is {head!r}; expected a function of the state, or None")
-        self.model, self.config = check_model(model), config
-        weight = getattr(config, "value_weight", None)
+        self.model = check_model(model)
+        self.config: ConfigT = (kind or Config)() if config is None else config  # type: ignore[assignment]
+        weight = getattr(self.config, "value_weight", None)
         self._value_weight = 1.0 if weight is None else weight
         self.value = value if self._value_weight else None
-        self.policy = policy if getattr(config, "policy_share", 1) else None
-        self._bounds = Bounds(action_low, action_high, config.initial_std)
+        self.policy = (
+            policy if getattr(self.config, "policy_share", self._takes_any_policy) else None
+        )
+        self._bounds = Bounds(action_low, action_high, self.config.initial_std)
         self._spaces: dict[tuple[Any, ...], ActionSpace] = {}  # by the state's device and dtypes
         self._randoms: dict[torch.device, Random] = {}
-        self._accelerated: tuple[list[Any], Accelerator] | None = None
-        self._clock, self._carry = Clock(), Carry()
+        self._compiled_for: list[Any] = []  # the public attributes
+        self._accelerators: dict[int, Accelerator] = {}  # by budget
+        self._compile_seconds, self._clock, self._warm_start = 0.0, Clock(), WarmStart()
         self.seed(seed)
 
     def __call__(self, state: State) -> Tensor:
@@ -124,42 +91,51 @@ class Planner(ABC, Generic[ConfigT]):
         return self.plan(state).action
 
     @torch.no_grad()
-    def plan(self, state: State) -> Plan:
-        tensors = check_roots(state)
-        try:
-            return self._in_any_dtype(state, tensors[0].device, action_dtypes(tensors))
-        except (RuntimeError, IndexError) as error:
-            space = self._bounds.space(action_dtypes(tensors)[0], tensors[0].device)
-            if lacks_batch_axis(self.model, state, space.centre[None]):
-                raise ValueError(
-                    f"the state is {describe(state)}, and has no batch axis; for one root, pass "
-                    "state[None]"
-                ) from error
-            raise
+    def plan(
+        self, state: State, *, budget: int | None = None, start: Any = None, trace: bool = False
+    ) -> Plan:
+        """Make one decision for each root. A call that fails leaves the warm start as it was.
 
-    def _in_any_dtype(self, state: State, device: torch.device, dtypes: list[torch.dtype]) -> Plan:
-        if (key := (device, *dtypes)) in self._spaces:
-            return self._decide(state, self._spaces[key])
-        # Of a state with several dtypes, only the model knows which one the actions need.
-        while True:
-            space = self._bounds.space(dtypes.pop(0), device)
-            try:
-                plan = self._decide(state, space)
-            except RuntimeError as error:
-                if not dtypes or not any(words in str(error) for words in _DTYPE_FAULTS):
-                    raise
-                self._accelerated = None
-            else:
-                self._spaces[key] = space
-                return plan
+        Args:
+            state: B root states: tensors with the batch axis first, alone or in containers.
+            budget: Model steps for each root in this call, in place of the config's.
+            start: Actions [B, H, A] to search around, from the next one on, in the model's units.
+                They take the place of a warm start.
+            trace: Whether to fill `Plan.trace`.
+
+        Returns:
+            The actions, with what the search found on the way.
+        """
+        roots, trace = Roots.of(state), SWITCH.check("trace", trace)
+        if start is not None and not self.takes_start:
+            raise ValueError(f"{type(self).__name__} has no use for a start; leave it out")
+        key = (roots.device, *roots.dtypes)
+        with self._at_budget(budget) as accelerator:
+            # Of a state with several dtypes, only the model knows which one the actions need.
+            untried = [] if key in self._spaces else list(roots.dtypes)
+            while True:
+                space = (
+                    self._bounds.space(untried.pop(0), roots.device)
+                    if untried
+                    else self._spaces[key]
+                )
+                try:
+                    plan = self._decide(roots, space, accelerator, start, trace)
+                except (RuntimeError, IndexError) as error:
+                    if not untried or not any(words in str(error) for words in _DTYPE_FAULTS):
+                        require_batch_axis(self.model, state, space.centre[None], error)
+                        raise
+                else:
+                    self._spaces[key] = space
+                    return plan
 
     def reset(self, mask: Any = None) -> None:
         """Forget what was carried over from earlier decisions, for all roots or the masked."""
-        self._carry.forget(mask)
+        self._warm_start.forget(mask)
 
     def keep_roots(self, mask: Any) -> None:
-        """The next decision is for the masked roots only, which keep what they carry."""
-        self._carry.select(mask)
+        """Drop the roots outside a boolean mask. The others keep what they carry."""
+        self._warm_start.select(mask)
 
     def seed(self, seed: int | None) -> None:
         """Restart the planner's own random numbers. None takes fresh entropy."""
@@ -170,57 +146,57 @@ class Planner(ABC, Generic[ConfigT]):
     @property
     def compile_seconds(self) -> float:
         """What `compile=True` and a GPU's kernels have spent on compiling, checks and captures."""
-        return self._accelerated[1].twins.seconds if self._accelerated else 0.0
+        return self._compile_seconds
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_accelerated": None, "_clock": Clock()}  # a copy compiles anew
+        anew = {"_accelerators": {}, "_compiled_for": [], "_compile_seconds": 0.0}
+        return {**vars(self), **anew, "_clock": Clock()}  # a copy compiles for itself
 
     @abstractmethod
     def _plan(self, decision: Decision) -> Plan:
-        """With its action and sequence still scaled."""
+        """Search from the roots. The plan's actions are still scaled to [-1, 1]."""
 
     def _start_from(self, sequence: Tensor) -> None:
-        """For adapters whose host keeps the plan: the next decision is warmed by it [B, H, A]."""
-        steps = self._bounds.space(sequence.dtype, sequence.device).scale(sequence).transpose(0, 1)
-        played = steps.new_zeros(1, *steps.shape[1:])
-        self._carry.keep(torch.cat([played, steps])[:, :, None])
+        """For adapters whose host keeps the plan: carry it [B, H, A] into the next decision."""
+        space = self._bounds.space(sequence.dtype, sequence.device)
+        self._warm_start.kept = kept_for(space.scale(sequence))
 
-    def _decide(self, roots: State, space: ActionSpace) -> Plan:
-        device, clock = space.low.device, self._clock
-        if device not in self._randoms:
-            self._randoms[device] = Random(torch.Generator(device))
-            self._randoms[device].restart(self._seed)
-        problem, twins = self._problem(space), self._accelerator().twins
-        in_one = bool(problem.accelerator or problem.fused)
-        limit, count = self.config.time_limit, count_roots(roots)
-        problem.model = clock.start(limit, self.model, count, device, twins, in_one)
-        decision = Decision(problem, roots, self._randoms[device], clock)
-        if limit is None:
-            whole = decision.replayed(
-                "decision", self._search, self._carry.kept, allow_fallback=True
-            )
-        else:
-            whole = self._search(decision, self._carry.kept)
+    def _decide(
+        self, roots: Roots, space: ActionSpace, accelerator: Accelerator, start: Any, trace: bool
+    ) -> Plan:
+        kept = self._warm_start.kept if start is None else checked_start(start, roots.size, space)
+        problem, twins = self._problem(roots, space, accelerator), accelerator.twins
+        limit, in_one = self.config.time_limit, bool(problem.accelerator or problem.fused)
+        random, before = self._random(roots.device), twins.seconds
+        problem.model = self._clock.start(
+            limit, self.model, roots.size, roots.device, twins, in_one
+        )
+        decision = Decision(problem, roots.state, random, self._clock)
+        try:
+            if limit is None:
+                whole = decision.replayed(
+                    "decision", self._search, kept, trace, allow_fallback=True
+                )
+            else:
+                whole = self._search(decision, kept, trace)
+        finally:
+            self._compile_seconds += twins.seconds - before
         twins.end_decision()
         plan, kept = whole
-        # The one device read that every decision makes.
-        returns = plan.expected_return.tolist()
+        returns = plan.expected_return.tolist()  # the one device read that every decision makes
         if lost := [root for root, x in enumerate(returns) if x == -math.inf]:
             raise ValueError(
                 f"no trajectory from root {lost} had a finite return: "
                 "the model gave NaN or infinite rewards or states. Check the model and that state"
             )
-        self._carry.kept = kept
+        self._warm_start.kept = kept or self._warm_start.kept
         return plan
 
-    def _search(self, decision: Decision, kept: Any) -> tuple[Plan, Any]:
-        """A decision as a function of its roots and of what it is handed by the one before."""
-        problem, clock, before = decision.problem, decision.clock, self._carry.kept
-        try:
-            self._carry.kept = kept
-            plan, kept = self._plan(decision), self._carry.kept
-        finally:
-            self._carry.kept = before
+    def _search(self, decision: Decision, kept: Kept | None, trace: bool) -> tuple[Plan, Any]:
+        """Run `_plan` as a pure function, which also returns what it keeps for the next one."""
+        problem, clock = decision.problem, decision.clock
+        problem.warm_start, problem.trace = WarmStart(kept), [] if trace else None
+        plan = self._plan(decision)
         guess = clock.limit is not None and not clock.scored
         action = problem.propose(decision.roots) if guess and self.policy else plan.action
         later = action[:, None][:, :0] if plan.sequence is None else plan.sequence[:, 1:]
@@ -234,33 +210,57 @@ class Planner(ABC, Generic[ConfigT]):
             plan.graph,
             sequence=sequence,
             expected_return=expected,
-            model_rows=torch.full_like(plan.model_steps, problem.rows // decision.num_roots),
+            model_rows=torch.full_like(plan.model_steps, problem.rows // problem.num_roots),
+            trace=problem.trace,
         )
-        return whole, kept
+        return whole, None if problem.warm_start.kept is kept else problem.warm_start.kept
 
-    def _problem(self, space: ActionSpace) -> Problem:
-        """The model and the heads, with the fast paths that serve them on this device."""
-        problem = Problem(self.model, space, self.value, self._value_weight, self.policy)
-        problem.accelerator = (
-            self._accelerator() if getattr(self.config, "compile", False) else None
+    def _problem(self, roots: Roots, space: ActionSpace, accelerator: Accelerator) -> Problem:
+        """Bind the model and the heads to the fast paths that serve them on this device."""
+        heads = (self.value, self._value_weight, self.policy)
+        problem = Problem(
+            self.model, space, *heads, num_roots=roots.size, root_bytes=roots.bytes_each
         )
+        problem.accelerator = accelerator if getattr(self.config, "compile", False) else None
         on_kernels = self._load_kernels(space)
-        if gpu.serves(space.low.device) and space.low.dtype == torch.float32:
-            problem.twins, problem.fused = self._accelerator().twins, self._fused_rollout()
+        if gpu.serves(roots.device) and space.low.dtype == torch.float32:
+            problem.twins, problem.fused = accelerator.twins, self._fused_rollout()
         problem.on_kernels = on_kernels and not (problem.accelerator or problem.twins)
         return problem
 
     def _fused_rollout(self) -> fused.FusedRollout | None:
-        """The model's offer, for the planners that can take one."""
+        """Ask the model for its fused rollout, if this planner can use one."""
         return None
 
-    def _accelerator(self) -> Accelerator:
-        """A new one if the user has swapped something that the old one compiled in."""
+    def _random(self, device: torch.device) -> Random:
+        if device not in self._randoms:
+            self._randoms[device] = Random(torch.Generator(device))
+            self._randoms[device].restart(self._seed)
+        return self._randoms[device]
+
+    @contextmanager
+    def _at_budget(self, budget: int | None) -> Iterator[Accelerator]:
+        """Swap the config for one call. Gives the accelerator of that budget."""
+        own = self.config
+        config = own if budget is None else replace(own, budget=budget)  # which checks it
+        accelerator = self._accelerator(config.budget)
+        self.config = config
+        try:
+            yield accelerator
+        finally:
+            self.config = own
+
+    def _accelerator(self, budget: int | None = None) -> Accelerator:
+        """Find one, or make a new one if the user has swapped something that was compiled in."""
         public = [value for name, value in vars(self).items() if not name.startswith("_")]
-        known = self._accelerated[0] if self._accelerated else []
-        if not self._accelerated or [*map(id, known)] != [*map(id, public)]:
-            self._accelerated = public, Accelerator()
-        return self._accelerated[1]
+        if [*map(id, self._compiled_for)] != [*map(id, public)]:
+            self._compiled_for, self._accelerators = public, {}
+        key = budget or self.config.budget
+        known = self._accelerators.pop(key, None)  # and put back last, as the latest
+        self._accelerators[key] = known or Accelerator()
+        if len(self._accelerators) > _BUDGETS:
+            del self._accelerators[next(iter(self._accelerators))]
+        return self._accelerators[key]
 
     def _load_kernels(self, space: ActionSpace) -> bool:
         """Whether the CPU kernels can run. They may compile, so this comes before the clock."""
@@ -271,17 +271,8 @@ class Planner(ABC, Generic[ConfigT]):
         return space.low.dtype == torch.float32
 
 
-def _config_type(planner: type) -> type:
-    """As in `class CEM(Planner[CEMConfig])`."""
+def config_type(planner: type) -> type[Config] | None:
+    """The class that a planner names, as in `class CEM(Planner[CEMConfig])`."""
     bases = (base for kind in planner.__mro__ for base in vars(kind).get("__orig_bases__", ()))
     named = (x for base in bases for x in get_args(base) if isinstance(x, type))
-    return next((x for x in named if issubclass(x, Config)), object)
-
-
-def count_roots(roots: State) -> int:
-    return leaves(roots)[0].shape[0]
-
-
-def state_bytes(roots: State) -> int:
-    """The size of one root."""
-    return sum(leaf.numel() // leaf.shape[0] * leaf.element_size() for leaf in leaves(roots))
+    return next((x for x in named if issubclass(x, Config)), None)

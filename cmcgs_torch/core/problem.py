@@ -1,7 +1,7 @@
 """The user's model and heads, with checks of what they return."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -10,7 +10,9 @@ from torch import Tensor
 from cmcgs_torch.core.actions import ActionSpace
 from cmcgs_torch.core.cuda.accelerator import Accelerator
 from cmcgs_torch.core.cuda.twins import Twins
+from cmcgs_torch.core.plan import Iteration
 from cmcgs_torch.core.states import State, describe, leaves, map_state
+from cmcgs_torch.core.warm_start import WarmStart
 
 Model = Callable[[State, Tensor], tuple[Any, ...]]
 Head = Callable[[State], Tensor]
@@ -30,6 +32,10 @@ class Problem:
     twins: Twins | None = None  # where Triton's kernels run this decision
     fused: Any = None  # the model's `FusedRollout`, if they do and it has one
     terminates: bool | None = None  # whether the model returns `done`; None before its first call
+    num_roots: int = 1
+    root_bytes: int = 0  # of each
+    warm_start: WarmStart = field(default_factory=WarmStart)
+    trace: list[Iteration] | None = None
     calls: int = 0
     rows: int = 0  # in all calls, of all roots
 
@@ -69,8 +75,8 @@ def check_model(model: Any) -> Model:
     return model
 
 
-def lacks_batch_axis(model: Model, state: State, action: Tensor) -> bool:
-    """Whether the model fails on the state's first row, and takes the whole as one row."""
+def require_batch_axis(model: Model, state: State, action: Tensor, error: Exception) -> None:
+    """Explain an error, if the model fails on the state's first row and takes the whole as one."""
 
     def takes(row: State) -> bool:
         try:
@@ -79,9 +85,10 @@ def lacks_batch_axis(model: Model, state: State, action: Tensor) -> bool:
             return False
         return True
 
-    return not takes(map_state(lambda x: x[:1], state)) and takes(
-        map_state(lambda x: x[None], state)
-    )
+    if not takes(map_state(lambda x: x[:1], state)) and takes(map_state(lambda x: x[None], state)):
+        raise ValueError(
+            f"the state is {describe(state)}, and has no batch axis; for one root, pass state[None]"
+        ) from error
 
 
 def checked_result(result: Any, state: State | None, rows: int) -> tuple[Any, ...]:

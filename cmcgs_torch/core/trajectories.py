@@ -9,8 +9,15 @@ from torch import Tensor
 from cmcgs_torch.core.actions import ActionSpace
 from cmcgs_torch.core.cuda.accelerator import Accelerator
 from cmcgs_torch.core.problem import Model, Problem
+from cmcgs_torch.core.rollout_stats import (
+    RolloutStats,
+    Score,
+    closed,
+    counting,
+    final_values,
+    with_final,
+)
 from cmcgs_torch.core.states import Features, State, checked_features, leaves, map_state
-from cmcgs_torch.core.tally import Score, Tally, closed, counting
 
 _WORTH_SHRINKING = 0.75  # of the rows, at most, are left
 
@@ -20,6 +27,7 @@ class Trajectories:
 
     On a CPU, where looking is free, `over` says when all have ended. With `shrink`, the model then
     also gets fewer rows once many have: still grouped by root, and equally many of each.
+    The rewards of so many `steps` are kept.
     """
 
     def __init__(
@@ -31,12 +39,14 @@ class Trajectories:
         horizon: Tensor | None = None,
         *,
         shrink: bool = False,
+        steps: int = 0,
     ) -> None:
         self.problem, self.shape = problem, (leaves(roots)[0].shape[0], width)
         self.state = map_state(lambda leaf: leaf.repeat_interleave(width, dim=0), roots)
         self.over = False
         self._roots, self._discount, self._horizon = roots, discount, horizon
-        self._score = _score_class(problem)(problem.space, roots, width, horizon, discount)
+        self._score = _score_class(problem)(problem.space, roots, width, horizon, discount, steps)
+        self._final: Tensor | None = None
         self._values: Any = 0.0  # at each root's horizon
         self._looks = problem.space.low.is_cpu and problem.accelerator is None
         self._shrink, self._needed = shrink, width  # rows a root
@@ -54,7 +64,7 @@ class Trajectories:
         """Apply actions [B, N, A]."""
         problem, score = self.problem, self._score
         valued = problem.value and self._horizon is not None
-        live = counting(score.tally, self._horizon).clone() if valued else None
+        live = counting(score.stats, self._horizon).clone() if valued else None
         if problem.accelerator:
             self._compiled_step(problem.accelerator, scaled_action)
         else:
@@ -68,17 +78,22 @@ class Trajectories:
             self._needed = score.most_counting()
             self.over = not self._needed
 
-    def outcome(self) -> Tally:
-        """The final tally. A return is -inf where a reward, a state or a value was not finite."""
+    def outcome(self) -> RolloutStats:
+        """Close the statistics. A return is -inf if a reward, state or value was not finite."""
         if self.problem.value and self._horizon is None:
             self._values = self.problem.estimate(self.state).view(self.shape)
-        values = self._values if self.problem.value else None
-        return closed(self._score.tally, values, self._discount)
+        if self.problem.value:
+            self._final = final_values(self._score.stats, self._values, self._discount)
+        return closed(self._score.stats, self._final)
+
+    def rewards(self) -> Tensor:
+        """[B, T, N]: each step's part of the `outcome`'s returns. The last has the value too."""
+        return with_final(self._score.rewards(), self._score.stats.length, self._final)
 
     def _on_needed_rows(self, state: State, action: Tensor) -> list[Any]:
         """The others keep their state."""
         roots, width = self.shape
-        ended = ~counting(self._score.tally, self._horizon)
+        ended = ~counting(self._score.stats, self._horizon)
         starts = width * torch.arange(roots, device=action.device)[:, None]
         rows = (starts + ended.argsort(dim=1, stable=True)[:, : self._needed]).flatten()
         after, *results = self.problem.step(map_state(lambda x: x[rows], state), action[rows])
@@ -90,8 +105,9 @@ class Trajectories:
     def _compiled_step(self, accelerator: Accelerator, scaled_action: Tensor) -> None:
         problem, score = self.problem, self._score
         step = partial(_whole_step, problem.model, self._discount)
-        given = (problem.space, self._roots, self._horizon, score.tally, self.state, scaled_action)
-        self.state, score.tally, terminates = accelerator.region("model's step", step, *given)
+        given = (problem.space, self._roots, self._horizon, score.stats, self.state, scaled_action)
+        self.state, stats, terminates = accelerator.region("model's step", step, *given)
+        score.advance(stats)
         problem.note_call(self.shape[0] * self.shape[1], terminates)
 
 
@@ -101,21 +117,21 @@ def _whole_step(
     space: ActionSpace,
     roots: State,
     horizon: Tensor | None,
-    tally: Tally,
+    stats: RolloutStats,
     state: State,
     scaled_action: Tensor,
-) -> tuple[State, Tally, bool]:
+) -> tuple[State, RolloutStats, bool]:
     """As one pure function, whose checks cost nothing once it is compiled."""
     score = Score(space, roots, scaled_action.shape[1], horizon, discount)
-    score.tally = tally
+    score.stats = stats
     state, *result = Problem(model, space).step(state, score.clip(scaled_action))
     score.add(state, *result)
-    return state, score.tally, len(result) == 2
+    return state, score.stats, len(result) == 2
 
 
 def _score_class(problem: Problem) -> Any:
     if not problem.on_kernels:
         return Score
-    from cmcgs_torch.core.tally_cpu import CpuScore
+    from cmcgs_torch.core.rollout_stats_cpu import CpuScore
 
     return CpuScore

@@ -5,14 +5,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cmcgs_torch.core.actions import ActionSpace
 from cmcgs_torch.core.states import describe
 
+Kept = tuple[Tensor, Tensor]  # sequences [T, B, N, A], and which roots [B] have any
 
-class Carry:
+
+class WarmStart:
     """Action sequences [T, B, N, A], moved on by the step that has been played."""
 
-    def __init__(self) -> None:
-        self.kept: tuple[Tensor, Tensor] | None = None
+    def __init__(self, kept: Kept | None = None) -> None:
+        self.kept = kept
 
     def keep(self, sequences: Tensor) -> None:
         valid = torch.ones(sequences.shape[1], dtype=torch.bool, device=sequences.device)
@@ -40,6 +43,28 @@ class Carry:
         if self.kept is not None:
             sequences, valid = self.kept
             self.kept = sequences[:, (mask := _checked(mask, valid))], valid[mask]
+
+
+def kept_for(scaled: Tensor) -> Kept:
+    """Make the next decision start from one sequence [B, H, A] for each root."""
+    return scaled.transpose(0, 1)[:, :, None], scaled.new_ones(len(scaled), dtype=torch.bool)
+
+
+def checked_start(start: Any, roots: int, space: ActionSpace) -> Kept:
+    """Take a caller's sequences, in the model's units. They are clipped to the bounds."""
+    size = len(space.centre)
+    try:
+        actions = torch.as_tensor(start).to(space.centre)
+    except (TypeError, ValueError, RuntimeError):
+        raise ValueError(f"start is {describe(start)}; expected a tensor [B, H, A]") from None
+    if actions.ndim != 3 or actions.shape[::2] != (roots, size) or not actions.shape[1]:
+        raise ValueError(
+            f"start has shape {describe(actions)}; expected [{roots}, H, {size}]: one sequence of "
+            "at least one action for each root"
+        )
+    if not actions.isfinite().all():
+        raise ValueError("start holds NaN or infinity; give finite actions")
+    return kept_for(space.within(space.scale(actions), 0))
 
 
 def _checked(given: Any, valid: Tensor) -> Tensor:

@@ -2,7 +2,6 @@
 
 import os
 import tempfile
-from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Any
 
@@ -15,28 +14,35 @@ from cmcgs_torch.experiments.grid.settings import Settings, keyed, top_keys
 
 def evaluate(
     tasks: Any,
-    planners: str | Sequence[str] = ("cmcgs", "cem"),
+    planners: Any = ("cmcgs", "cem"),
     *,
     out: str | os.PathLike[str] | None = None,
     **options: Any,
 ) -> list[dict[str, Any]]:
     """Play tasks with planners on paired seeds. Returns a row for each episode.
 
-    A task is a name, a `Task`, or a function that returns one. `options` are a study file's keys
-    and config fields, of which a list is an axis. With `out`, the episodes are kept there for
-    `cmcgs report`, and the same call resumes.
+    A task is a name, a `Task`, or a function that returns one.
+
+    Args:
+        tasks: One task, or a list of them.
+        planners: Names, `Planner` subclasses, or those as `module:Class`.
+        out: A folder that keeps the episodes for `cmcgs report`. The same call then resumes.
+        options: A study file's keys, and config fields. A list of values is an axis.
     """
     from cmcgs_torch.experiments.run import Runner  # only now: it loads the environments
 
-    given = keyed(options, [*top_keys()[2:], *config_fields()], "")
-    config = {name: given.pop(name) for name in list(given) if name in config_fields()}
-    config = keyed(given.pop("config", {}), config_fields(), "config") | config
+    named = Settings(tasks=tasks, planners=planners)
+    fields = config_fields(named.own)
+    given = keyed(options, [*top_keys()[2:], *fields], "")
+    config = {name: given.pop(name) for name in list(given) if name in fields}
+    config = keyed(given.pop("config", {}), fields, "config") | config
     axes = given.keys() & {"budgets", "variants"}
     study = bool(axes) or any(isinstance(x, list | tuple | range) for x in config.values())
     given = {"workers": 1} | given
     settings = Settings(
-        tasks=tasks,
-        planners=tuple(spelling.listed("planners", planners)),
+        tasks=named.tasks,
+        planners=named.planners,
+        own=named.own,
         config=config,
         study=study,
         **given,

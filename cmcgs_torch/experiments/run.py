@@ -10,6 +10,7 @@ from typing import Any
 
 from tqdm import tqdm
 
+from cmcgs_torch._legacy import with_legacy_presets
 from cmcgs_torch.core.machine import set_up_process
 from cmcgs_torch.experiments.grid.arms import Arm, resolve
 from cmcgs_torch.experiments.grid.settings import Settings
@@ -44,7 +45,8 @@ class Runner:
 
     def __init__(self, settings: Settings, out: Path | None) -> None:
         self.settings, self.grid = settings, resolve(settings)
-        self.grid = headers.as_begun(self.grid, out) if out else self.grid
+        if out:
+            self.grid = with_legacy_presets(self.grid, out, headers.stored_configs(out))
         self.jobs = batches(self.grid.arms, self.grid.batch)
         self.failures: list[tuple[Job, Exception]] = []
         self.finished: dict[tuple[str, int], Record] = {}  # by arm and seed
@@ -65,7 +67,7 @@ class Runner:
     def run(self) -> Results:
         with self.store.locked():
             if left := self.missing():
-                self._go_on(left)
+                self._resume(left)
                 done = f"{self.store.folder} has {len(self.finished)} finished episodes"
                 print(f"{done}; {len(left)} of {len(self.jobs)} jobs to do", file=sys.stderr)
                 self._play(self._matched(left) if self.settings.match == "time" else left)
@@ -98,7 +100,7 @@ class Runner:
             if any((headers.key(header, job.arm), s) not in self.finished for s in job.seeds)
         ]
 
-    def _go_on(self, left: list[Job]) -> None:
+    def _resume(self, left: list[Job]) -> None:
         """Budgets that were matched on other code or hardware are not equal time now."""
         header, now = self.header, self.wanted
         budgets, before = header["matched_budgets"], header.get("kernels", "an earlier release")
@@ -117,7 +119,7 @@ class Runner:
             header["matched_budgets"] = {k: x for k, x in budgets.items() if k not in stale}
         header["kernels"] = now["kernels"]
         self.store.write_header(header)
-        self.store.mend()
+        self.store.fix_torn_line()
 
     def _matched(self, jobs: list[Job]) -> list[Job]:
         """Budgets are measured once and stored, so that a resumed run keeps them."""

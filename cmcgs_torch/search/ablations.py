@@ -4,16 +4,16 @@ import torch
 from torch import Tensor
 
 from cmcgs_torch.core.autocast import full_precision
-from cmcgs_torch.search.bandit import Bandit, History, Visit
 from cmcgs_torch.search.config import CMCGSConfig
 from cmcgs_torch.search.fit import MIN_STATE_STD
 from cmcgs_torch.search.graph import Graph
+from cmcgs_torch.search.rules import Bandit, History, NodeContext
 
 
 class UniformStart(Bandit):
     """Uniform actions until a node has the samples for a fit."""
 
-    def sample(self, visit: Visit, config: CMCGSConfig) -> Tensor:
+    def sample(self, visit: NodeContext, config: CMCGSConfig) -> Tensor:
         fitted = 2 * visit.count > config.expansion_threshold
         return torch.where(fitted[..., None], super().sample(visit, config), visit.uniform)
 
@@ -21,7 +21,7 @@ class UniformStart(Bandit):
 class UniformExploration(Bandit):
     """A share of the policy's actions is uniform throughout."""
 
-    def sample(self, visit: Visit, config: CMCGSConfig) -> Tensor:
+    def sample(self, visit: NodeContext, config: CMCGSConfig) -> Tensor:
         explores = visit.coin < config.uniform_share
         return torch.where(explores[..., None], visit.uniform, super().sample(visit, config))
 
@@ -43,7 +43,7 @@ class WeightedMean(Bandit):
 class Voronoi(Bandit):
     """A greedy action lies in the best action's cell: on a random ray from it, before the edge."""
 
-    def greedy(self, visit: Visit, config: CMCGSConfig) -> Tensor:
+    def greedy(self, visit: NodeContext, config: CMCGSConfig) -> Tensor:
         (_, layer, node), samples = visit.at, visit.graph.samples
         best = visit.graph.nodes.top_actions[:, :, :, 0][visit.at]
         direction = torch.nn.functional.normalize(visit.normal, dim=-1)
@@ -67,7 +67,7 @@ BANDITS = {
 }
 
 
-def full_misfit(graph: Graph, layer: int, x: Tensor) -> Tensor:
+def full_neg_log_likelihood(graph: Graph, layer: int, x: Tensor) -> Tensor:
     """[B, N, K]: minus twice the log-likelihood of x, under a full Gaussian for each node."""
     nodes, samples = graph.nodes, graph.samples
     names = torch.arange(nodes.counts.shape[-1], device=x.device)[:, None]

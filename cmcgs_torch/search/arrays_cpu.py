@@ -8,7 +8,7 @@ from torch import Tensor
 
 from cmcgs_torch.core.actions import ActionSpace
 from cmcgs_torch.core.noise import Random
-from cmcgs_torch.core.tally import Tally
+from cmcgs_torch.core.rollout_stats import RolloutStats
 from cmcgs_torch.search.config import CMCGSConfig
 from cmcgs_torch.search.graph import empty_graph
 from cmcgs_torch.search.noise import draw
@@ -25,13 +25,13 @@ def _types() -> list[Any]:
     graph = empty_graph(config, ActionSpace(*[like] * 6), roots=1, layers=1, features=1)
     noise = draw(Random(torch.Generator()), graph, config, layers=1, width=1)
     visits = Visits(graph.samples.features, graph.samples.actions, graph.samples.node)
-    examples = (graph, graph.nodes, noise, visits, Tally.start((1, 1), like))
+    examples = (graph, graph.nodes, noise, visits, RolloutStats.start((1, 1), like))
     return [numba.typeof(views(example)) for example in examples]
 
 
-_GRAPH, _NODES, _NOISE, _VISITS, _TALLY = _types()
+_GRAPH, _NODES, _NOISE, _VISITS, _STATS = _types()
 GraphArrays = Annotated[Any, _GRAPH]
 NodeArrays = Annotated[Any, _NODES]
 NoiseArrays = Annotated[Any, _NOISE]
 VisitArrays = Annotated[Any, _VISITS]
-TallyArrays = Annotated[Any, _TALLY]
+StatsArrays = Annotated[Any, _STATS]

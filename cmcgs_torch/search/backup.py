@@ -4,19 +4,20 @@ import torch
 from torch import Tensor
 
 from cmcgs_torch.core.containers import replaced
-from cmcgs_torch.core.tally import Tally
 from cmcgs_torch.search.graph import Best, Graph, Samples
+from cmcgs_torch.search.rollout import Outcome
 from cmcgs_torch.search.select import Visits
 
 
-def store(graph: Graph, visits: Visits, outcome: Tally, depth: Tensor) -> Graph:
+def store(graph: Graph, visits: Visits, outcome: Outcome, depth: Tensor) -> Graph:
     """Into the first `depth` [B] layers. Trajectories that were not finite leave no trace."""
     roots, layers, slots = graph.samples.node.shape
-    device = visits.node.device
+    (stats, rewards, credits), device = outcome, visits.node.device
+    assert credits is not None
     layer = torch.arange(layers, device=device)[:, None]
-    in_graph = layer < outcome.length.minimum(depth[:, None])[:, None]  # [B, L, N]
+    in_graph = layer < stats.length.minimum(depth[:, None])[:, None]  # [B, L, N]
     broken = in_graph & (0 * visits.features).sum(-1).isnan()
-    returns = outcome.returns.masked_fill(broken.any(1) | ~in_graph[:, 0], -torch.inf)
+    returns = stats.returns.masked_fill(broken.any(1) | ~in_graph[:, 0], -torch.inf)
     keep = in_graph & returns.isfinite()[:, None]
 
     # Each slot finds the last new sample that lands on it, counting kept rows from 0.
@@ -31,19 +32,20 @@ def store(graph: Graph, visits: Visits, outcome: Tally, depth: Tensor) -> Graph:
     samples = Samples(
         features=torch.where(fresh[..., None], visits.features[at], old.features),
         actions=torch.where(fresh[..., None], visits.actions[at], old.actions),
-        returns=torch.where(fresh, returns[root, row], old.returns),
-        unfinished=torch.where(fresh, outcome.unfinished[root, row], old.unfinished),
+        returns=torch.where(fresh, credits[at], old.returns),
+        unfinished=torch.where(fresh, stats.unfinished[root, row], old.unfinished),
         node=torch.where(fresh, visits.node[at], old.node),
         trajectory=torch.where(fresh, number[root, row], old.trajectory),
+        rewards=torch.where(fresh, rewards[at], old.rewards),
     )
 
-    worst = outcome.last_reward.where(keep[:, 0] & outcome.unfinished, torch.inf).amin(1)
+    worst = stats.last_reward.where(keep[:, 0] & stats.unfinished, torch.inf).amin(1)
     taken = torch.where(in_graph[..., None], visits.actions, 0).transpose(1, 2)
     return replaced(
         graph,
         samples=samples,
         layers=replaced(graph.layers, written=graph.layers.written + added[..., 0]),
-        best=_better(graph.best, taken, returns, outcome.unfinished),
+        best=_better(graph.best, taken, returns, stats.unfinished),
         worst_step=torch.where(worst.isfinite(), worst, graph.worst_step),
     )
 

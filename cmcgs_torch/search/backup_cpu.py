@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cmcgs_jit.compiler import Floats2, Ints1, helper, kernel
-from cmcgs_torch.search.arrays_cpu import GraphArrays, TallyArrays, VisitArrays
+from cmcgs_jit.compiler import Floats2, Floats3, Ints1, helper, kernel
+from cmcgs_torch.search.arrays_cpu import GraphArrays, StatsArrays, VisitArrays
 
 
 @helper
@@ -21,11 +21,13 @@ def store(
     last: int,
     graph: GraphArrays,
     visits: VisitArrays,
-    outcome: TallyArrays,
+    outcome: StatsArrays,
+    rewards: Floats3,
+    credits: Floats3,
     depth: Ints1,
     limits: Floats2,
 ) -> None:
-    """For a range of roots. Actions are stored within `limits` [2, A]."""
+    """For a range of roots. Actions are stored within `limits` [2, A]. `credits` may be empty."""
     samples, written, best = graph.samples, graph.layers.written, graph.best
     _, _, slots, size = samples.actions.shape
     for b in range(first, last):
@@ -43,7 +45,8 @@ def store(
                 for a in range(size):
                     action = max(visits.actions[b, layer, n, a], limits[0, a])
                     samples.actions[b, layer, slot, a] = min(action, limits[1, a])
-                samples.returns[b, layer, slot] = score
+                samples.returns[b, layer, slot] = credits[b, layer, n] if len(credits) else score
+                samples.rewards[b, layer, slot] = rewards[b, layer, n]
                 samples.unfinished[b, layer, slot] = unfinished
                 samples.node[b, layer, slot] = visits.node[b, layer, n]
                 samples.trajectory[b, layer, slot] = number

@@ -4,16 +4,19 @@ import triton
 import triton.language as tl
 
 
-@triton.jit(do_not_specialize=["visited", "width"])
+@triton.jit(do_not_specialize=["visited", "steps", "width"])
 def store(
     graph: tl.tuple,
     shape: tl.tuple,
     visits: tl.tuple,
     outcome: tl.tuple,
+    rewards: tl.tensor,
+    credits: tl.tensor,
     depth: tl.tensor,
     limits: tl.tensor,
     written: tl.tensor,
     visited: tl.int32,
+    steps: tl.int32,
     width: tl.int32,
     ROWS: tl.constexpr,
 ) -> None:
@@ -47,7 +50,11 @@ def store(
         action = tl.load(visits.actions + own[:, None] * A + a, keep[:, None] & (a < A), 0.0)
         action = tl.minimum(tl.maximum(action, low), high)
         tl.store(samples.actions + slot[:, None] * A + a, action, keep[:, None] & (a < A))
-        tl.store(samples.returns + slot, returns, keep)
+        step, credit = (root * steps + layer) * width + n, returns
+        if credits is not None:
+            credit = tl.load(credits + step, keep)
+        tl.store(samples.returns + slot, credit, keep)
+        tl.store(samples.rewards + slot, tl.load(rewards + step, keep), keep)
         tl.store(samples.unfinished + slot, unfinished, keep)
         tl.store(samples.node + slot, tl.load(visits.node + own, keep), keep)
         tl.store(samples.trajectory + slot, number + tl.cumsum(sound.to(tl.int32), 0), keep)

@@ -2,8 +2,9 @@
 
 import math
 from bisect import bisect_left
+from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,6 +15,14 @@ from cmcgs_torch.search.config import CMCGSConfig
 _WIDTH, _MIN_ITERATIONS = 400, 10
 
 
+class Size(NamedTuple):
+    """Of the next iteration."""
+
+    width: int
+    layers: int  # of the deepest root
+    depth: Tensor | None  # [B] where roots can differ; 0 once a root's budget is spent
+
+
 class Budget:
     """Counts model steps, and decides on depth expansion.
 
@@ -21,28 +30,27 @@ class Budget:
     they can, the counts are tensors [B], and each iteration costs one device read.
     """
 
-    def __init__(self, config: CMCGSConfig, width: int) -> None:
-        self.config, self.width = config, width
-        self.layers = config.initial_depth  # of the deepest root
+    def __init__(self, config: CMCGSConfig, next_width: Callable[[], int]) -> None:
+        self.config, self._next_width = config, next_width
+        self.size = Size(next_width(), config.initial_depth, None)
         self.spent = False
         self.steps: Any = 0
         self.grew: Any = False
-        self.depth: Tensor | None = None  # [B] where roots can differ; 0 once a root's is spent
-        self._depth: Any = self.layers
+        self._depth: Any = config.initial_depth
         self._arrivals: Any = 0  # trajectories that have reached the last layer
         self._effort: Any = 0  # steps, if each trajectory counted as its iteration's longest
 
-    def charge(self, length: Tensor | None = None, next_width: int | None = None) -> None:
+    def charge(self, length: Tensor | None = None) -> None:
         """Pay for an iteration. `length` [B, N] is its trajectories', where they can end."""
-        config, width = self.config, self.width
+        config, width = self.config, self.size.width
         if length is None:
-            self.steps += width * (self.layers + config.rollout_length)
+            self.steps += width * (self.size.layers + config.rollout_length)
             self._arrivals += width
         else:
             self.steps = self.steps + length.sum(1)
             self._effort = self._effort + width * length.amax(1)
             self._arrivals = self._arrivals + (self._depth <= length.T).sum(0)
-        width = self.width = next_width or width
+        width = self._next_width()
         # The deepest graph whose iteration is paid for even if no trajectory ends early.
         affordable = (config.budget - self.steps) // width - config.rollout_length
         self.grew = (self._arrivals > config.expansion_threshold) & (self._depth < affordable)
@@ -52,12 +60,12 @@ class Budget:
         self._arrivals = self._arrivals - self._arrivals * self.grew
         going = self._depth <= affordable
         if length is None:
-            self.layers, self.spent = self._depth, not going
+            self.size, self.spent = Size(width, self._depth, None), not going
         else:
             going = going & (self._effort < MOST_EFFORT * config.budget)
-            self.depth = self._depth * going
-            self.layers, deepest = torch.stack([self._depth, self.depth]).amax(1).tolist()
-            self.spent = not deepest
+            depth = self._depth * going
+            layers, deepest = torch.stack([self._depth, depth]).amax(1).tolist()
+            self.size, self.spent = Size(width, layers, depth), not deepest
 
 
 @lru_cache(maxsize=64)
@@ -68,7 +76,7 @@ def search_width(config: CMCGSConfig) -> int:
         return min(config.num_trajectories, most)
 
     def too_wide(width: int) -> bool:
-        budget = Budget(config, width)
+        budget = Budget(config, lambda: width)
         for _ in range(_MIN_ITERATIONS - 1):
             budget.charge()
             if budget.spent:
@@ -80,9 +88,9 @@ def search_width(config: CMCGSConfig) -> int:
 
 def depths(config: CMCGSConfig) -> list[int]:
     """The layers of each iteration, if no trajectory ends and no time runs out."""
-    budget, found = Budget(config, search_width(config)), []
+    budget, found = Budget(config, lambda: search_width(config)), []
     while not budget.spent:
-        found.append(budget.layers)
+        found.append(budget.size.layers)
         budget.charge()
     return found
 

@@ -92,10 +92,6 @@ class CMCGSConfig(GuidedConfig):
         return cls._fast({"max_nodes": 1, **overrides}, horizon=12)
 
     @classmethod
-    def _first_fast(cls, **overrides: Any) -> "CMCGSConfig":
-        return cls._fast({"noise_exponent": 0.5, **overrides}, horizon=10)
-
-    @classmethod
     def _fast(cls, overrides: dict[str, Any], horizon: int) -> "CMCGSConfig":
         budget, steps, depth, iterations = fast_sizes(overrides, horizon, iterations=5)
         depth = at_least(1).check("max_depth", overrides.get("max_depth") or depth)

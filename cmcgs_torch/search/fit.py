@@ -1,14 +1,16 @@
 """Refit the state distribution and the policy of every node of every layer at once."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from cmcgs_torch.core.autocast import full_precision
 from cmcgs_torch.core.containers import replaced
-from cmcgs_torch.search.bandit import Bandit, History
 from cmcgs_torch.search.config import CMCGSConfig
 from cmcgs_torch.search.graph import Graph, Nodes, Samples
 from cmcgs_torch.search.kernel_params import ELITE_BITS, elite_share
+from cmcgs_torch.search.rules import Bandit, History
 
 MIN_ELITES = 5
 MIN_ACTION_STD, MAX_ACTION_STD = 0.01, 1.0  # in half ranges
@@ -16,15 +18,22 @@ MIN_STATE_STD = 0.1  # in RMS deviations of the node's layer
 ROUNDING = 4  # returns this many roundings apart are equal
 
 
+class Ranked(NamedTuple):
+    returns: Tensor
+    actions: Tensor
+    node: Tensor
+    rewards: Tensor
+
+
 def refit(config: CMCGSConfig, bandit: Bandit, graph: Graph) -> Graph:
     old, samples, slot_ties = graph.nodes, graph.samples, graph.slot_ties
     nodes = torch.arange(old.counts.shape[-1], device=slot_ties.device)[:, None]
     with full_precision(slot_ties.device):
-        returns, actions, node = best_first(samples, slot_ties)
-        member = node[:, :, None] == nodes  # [B, L, K, S]
+        ranked = best_first(samples, slot_ties)
+        member = ranked.node[:, :, None] == nodes  # [B, L, K, S]
         rank = member.cumsum(-1, dtype=torch.int32)
         count = rank[..., -1:].long()
-        history = _history(config, graph.initial_std, returns, actions, member, rank)
+        history = _history(config, graph, ranked, member, rank)
         action_mean = bandit.mean(history, config)
         action_std = bandit.variance(history, action_mean, config).sqrt()
         action_std = action_std.clamp(MIN_ACTION_STD, MAX_ACTION_STD)
@@ -36,8 +45,8 @@ def refit(config: CMCGSConfig, bandit: Bandit, graph: Graph) -> Graph:
             rank, torch.arange(1, num_top + 1, device=rank.device).expand(*count.shape[:3], -1)
         )
         held = torch.arange(num_top, device=rank.device) < count
-        ranked = actions[:, :, None].take_along_dim(top[..., None], dim=3)
-        top_actions = torch.where(held[..., None], ranked, top_actions)
+        best = ranked.actions[:, :, None].take_along_dim(top[..., None], dim=3)
+        top_actions = torch.where(held[..., None], best, top_actions)
     ready = 2 * count > config.expansion_threshold
     fitted = Nodes(
         counts=count[..., 0],
@@ -50,11 +59,11 @@ def refit(config: CMCGSConfig, bandit: Bandit, graph: Graph) -> Graph:
     return replaced(graph, nodes=fitted)
 
 
-def best_first(samples: Samples, slot_ties: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Each layer's returns, actions and nodes by falling return. Empty slots come last."""
+def best_first(samples: Samples, slot_ties: Tensor) -> Ranked:
+    """Sort each layer's samples by falling return. Empty slots come last."""
     returns, slot = ranking(samples.returns, slot_ties)
     actions = samples.actions.take_along_dim(slot[..., None], dim=2)
-    return returns, actions, samples.node.gather(2, slot)
+    return Ranked(returns, actions, samples.node.gather(2, slot), samples.rewards.gather(2, slot))
 
 
 def ranking(returns: Tensor, slot_ties: Tensor) -> tuple[Tensor, Tensor]:
@@ -76,14 +85,13 @@ def _slots(rank: Tensor, places: Tensor) -> Tensor:
 
 def _history(
     config: CMCGSConfig,
-    initial_std: Tensor,
-    returns: Tensor,
-    actions: Tensor,
+    graph: Graph,
+    ranked: Ranked,
     member: Tensor,
     rank: Tensor,
 ) -> History:
     count = rank[..., -1:]
-    returns = returns.nan_to_num(neginf=0)[:, :, None]
+    actions, returns = ranked.actions, ranked.returns.nan_to_num(neginf=0)[:, :, None]
     ends = _slots(rank, torch.cat([torch.ones_like(count), count], dim=-1))
     best, worst = returns.take_along_dim(ends, dim=-1).chunk(2, dim=-1)
     tie = tied(best, worst)
@@ -92,7 +100,11 @@ def _history(
     num_elites = torch.where(tie, count, share.clamp(min=MIN_ELITES).minimum(count))
     elite = (member & (rank <= num_elites)).to(actions.dtype)
     advantage = (returns - worst) * ~tie + tie
-    return History(actions, member, elite, num_elites, advantage, initial_std)
+    steps = (returns[:, :, 0], ranked.rewards)
+    previous = (graph.nodes.action_mean, graph.nodes.action_std)
+    return History(
+        actions, member, elite, num_elites, advantage, graph.initial_std, *steps, *previous
+    )
 
 
 def _states(samples: Samples, member: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:

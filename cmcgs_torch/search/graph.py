@@ -26,10 +26,11 @@ class Samples(NamedTuple):
 
     features: Tensor  # [B, L, S, F] of the state that the action was taken in
     actions: Tensor  # [B, L, S, A] as sampled, not clipped
-    returns: Tensor  # [B, L, S] of the whole trajectory
+    returns: Tensor  # [B, L, S]: the credit, which by default is the whole trajectory's return
     unfinished: Tensor  # [B, L, S]: the trajectory met its horizon, not a terminal state
     node: Tensor  # [B, L, S]; -1 in an empty slot
     trajectory: Tensor  # [B, L, S]: its number, the same in every layer
+    rewards: Tensor  # [B, L, S] of the step itself
 
 
 class Nodes(NamedTuple):
@@ -95,6 +96,7 @@ def empty_graph(
             unfinished=zeros(slots, dtype=torch.bool),
             node=new(slots, -1, dtype=torch.long),
             trajectory=zeros(slots, dtype=torch.long),
+            rewards=zeros(slots),
         ),
         Nodes(
             counts=zeros(nodes, dtype=torch.long),

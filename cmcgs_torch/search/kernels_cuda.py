@@ -1,4 +1,4 @@
-"""Launch the search's Triton kernels. Each takes and returns what its twin in `Phases` does."""
+"""Launch the search's Triton kernels. Each returns what its twin in `TorchPhases` does."""
 
 from typing import Any, NamedTuple
 
@@ -10,10 +10,10 @@ from cmcgs_torch.clustering import merging_cuda
 from cmcgs_torch.core import fused
 from cmcgs_torch.core.problem import Problem
 from cmcgs_torch.core.states import State, map_state
-from cmcgs_torch.core.tally import Tally
 from cmcgs_torch.search.graph import Graph
 from cmcgs_torch.search.kernel_params import KernelParams
 from cmcgs_torch.search.noise import Noise
+from cmcgs_torch.search.rollout import Outcome
 from cmcgs_torch.search.select import Visits
 
 _VALUES = 16_384  # that a program holds at a time
@@ -53,7 +53,7 @@ def simulate(
     roots: State,
     graph: Graph,
     noise: Noise,
-) -> tuple[Visits, Tally]:
+) -> tuple[Visits, Outcome]:
     (graph, shape), (depth, count, width, _) = _described(graph), noise.normal.shape
     new, rows = noise.normal.new_empty, (count, depth, width)
     visits = Visits(
@@ -69,24 +69,18 @@ def simulate(
         depth,
     )
     choose = gpu.Function("cmcgs_torch.search.select_triton:choose"), given
-    return visits, fused.roll_out(problem, roots, width, len(noise.uniform), discount, choose).tally
+    played = fused.roll_out(problem, roots, width, len(noise.uniform), discount, choose)
+    return visits, Outcome(played.stats, played.rewards)
 
 
-def back_up(limits: Tensor, graph: Graph, visits: Visits, outcome: Tally, depth: Tensor) -> Graph:
+def back_up(limits: Tensor, graph: Graph, visits: Visits, outcome: Outcome, depth: Tensor) -> Graph:
     (graph, shape), (_, visited, width) = _described(graph), visits.node.shape
     written = torch.empty_like(graph.layers.written)  # every layer's program reads the root's
-    given = map_state(Tensor.contiguous, (visits, outcome, depth, limits))
+    given = map_state(Tensor.contiguous, (visits, *outcome, depth, limits))
     rows = min(256, max(1, _VALUES // shape.action_block))
+    sizes = (visited, outcome.rewards.shape[1], width)
     _launch(
-        "backup_triton:store",
-        written.numel(),
-        graph,
-        shape,
-        *given,
-        written,
-        visited,
-        width,
-        ROWS=rows,
+        "backup_triton:store", written.numel(), graph, shape, *given, written, *sizes, ROWS=rows
     )
     return graph._replace(layers=graph.layers._replace(written=written))
 
@@ -107,7 +101,7 @@ def refit(params: KernelParams, graph: Graph) -> Graph:
     return graph
 
 
-def deepen(graph: Graph, share: float, grew: Tensor | bool) -> Graph:
+def deepen(share: float, graph: Graph, grew: Tensor | bool) -> Graph:
     (graph, shape), some = _described(graph), grew if isinstance(grew, Tensor) else None
     _launch("fit_triton:deepen", graph.layers.written.numel(), graph, shape, float(share), some)
     return graph

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from cmcgs_torch.core.noise import Random
+from cmcgs_torch.core.states import describe
 from cmcgs_torch.search.config import CMCGSConfig
 from cmcgs_torch.search.graph import Graph
 
@@ -29,11 +30,17 @@ class Noise(NamedTuple):
         return self._replace(**{name: getattr(self, name)[index : index + 1] for name in names})
 
 
-def draw(random: Random, graph: Graph, config: CMCGSConfig, layers: int, width: int) -> Noise:
+def draw(
+    random: Random, graph: Graph, config: CMCGSConfig, layers: int, width: int, rule: Any = None
+) -> Noise:
+    """Without a `rule`, the noise is `rules.white_noise`."""
     roots, _, nodes, actions = graph.nodes.action_mean.shape
     shape = (layers + config.rollout_length, roots, width, actions)
-    if config.noise_exponent:  # one sequence, from the root to the end of the rollout
-        normal = random.coloured(config.noise_exponent, *shape)
+    if rule or config.noise_exponent:  # one sequence, from the root to the end of the rollout
+        white = (
+            _checked(rule(shape, random.generator), shape, graph) if rule else random.normal(*shape)
+        )
+        normal = random.colour(config.noise_exponent, white)
         normal, uniform = normal[:layers], torch.erf(normal / 2**0.5)
     else:
         normal, uniform = random.normal(layers, *shape[1:]), random.uniform(*shape) * 2 - 1
@@ -47,6 +54,12 @@ def draw(random: Random, graph: Graph, config: CMCGSConfig, layers: int, width: 
         node_ties=random.uniform(layers, roots, width, nodes),
         slot_ties=random.permutation(config.buffer_size),
     )
+
+
+def _checked(noise: Any, shape: tuple[int, ...], graph: Graph) -> Tensor:
+    if not isinstance(noise, Tensor) or noise.shape != shape:
+        raise ValueError(f"noise returned {describe(noise)}; expected a tensor {list(shape)}")
+    return noise.to(graph.slot_ties.device, torch.float32).contiguous()
 
 
 def draw_ahead(

@@ -1,102 +1,124 @@
-"""The phases in torch, bound to a planner's settings. Its subclasses have them on kernels."""
+"""The phases in torch, bound to a planner's settings. The subclasses have them on kernels."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from cmcgs_torch.clustering.methods import Cluster
-from cmcgs_torch.core.actions import ActionSpace
-from cmcgs_torch.core.cuda.accelerator import Accelerator
+from cmcgs_torch.core.decision import Decision
 from cmcgs_torch.core.problem import Problem
-from cmcgs_torch.core.states import Features, State
-from cmcgs_torch.core.tally import Tally
+from cmcgs_torch.core.states import Features
 from cmcgs_torch.core.trajectories import Trajectories
-from cmcgs_torch.search.backup import store
-from cmcgs_torch.search.bandit import Bandit
+from cmcgs_torch.search import algorithm, backup, fit, rollout, select, widen
+from cmcgs_torch.search import graph as graphs
 from cmcgs_torch.search.config import CMCGSConfig
-from cmcgs_torch.search.fit import refit
-from cmcgs_torch.search.graph import Graph, deepen
+from cmcgs_torch.search.graph import Graph
 from cmcgs_torch.search.noise import Noise
-from cmcgs_torch.search.rollout import roll_out
-from cmcgs_torch.search.select import Visits, choose
-from cmcgs_torch.search.widen import adopt, due_layers
+from cmcgs_torch.search.rollout import Outcome
+from cmcgs_torch.search.rules import Bandit, Credit, NoiseRule
+from cmcgs_torch.search.select import Visits
 
 
-@dataclass
-class Phases:
-    """`depth` [B] is the layers that each root uses, and 0 for one whose budget is spent."""
+class Recipe(NamedTuple):
+    """All that a user chooses about a search."""
 
     config: CMCGSConfig
-    space: ActionSpace
     features: Features
-    bandit: Bandit
     cluster: Cluster
-    accelerator: Accelerator | None = None
+    bandit: Bandit
+    credit: Credit
+    noise: NoiseRule
 
-    def empty(self, make: Callable[..., Graph], *sizes: int) -> Graph:
-        return make(*sizes)
+
+class TorchPhases:
+    """`depth` [B] is the layers that each root uses, and 0 for one whose budget is spent.
+
+    It is None while all roots use the layers that the iteration has noise for. Only the formulas
+    that are `shipped` get compiled, since a user's own rule may be any Python.
+    """
+
+    def __init__(self, recipe: Recipe, problem: Problem, shipped: set[str]) -> None:
+        self.recipe, self.config, self.space = recipe, recipe.config, problem.space
+        self._accelerator, self._shipped = problem.accelerator, shipped
+        # A value already stands for the steps that a shorter trajectory lacks.
+        self._share = self.config.discount * (1 - self.config.value_weight if problem.value else 1)
+
+    def empty(self, roots: int, layers: int, features: int) -> Graph:
+        return graphs.empty_graph(self.config, self.space, roots, layers, features)
 
     def simulate(
-        self, problem: Problem, roots: State, graph: Graph, noise: Noise, depth: Tensor | None
-    ) -> tuple[Visits, Tally]:
-        """Select, and roll out. Without a `depth`, all roots use the layers that have noise."""
-        config, width = self.config, noise.greedy.shape[1]
-        horizon = None if depth is None else (depth + config.rollout_length) * (depth > 0)
-        shrink = config.num_trajectories is None  # a number that was set is one to rely on
-        trajectories = Trajectories(problem, roots, width, config.discount, horizon, shrink=shrink)
-        depth = self.full_depth(graph, len(noise.normal)) if depth is None else depth
-        visits = self.select(graph, trajectories, noise, depth)
-        roll_out(trajectories, noise)
-        return visits, trajectories.outcome()
+        self, decision: Decision, graph: Graph, noise: Noise, depth: Tensor | None
+    ) -> tuple[Visits, Outcome]:
+        trajectories = rollout.start(self.config, decision.problem, decision.roots, noise, depth)
+        walk = partial(self.select, self._depth(graph, len(noise.normal), depth))
+        return algorithm.simulate(walk, rollout.roll_out, trajectories, graph, noise)
 
     def select(
-        self, graph: Graph, trajectories: Trajectories, noise: Noise, depth: Tensor
+        self, depth: Tensor, graph: Graph, trajectories: Trajectories, noise: Noise
     ) -> Visits:
-        """Walk every trajectory through the graph, one model call a layer."""
-        visits = []
-        layers = torch.arange(len(noise.normal), device=depth.device)
-        for layer, inside in enumerate(layers[:, None] < depth):
-            x = trajectories.features(self.features).unflatten(0, trajectories.shape)
-            visits.append(self._choose(graph, noise, layer, x, trajectories.proposals(), inside))
-            trajectories.step(visits[-1].actions)
-            if trajectories.over:
-                break
-        visits += visits[:1] * (graph.nodes.counts.shape[1] - len(visits))  # never stored
-        return Visits(*(torch.stack(part, dim=1) for part in zip(*visits, strict=True)))
-
-    def back_up(self, graph: Graph, visits: Visits, outcome: Tally, depth: Tensor) -> Graph:
-        if missing := graph.nodes.counts.shape[1] - visits.node.shape[1]:
-            visits = Visits(*(torch.cat([x, *[x[:, :1]] * missing], dim=1) for x in visits))
-        visits = visits._replace(actions=self.space.within(visits.actions, self.config.clip_margin))
-        return self._region("backup", store, graph, visits, outcome, depth)
-
-    def widen(self, graph: Graph, depth: Tensor | None) -> Graph:
-        samples, config = graph.samples, self.config
-        due, wanted, mask = self._region("due layers", partial(due_layers, config), graph, depth)
-        labels = self.cluster(*(part.flatten(0, 1) for part in (samples.features, wanted, mask)))
-        return self._region("new nodes", partial(adopt, config), graph, due, labels.view_as(mask))
-
-    def refit(self, graph: Graph) -> Graph:
-        return self._region("refit", partial(refit, self.config, self.bandit), graph)
-
-    def deepen(self, graph: Graph, share: float, grew: Tensor | bool) -> Graph:
-        return deepen(graph, share, grew)
-
-    def full_depth(self, graph: Graph, layers: int) -> Tensor:
-        return graph.layers.written.new_full(graph.worst_step.shape, layers)
-
-    def _choose(self, graph: Graph, noise: Noise, layer: int, *given: Any) -> Visits:
-        if self.accelerator:  # every layer looks like the first, so that one region serves all
-            graph, noise, layer = graph.layer(layer), noise.layer(layer), 0
-        return self._region(
-            "choice", partial(choose, self.config, self.bandit), graph, noise, layer, *given
+        return select.walk(
+            partial(self._choose, graph, noise),
+            self.recipe.features,
+            trajectories,
+            len(noise.normal),
+            depth,
         )
 
-    def _region(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
-        if self.accelerator is None:
-            return function(*arguments)
-        return self.accelerator.region(name, function, *arguments)
+    def credit(self, outcome: Outcome) -> Outcome:
+        """The paper's rule needs no call: the sums are at hand."""
+        return (
+            outcome if "credit" in self._shipped else rollout.credited(self.recipe.credit, outcome)
+        )
+
+    def back_up(
+        self, graph: Graph, visits: Visits, outcome: Outcome, depth: Tensor | None
+    ) -> Graph:
+        layers, depth = graph.nodes.counts.shape[1], self._depth(graph, visits.node.shape[1], depth)
+        visits = visits._replace(actions=self.space.within(visits.actions, self.config.clip_margin))
+        stats, rewards, credits = outcome
+        credits = stats.returns[:, None] if credits is None else credits
+        parts = [_with_layers(x, layers) for x in (*visits, rewards, credits)]
+        given = (graph, Visits(*parts[:3]), Outcome(stats, *parts[3:]), depth)
+        return self._region("back_up", "backup", backup.store, *given)
+
+    def widen(self, graph: Graph, depth: Tensor | None) -> Graph:
+        config, features = self.config, graph.samples.features
+        due, wanted, mask = self._region(
+            "widen", "due layers", partial(widen.due_layers, config), graph, depth
+        )
+        labels = self.recipe.cluster(*(part.flatten(0, 1) for part in (features, wanted, mask)))
+        apply = partial(widen.apply_clusters, config)
+        return self._region("widen", "new nodes", apply, graph, due, labels.view_as(mask))
+
+    def refit(self, graph: Graph) -> Graph:
+        return self._region(
+            "refit", "refit", partial(fit.refit, self.config, self.recipe.bandit), graph
+        )
+
+    def deepen(self, graph: Graph, grew: Tensor | bool) -> Graph:
+        return graphs.deepen(graph, self._share, grew)
+
+    def _depth(self, graph: Graph, layers: int, depth: Tensor | None) -> Tensor:
+        full = graph.layers.written.new_full
+        return full(graph.worst_step.shape, layers) if depth is None else depth
+
+    def _choose(self, graph: Graph, noise: Noise, layer: int, *given: Any) -> Visits:
+        if self._accelerator and "simulate" in self._shipped:
+            # Every layer looks like the first, so that one region serves all.
+            graph, noise, layer = graph.layer(layer), noise.layer(layer), 0
+        choose = partial(select.choose, self.config, self.recipe.bandit)
+        return self._region("simulate", "choice", choose, graph, noise, layer, *given)
+
+    def _region(self, phase: str, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+        if self._accelerator and phase in self._shipped:
+            return self._accelerator.region(name, function, *arguments)
+        return function(*arguments)
+
+
+def _with_layers(x: Tensor, layers: int) -> Tensor:
+    """Cut axis 1 to that many, or repeat its first: shapes then do not depend on the depth."""
+    first = x[:, :1].expand(-1, max(0, layers - x.shape[1]), *x.shape[2:])
+    return torch.cat([x[:, :layers], first], dim=1)

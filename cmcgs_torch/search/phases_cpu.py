@@ -1,37 +1,40 @@
-"""`Phases` on kernels, for float32 on a CPU. They change the graph's tensors in place."""
+"""The phases on Numba's kernels, for float32 on a CPU. They change the graph's tensors in place."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from cmcgs_jit.threads import in_threads
 from cmcgs_torch.clustering.merging_cpu import array_labels
-from cmcgs_torch.core.tally import Tally
-from cmcgs_torch.core.tally_cpu import array
+from cmcgs_torch.core.problem import Problem
+from cmcgs_torch.core.rollout_stats_cpu import array
 from cmcgs_torch.core.trajectories import Trajectories
 from cmcgs_torch.search import backup_cpu, fit_cpu, select_cpu, widen_cpu
 from cmcgs_torch.search.arrays_cpu import views
 from cmcgs_torch.search.graph import Graph
 from cmcgs_torch.search.kernel_params import KernelParams
 from cmcgs_torch.search.noise import Noise
-from cmcgs_torch.search.phases import Phases
+from cmcgs_torch.search.phases import Recipe, TorchPhases
+from cmcgs_torch.search.rollout import Outcome
 from cmcgs_torch.search.select import Visits
 
-_NO_POLICY = np.zeros((0, 0, 0), np.float32)
+_NOTHING = np.zeros((0, 0, 0), np.float32)
 _SCALAR = 16  # a step of these loops takes about as long as so many multiplications of a product
 
 
-@dataclass
-class CpuPhases(Phases):
-    def __post_init__(self) -> None:
+class CpuPhases(TorchPhases):
+    def __init__(self, recipe: Recipe, problem: Problem, shipped: set[str]) -> None:
+        super().__init__(recipe, problem, shipped)
         self._params = KernelParams.of(self.config)
         self._limits = self.space.limits(self.config.clip_margin).numpy()
         nothing = [None] * len(Graph._fields)
         self._viewed: tuple[Any, Any] = nothing, nothing
 
-    def select(self, graph: Graph, trajectories: Trajectories, noise: Noise, depth: Tensor) -> Any:
+    def select(
+        self, depth: Tensor, graph: Graph, trajectories: Trajectories, noise: Noise
+    ) -> Visits:
         arrays, draws, depths = self._views(graph), views(noise), depth.numpy()
         (layers, roots, width, size), features = (
             draws.normal.shape,
@@ -44,19 +47,24 @@ class CpuPhases(Phases):
         fixed = (arrays.nodes, arrays.layers.num_nodes, arrays.initial_std, self._params, draws)
         cost = _SCALAR * width * (features + size)
         for layer in range(layers):
-            x = array(trajectories.features(self.features)).reshape(roots, width, features)
+            x = array(trajectories.features(self.recipe.features)).reshape(roots, width, features)
             proposals = trajectories.proposals()
-            proposed = _NO_POLICY if proposals is None else array(proposals)
+            proposed = _NOTHING if proposals is None else array(proposals)
             own = (layer, x, proposed, depths, visits, actions)
             in_threads(select_cpu.choose, roots, cost, *fixed, *own)
             trajectories.step(actions)
             if trajectories.over:
                 break
-        return visits
+        return Visits._make(map(torch.from_numpy, visits))
 
-    def back_up(self, graph: Graph, visits: Any, outcome: Tally, depth: Tensor) -> Graph:
-        given = (self._views(graph), visits, views(outcome), depth.numpy(), self._limits)
-        in_threads(backup_cpu.store, len(visits.node), _SCALAR * visits.features[0].size, *given)
+    def back_up(
+        self, graph: Graph, visits: Visits, outcome: Outcome, depth: Tensor | None
+    ) -> Graph:
+        (roots, layers, _), (stats, rewards, credits) = visits.node.shape, outcome
+        earned = (views(stats), array(rewards), _NOTHING if credits is None else array(credits))
+        depths = np.full(roots, layers) if depth is None else depth.numpy()
+        given = (self._views(graph), views(visits), *earned, depths, self._limits)
+        in_threads(backup_cpu.store, roots, _SCALAR * visits.features.numel() // roots, *given)
         return graph
 
     def widen(self, graph: Graph, depth: Tensor | None) -> Graph:
@@ -66,7 +74,7 @@ class CpuPhases(Phases):
         mask = np.zeros(points.shape[:2], np.bool_)
         if widen_cpu.mark_due(arrays, self._params, going, mask):
             labels = array_labels(points, arrays.layers.num_nodes.ravel() + 1, mask)
-            widen_cpu.adopt(arrays, self._params, labels)
+            widen_cpu.apply_clusters(arrays, self._params, labels)
         return graph
 
     def refit(self, graph: Graph) -> Graph:

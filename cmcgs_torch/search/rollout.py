@@ -1,12 +1,54 @@
-"""Simulation: go on from the state after the last graph step, uniformly or by the policy."""
+"""The trajectories of an iteration: their start, their steps after the graph, and their returns."""
 
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from cmcgs_torch.core.problem import Problem
+from cmcgs_torch.core.rollout_stats import RolloutStats
+from cmcgs_torch.core.states import State, describe
 from cmcgs_torch.core.trajectories import Trajectories
+from cmcgs_torch.search.config import CMCGSConfig
 from cmcgs_torch.search.noise import Noise
+from cmcgs_torch.search.rules import Credit
 
 
-def roll_out(trajectories: Trajectories, noise: Noise) -> None:
+class Outcome(NamedTuple):
+    stats: RolloutStats
+    rewards: Tensor  # [B, T, N]: each step's part of the return
+    credits: Tensor | None = None  # [B, T, N]: what each layer stores, if not the whole return
+
+
+def start(
+    config: CMCGSConfig, problem: Problem, roots: State, noise: Noise, depth: Tensor | None
+) -> Trajectories:
+    steps, _, width, _ = noise.uniform.shape
+    horizon = None if depth is None else (depth + config.rollout_length) * (depth > 0)
+    shrink = config.num_trajectories is None  # a number that was set is one to rely on
+    return Trajectories(problem, roots, width, config.discount, horizon, shrink=shrink, steps=steps)
+
+
+def roll_out(trajectories: Trajectories, noise: Noise) -> Outcome:
+    """Continue from the state after the last graph step, uniformly or by the policy."""
     for step in range(len(noise.normal), len(noise.uniform)):
         if trajectories.over:
-            return
+            break
         proposed = trajectories.proposals()
         trajectories.step(noise.uniform[step] if proposed is None else proposed)
+    return Outcome(trajectories.outcome(), trajectories.rewards())
+
+
+def credited(credit: Credit, outcome: Outcome) -> Outcome:
+    """Apply a credit rule. A trajectory that it gives no finite credit is lost."""
+    stats, rewards, _ = outcome
+    sound = stats.returns.isfinite()
+    credits = credit(torch.where(sound[:, None], rewards, 0))
+    if not isinstance(credits, Tensor) or credits.shape != rewards.shape:
+        raise ValueError(
+            f"credit returned {describe(credits)}; expected a tensor [B, T, N] like the rewards, "
+            f"which are {describe(rewards)}"
+        )
+    played = torch.arange(rewards.shape[1], device=sound.device)[:, None] < stats.length[:, None]
+    returns = stats.returns.masked_fill((played & ~credits.isfinite()).any(1), -torch.inf)
+    return Outcome(stats._replace(returns=returns), rewards, credits.to(rewards))

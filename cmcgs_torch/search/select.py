@@ -1,21 +1,46 @@
 """Selection: the likeliest node of every state in a layer, and an action from it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from cmcgs_torch.search.ablations import full_misfit
-from cmcgs_torch.search.bandit import Bandit, Visit
+from cmcgs_torch.core.states import Features
+from cmcgs_torch.core.trajectories import Trajectories
+from cmcgs_torch.search.ablations import full_neg_log_likelihood
 from cmcgs_torch.search.config import CMCGSConfig
 from cmcgs_torch.search.graph import Graph
 from cmcgs_torch.search.noise import Noise
+from cmcgs_torch.search.rules import Bandit, NodeContext
 
 
 class Visits(NamedTuple):
     features: Tensor  # [B, L, N, F]
     actions: Tensor  # [B, L, N, A]
     node: Tensor  # [B, L, N]
+
+
+def walk(
+    choose: Callable[..., Visits],
+    features: Features,
+    trajectories: Trajectories,
+    layers: int,
+    depth: Tensor,
+) -> Visits:
+    """Take every trajectory through the graph, with one model call a layer."""
+    visits = []
+    for layer, inside in enumerate(torch.arange(layers, device=depth.device)[:, None] < depth):
+        x = trajectories.features(features).unflatten(0, trajectories.shape)
+        visits.append(choose(layer, x, trajectories.proposals(), inside))
+        trajectories.step(visits[-1].actions)
+        if trajectories.over:
+            break
+    return stacked(visits)
+
+
+def stacked(visits: list[Visits]) -> Visits:
+    return Visits(*(torch.stack(part, dim=1) for part in zip(*visits, strict=True)))
 
 
 def choose(
@@ -36,7 +61,7 @@ def choose(
     # which is needed because a model may write its next state into the same tensors.
     x = x.to(graph.nodes.state_mean.dtype).nan_to_num(torch.nan, 0, 0)
     node = _likeliest(graph, config, layer, x, noise.node_ties[layer])
-    visit = Visit(graph, noise, (torch.arange(len(x), device=x.device)[:, None], layer, node))
+    visit = NodeContext(graph, noise, (torch.arange(len(x), device=x.device)[:, None], layer, node))
     action = bandit.sample(visit, config)
     if config.epsilon < 1:
         greedy = noise.greedy & (2 * visit.count > config.expansion_threshold)
@@ -49,15 +74,16 @@ def choose(
 
 
 def _likeliest(graph: Graph, config: CMCGSConfig, layer: int, x: Tensor, ties: Tensor) -> Tensor:
-    misfit = (full_misfit if config.covariance == "full" else _misfit)(graph, layer, x)
+    full = config.covariance == "full"
+    cost = (full_neg_log_likelihood if full else _neg_log_likelihood)(graph, layer, x)
     nodes = torch.arange(ties.shape[-1], device=x.device)
     absent = nodes >= graph.layers.num_nodes[:, layer, None, None]
-    misfit = misfit.masked_fill(absent, torch.inf)
-    likeliest = (misfit == misfit.amin(-1, keepdim=True)) & ~absent
+    cost = cost.masked_fill(absent, torch.inf)
+    likeliest = (cost == cost.amin(-1, keepdim=True)) & ~absent
     return torch.where(likeliest, ties, -1).argmax(-1)
 
 
-def _misfit(graph: Graph, layer: int, x: Tensor) -> Tensor:
+def _neg_log_likelihood(graph: Graph, layer: int, x: Tensor) -> Tensor:
     """[B, N, K]: minus twice the log-likelihood."""
     mean, std = graph.nodes.state_mean[:, layer, None], graph.nodes.state_std[:, layer, None]
     x, mean, std = torch.broadcast_tensors(x[:, :, None], mean, std)  # so that it is one kernel

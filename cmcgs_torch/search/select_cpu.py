@@ -24,17 +24,17 @@ def _tabulate(mean: Floats2, std: Floats2, count: int, table: Floats3, offsets: 
 
 
 @helper
-def _likeliest(x: Floats1, count: int, table: Floats3, misfit: Floats2, ties: Floats1) -> int:
-    """`misfit[0]` holds the offsets, and `misfit[1]` is overwritten."""
+def _likeliest(x: Floats1, count: int, table: Floats3, cost: Floats2, ties: Floats1) -> int:
+    """`cost[0]` holds the offsets, and `cost[1]` is overwritten."""
     for k in range(0, count, LANES):
         total = splat(0.0)
         for f in range(len(x)):
             z = (broadcast(x, (f,)) - load(table, (0, f, k))) * load(table, (1, f, k))
             total += z * z
-        store(misfit, (1, k), total + load(misfit, (0, k)))
+        store(cost, (1, k), total + load(cost, (0, k)))
     node = 0
     for k in range(1, count):
-        own, least = misfit[1, k], misfit[1, node]
+        own, least = cost[1, k], cost[1, node]
         if own < least or (own == least and ties[k] > ties[node]):
             node = k
     return node
@@ -59,20 +59,18 @@ def choose(
     """For a range of roots: fill the layer of `visits`, and `actions`. `proposed` may be empty."""
     (_, width, features), size = x.shape, actions.shape[2]
     table = np.ones((2, features, padded(nodes.counts.shape[2])), np.float32)
-    misfit = np.zeros((2, table.shape[2]), np.float32)
+    cost = np.zeros((2, table.shape[2]), np.float32)
     top_noise, policy_noise = np.float32(2 * params.top_noise), np.float32(params.policy_noise)
     for b in range(first, last):
         count = num_nodes[b, layer]
         if count > 1:
-            _tabulate(
-                nodes.state_mean[b, layer], nodes.state_std[b, layer], count, table, misfit[0]
-            )
+            _tabulate(nodes.state_mean[b, layer], nodes.state_std[b, layer], count, table, cost[0])
         for n in range(width):
             node, seen = 0, visits.features[b, layer, n]
             for f in range(features):
                 seen[f] = 0 if np.isinf(x[b, n, f]) else x[b, n, f]
             if count > 1:
-                node = _likeliest(seen, count, table, misfit, noise.node_ties[layer, b, n])
+                node = _likeliest(seen, count, table, cost, noise.node_ties[layer, b, n])
             samples, action = nodes.counts[b, layer, node], actions[b, n]
             normal = noise.normal[layer, b, n]
             if layer >= depth[b]:

@@ -13,13 +13,13 @@ from cmcgs_torch.search.fit import best_first
 from cmcgs_torch.search.graph import Graph
 
 
-def harvest(graph: Graph, config: CMCGSConfig, space: ActionSpace) -> Tensor:
+def elite_means(graph: Graph, config: CMCGSConfig, space: ActionSpace) -> Tensor:
     """[L, B, 1, A]: the mean of each layer's `num_top` best actions.
 
     Clipped, or from decision to decision it would drift out of the noise's reach of a bound.
     """
     ranked = best_first(graph.samples, graph.slot_ties)
-    _, actions, node = (x[:, :, : config.num_top] for x in ranked)
+    _, actions, node, _ = (x[:, :, : config.num_top] for x in ranked)
     stored = (node >= 0)[..., None]
     total = (space.within(actions, 0) * stored).sum(2, True)
     return (total / stored.sum(2, keepdim=True).clamp(min=1)).transpose(0, 1)

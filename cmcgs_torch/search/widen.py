@@ -19,7 +19,7 @@ def due_layers(config: CMCGSConfig, graph: Graph, depth: Tensor | None) -> tuple
     return due, layers.num_nodes + 1, (graph.samples.node >= 0) & due[..., None]
 
 
-def adopt(config: CMCGSConfig, graph: Graph, due: Tensor, labels: Tensor) -> Graph:
+def apply_clusters(config: CMCGSConfig, graph: Graph, due: Tensor, labels: Tensor) -> Graph:
     """Take a due layer's clusters [B, L, S] as its nodes, unless one is too small."""
     layers, samples, threshold = graph.layers, graph.samples, config.expansion_threshold
     nodes = torch.arange(graph.nodes.counts.shape[-1], device=labels.device)

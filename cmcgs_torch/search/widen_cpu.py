@@ -23,7 +23,7 @@ def mark_due(graph: GraphArrays, params: KernelParams, depth: Ints1, mask: Bools
 
 
 @kernel
-def adopt(graph: GraphArrays, params: KernelParams, labels: Ints2) -> None:
+def apply_clusters(graph: GraphArrays, params: KernelParams, labels: Ints2) -> None:
     """`labels` [B × L, S] are -1 throughout a layer that was not due."""
     layers, nodes, threshold = graph.layers, graph.nodes, params.expansion_threshold
     sizes = np.empty(nodes.counts.shape[2], np.int64)

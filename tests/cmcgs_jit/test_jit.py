@@ -52,7 +52,8 @@ def test_workers_compile_at_once_outside_their_time_and_an_edit_is_noticed(insta
     vectors = install / "cmcgs_jit/vectors.py"
     old = "lambda b, value: b.bitcast(value, ir.IntType(x.bitwidth))"
     vectors.write_text(vectors.read_text().replace(old, "lambda b, value: _I32(0)"))
-    code = "import cmcgs_torch.core.tally_cpu as t; print(t._all_finite(t.np.float32(['nan'])))"
+    code = "import cmcgs_torch.core.rollout_stats_cpu as t\n"
+    code += "print(t._all_finite(t.np.float32(['nan'])))"
     assert finish(start(code, cwd=install))[0] == "True"
 
 

@@ -25,6 +25,7 @@ from cmcgs_torch.bench.stand_in import as_on_a_gpu
 from cmcgs_torch.clustering import merging_cuda, ward
 from cmcgs_torch.core.cuda import accelerator, graphs, twins
 from cmcgs_torch.core.cuda.capture_check import CaptureCheck, Uncapturable
+from cmcgs_torch.core.problem import Problem
 from cmcgs_torch.core.states import leaves
 from cmcgs_torch.envs import NavigationEnv, ReacherEnv, ToyEnv
 from cmcgs_torch.experiments.grid.planners import PLANNERS, make_config
@@ -81,7 +82,7 @@ def test_replayed_decisions_equal_those_that_run_as_they_are(name, model, gpu, m
     )
     planner = make(model, name, heads=heads)
     replayed = episode(planner)
-    assert planner._accelerated[1]._graphs
+    assert planner._accelerator()._graphs
     monkeypatch.setattr(graphs, "serves", lambda device: False)
     torch.testing.assert_close(replayed, episode(make(model, name, heads=heads)), atol=0, rtol=0)
 
@@ -177,7 +178,7 @@ def test_a_replay_that_differs_is_noticed(gpu):
     with pytest.warns(RuntimeWarning, match="a replay differs") as said:
         episode(planner)
     assert len(said) == 1
-    assert not planner._accelerated[1]._graphs
+    assert not planner._accelerator()._graphs
 
 
 def test_a_failed_capture_is_said_once_and_changes_no_result(gpu, monkeypatch):
@@ -258,10 +259,10 @@ def test_a_whole_decision_traces_on_fake_cuda_tensors(name, monkeypatch):
     source._options = {"device": meta}
 
     def decide(state):
-        problem = cmcgs_torch.core.problem.Problem(drift, planner._bounds.space(state.dtype, meta))
+        problem = Problem(drift, planner._bounds.space(state.dtype, meta), num_roots=2)
         planner._clock.start(None, drift, 2, meta)
         given = cmcgs_torch.core.planner.Decision(problem, state, source, planner._clock)
-        return leaves(planner._search(given, None))
+        return leaves(planner._search(given, None, True))
 
     traced = make_fx(decide)(STATE.to(meta))
     for node in traced.graph.nodes:
@@ -291,7 +292,7 @@ def test_each_region_is_traced_once_for_all_depths(monkeypatch):
     planner, eager = make(model), make(model, compile=False)
     for _ in range(2):
         assert torch.equal(planner({"x": STATE}), eager({"x": STATE}))
-    assert len(traced) == len(planner._accelerated[1]._regions) <= 8
+    assert len(traced) == len(planner._accelerator()._regions) <= 8
 
 
 @pytest.mark.slow
@@ -327,7 +328,7 @@ def test_on_a_gpu_every_depth_replays_as_it_runs(name, model, monkeypatch):
     deep = {"budget": 2000, "max_depth": 10} if name == "cmcgs" else {}
     planner = make(model, name, **deep)
     replayed = episode(planner, STATE.cuda())
-    assert planner._accelerated[1]._graphs
+    assert planner._accelerator()._graphs
     assert ward.prepare_ward(torch.device("cuda"))
     monkeypatch.setattr(graphs, "serves", lambda device: False)
     torch.testing.assert_close(replayed, episode(make(model, name, **deep), STATE.cuda()))

@@ -45,7 +45,7 @@ def off(result):
     return map_state(lambda x: x * 1.01 if x.is_floating_point() else x, result)
 
 
-@pytest.mark.parametrize("region", ["_whole_step", "choose", "store", "adopt", "refit"])
+@pytest.mark.parametrize("region", ["_whole_step", "choose", "store", "apply_clusters", "refit"])
 def test_a_wrong_region_is_caught(region, monkeypatch):
     def compile_region(function):
         wrong = getattr(function, "func", function).__name__ == region

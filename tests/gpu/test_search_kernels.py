@@ -91,8 +91,9 @@ def test_the_rollout_equals_the_plain_networks_in_float64(seed, kernel_device, m
         rewards.append(plain.reward_model(belief, state).view(count, width))
     value = (belief.sum(1) + state[:, 0]).view(count, width)
     returns = sum(0.9**t * x for t, x in enumerate([*rewards, value]))
-    expected = torch.stack(rewards, 1), torch.stack(states, 1), returns
-    for ours, theirs in zip((*found[:2], found.tally.returns), expected, strict=True):
+    parts = [0.9**t * x for t, x in enumerate([*rewards[:-1], rewards[-1] + 0.9 * value])]
+    expected = torch.stack(parts, 1), torch.stack(states, 1), returns
+    for ours, theirs in zip((*found[:2], found.stats.returns), expected, strict=True):
         assert (ours.cpu() - theirs).norm() < error * theirs.norm()
     assert torch.equal(*(x.like(roots.state) for x in (world._noise, noise)))
 
@@ -111,7 +112,15 @@ def test_a_whole_decision_on_planet_equals_the_torch_search(heads, kernel_device
     def make():
         world = planet.World(networks(head_size=7), device=kernel_device, precision="fp32", seed=0)
         more = {"epsilon": 0.5, "num_top": 4, "discount": 0.9, "clip_margin": 0.1} if heads else {}
-        options = {"policy": world.policy, "value": world.value} if heads else {}
+        options = (
+            {
+                "policy": world.policy,
+                "value": world.value,
+                "credit": lambda r: r.flip(1).cumsum(1).flip(1),
+            }
+            if heads
+            else {}
+        )
         config, bounds = CMCGSConfig(**SHORT, **more), ([-1, -2, 0], [1, 1, 0.5])
         return CMCGS(
             world.imagine, *bounds, config=config, features=world.features, seed=0, **options

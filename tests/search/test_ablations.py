@@ -122,14 +122,14 @@ def test_full_covariance_is_scipys_density(monkeypatch):
     plan(config={"covariance": "full"})
     (samples, nodes, layers, *_), layer = graphs[0], 2
     x = samples.features[:, layer, :7]
-    misfit = ablations.full_misfit(graphs[0], layer, x)[0]
+    cost = ablations.full_neg_log_likelihood(graphs[0], layer, x)[0]
     assert layers.num_nodes[0, layer] > 1
     for node in range(layers.num_nodes[0, layer]):
         own = samples.features[0, layer, samples.node[0, layer] == node].numpy()
         covariance = 0.99 * np.cov(own.T, bias=True)
         np.fill_diagonal(covariance, nodes.state_std[0, layer, node].square())
         density = multivariate_normal(own.mean(0), covariance).logpdf(x[0])
-        np.testing.assert_allclose(misfit[:, node], -2 * (density + np.log(2 * np.pi)))
+        np.testing.assert_allclose(cost[:, node], -2 * (density + np.log(2 * np.pi)))
 
 
 def test_a_researchers_own_clustering_and_bandit_are_used():

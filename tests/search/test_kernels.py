@@ -16,9 +16,10 @@ from cmcgs_jit.vectors import load, store
 from cmcgs_torch import CMCGS, CMCGSConfig
 from cmcgs_torch.clustering import merging, merging_cpu
 from cmcgs_torch.core.actions import Bounds
+from cmcgs_torch.core.rollout_stats import Score
+from cmcgs_torch.core.rollout_stats_cpu import CpuScore
 from cmcgs_torch.core.states import map_state
-from cmcgs_torch.core.tally import Score
-from cmcgs_torch.core.tally_cpu import CpuScore
+from cmcgs_torch.search.phases import TorchPhases
 from cmcgs_torch.search.phases_cpu import CpuPhases
 from cmcgs_torch.search.select import choose
 from planet import Spec, World
@@ -157,22 +158,23 @@ def test_the_score_equals_its_twin(seed):
     space = Bounds([-1, 0, -np.inf], [2, 0, 5], None).space(torch.float32, CPU)
     roots, horizon = (spoiled(3, 2), torch.zeros(3).double()), torch.tensor([0, 2, 9])
     limits = (horizon if seed % 2 else None, 0.9 if seed % 3 else 1.0)
-    scores = [kind(space, roots, 20, *limits) for kind in (CpuScore, Score)]
+    scores = [kind(space, roots, 20, *limits, 7) for kind in (CpuScore, Score)]
     for _ in range(5):
         action, done = 3 * spoiled(3, 20, 3).nan_to_num(0, 0, 0), [spoiled(60) > 1][: seed % 4]
         result = (spoiled(2, 60).T, spoiled(60).double()), spoiled(60), *done
         torch.testing.assert_close(*(score.clip(action) for score in scores))
         for score in scores:
             score.add(*result)
-        torch.testing.assert_close(scores[0].tally, scores[1].tally, equal_nan=True)
+        torch.testing.assert_close(scores[0].stats, scores[1].stats, equal_nan=True)
+        torch.testing.assert_close(*(x.rewards() for x in scores), equal_nan=True)
         assert scores[0].most_counting() == scores[1].most_counting()
 
 
 class Checked(CpuPhases):
     """Runs each phase on the kernels, and holds it to torch's on a copy of what it was given."""
 
-    def check(self, name, graph, *given, twin_given=None):
-        expected = getattr(self.twin, name)(map_state(torch.clone, graph), *twin_given or given)
+    def check(self, name, graph, *given):
+        expected = getattr(self.twin, name)(map_state(torch.clone, graph), *given)
         found = getattr(super(), name)(graph, *given)
         used = torch.arange(graph.nodes.top_actions.shape[3]) < graph.nodes.counts[..., None]
 
@@ -184,26 +186,21 @@ class Checked(CpuPhases):
         self.seen.add(name)
         return found
 
-    def select(self, graph, trajectories, noise, depth):
+    def select(self, depth, graph, trajectories, noise):
         proposals, step = [], trajectories.step
         trajectories.step = lambda x: proposals.append(trajectories.proposals()) or step(x)
-        visits = super().select(graph, trajectories, noise, depth)
+        visits = super().select(depth, graph, trajectories, noise)
         for layer, proposed in enumerate(proposals):
-            found = [torch.from_numpy(part[:, layer]) for part in visits]
+            found = [part[:, layer] for part in visits]
             given = (graph, noise, layer, found[0], proposed, layer < depth)
-            expected = choose(self.twin.config, self.twin.bandit, *given)
+            expected = choose(self.twin.config, self.recipe.bandit, *given)
             same = found[2] == expected.node  # but for a state that lies on a border
             assert (~same).sum() <= 1
             torch.testing.assert_close(found[1][same], expected.actions[same])
         return visits
 
     def back_up(self, graph, visits, outcome, depth):
-        missing = graph.nodes.counts.shape[1] - visits.node.shape[1]
-        pads = [[(0, missing * (axis == 1)) for axis in range(x.ndim)] for x in visits]
-        padded = type(visits)(*map(torch.from_numpy, map(np.pad, visits, pads)))
-        return self.check(
-            "back_up", graph, visits, outcome, depth, twin_given=(padded, outcome, depth)
-        )
+        return self.check("back_up", graph, visits, outcome, depth)
 
     def widen(self, graph, depth):
         return self.check("widen", graph, depth)
@@ -231,20 +228,16 @@ def test_every_phase_of_a_search_equals_its_twin(seed, monkeypatch):
         budget=1500, rollout_length=1, **one_of(np.random.default_rng(seed), choices)
     )
     heads = {"policy": torch.sin, "value": lambda s: s[:, 0]} if seed % 2 else {}
+    heads |= {"credit": lambda r: r.flip(1).cumsum(1).flip(1)} if seed % 5 == 0 else {}
     model = (drift, drift_until_far, coarse)[seed % 3]
     planner, seen = CMCGS(model, [-1, -2], [1, 1], config=config, seed=seed, **heads), set()
 
-    def phases(problem):
-        checked = Checked(
-            config, problem.space, planner.features, planner._bandit, planner._cluster
-        )
-        checked.twin, checked.seen = (
-            CMCGS._phases(planner, replace(problem, on_kernels=False)),
-            seen,
-        )
+    def phases(*given):
+        checked = Checked(*given)
+        checked.twin, checked.seen = TorchPhases(*given), seen
         return checked
 
-    monkeypatch.setattr(planner, "_phases", phases)
+    monkeypatch.setattr("cmcgs_torch.search.phases_cpu.CpuPhases", phases)
     planner(torch.tensor([[0.1, -0.3], [1.2, 0.4], [-0.5, 0.9]]))
     assert seen == {"back_up", "widen", "refit"}
 

@@ -67,7 +67,7 @@ class Twins:
         return self._call(pair, arguments, failure, watch=False)
 
     def constant(self, make: Function, *arguments: Any) -> Any:
-        """`make(*arguments)`, only once: a kernel's fixed input then costs no launch."""
+        """`make(*arguments)`, once for these shapes: a fixed input then costs no launch."""
         key = (getattr(make, "func", make), signature(arguments))
         if key not in self._constants:
             self._constants[key] = make(*arguments)

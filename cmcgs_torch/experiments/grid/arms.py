@@ -9,7 +9,7 @@ from typing import Any
 from cmcgs_torch.core.config import Config
 from cmcgs_torch.experiments.grid import spelling
 from cmcgs_torch.experiments.grid.devices import choose_device
-from cmcgs_torch.experiments.grid.planners import PLANNERS, leader, make_config
+from cmcgs_torch.experiments.grid.planners import PLANNERS, Entry, leader, make_config
 from cmcgs_torch.experiments.grid.settings import MAX_EPISODES, SEED, Settings, once
 from cmcgs_torch.experiments.grid.source import Machine, Source
 from cmcgs_torch.experiments.grid.tasks import find_task
@@ -31,6 +31,11 @@ class Arm:
     max_decisions: int | None = None
     matched_to: int | None = None  # the budget that it stands at, once its own is matched in time
     overrides: dict[str, Any] = field(default_factory=dict, compare=False)  # of its preset
+    own: Entry | None = field(default=None, compare=False)  # where the planner is a user's
+
+    @property
+    def entry(self) -> Entry:
+        return self.own or PLANNERS[self.planner]
 
     @property
     def task(self) -> str:
@@ -47,14 +52,6 @@ class Arm:
     def with_budget(self, budget: float) -> "Arm":
         config = replace(self.config, budget=max(round(budget), self.config.min_budget))
         return replace(self, config=config, matched_to=self.budget)
-
-    def on_first_preset(self) -> "Arm":
-        """As the first release would have played it, if that took these overrides."""
-        try:
-            config = make_config(self.planner, self.source.preset, self.overrides, first=True)
-        except ValueError:
-            return self
-        return replace(self, config=config)
 
 
 @dataclass(frozen=True)
@@ -81,7 +78,7 @@ def resolve(settings: Settings) -> Grid:
     _require_size(settings, [len(x) for x in seeds.values()], batch)
     device = _device(settings, simulated or not all(source.movable for source in sources))
     arms = [arm for x in sources for arm in _arms(x, seeds[x.name], settings, device != "cpu")]
-    left_out = ("budgets", "variants", "slurm", "study", "home", "reference")
+    left_out = ("budgets", "variants", "slurm", "study", "home", "reference", "own")
     asked = {name: value for name, value in vars(settings).items() if name not in left_out}
     asked |= {"tasks": list(seeds), "device": device, "batch": batch}
     machine = Machine(device, settings.precision, settings.threads)
@@ -137,7 +134,7 @@ def _arms(source: Source, seeds: range, settings: Settings, compile: bool) -> li
 
     def config(planner: str, overrides: dict[str, Any]) -> Config:
         try:
-            made = make_config(planner, source.preset, overrides)
+            made = make_config(settings.entry(planner), source.preset, overrides)
         except ValueError as error:
             raise ValueError(f"{planner} on {source.name}: {error}") from None
         if made.budget > MAX_BUDGET and not made.time_limit:
@@ -153,17 +150,27 @@ def _arms(source: Source, seeds: range, settings: Settings, compile: bool) -> li
     choices = itertools.product(budgets, settings.planners, settings.variants or [{}], cells)
     for budget, planner, variant, cell in choices:
         if variant.get("planner", planner) == planner:
-            label = _label(planner, variant, {k: x for k, x in cell.items() if len(axes[k]) > 1})
+            varied = {k: x for k, x in cell.items() if len(axes[k]) > 1}
+            label = _label(settings.entry(planner), variant, varied)
             own = {"compile": compile} | cell | budget | variant
             made = config(planner, own)
-            arm = Arm(source, planner, made, seeds, label, settings.max_decisions, overrides=own)
+            arm = Arm(
+                source,
+                planner,
+                made,
+                seeds,
+                label,
+                settings.max_decisions,
+                overrides=own,
+                own=settings.own.get(planner),
+            )
             if found.setdefault(arm.name, arm) != arm:
                 raise ValueError(f"two variants are named {label!r}; give each a name of its own")
     return list(found.values())
 
 
-def _label(planner: str, variant: dict[str, Any], cell: dict[str, Any]) -> str:
-    own = PLANNERS[planner].fields
+def _label(entry: Entry, variant: dict[str, Any], cell: dict[str, Any]) -> str:
+    own = entry.fields
     named = "name" in variant and (len(variant) == 1 or bool({"planner", *own} & set(variant)))
     shown = {k: v for k, v in cell.items() if k not in variant} | ({} if named else variant)
     shown.pop("budget", None)  # which is in the arm's name anyway

@@ -4,6 +4,7 @@ import dataclasses
 import inspect
 import pkgutil
 from collections.abc import Collection, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from cmcgs_torch.baselines import config as configs
@@ -13,16 +14,22 @@ from cmcgs_torch.search.config import CMCGSConfig
 
 
 class Entry(NamedTuple):
-    planner: str  # its class, as `pkgutil.resolve_name` takes it
+    planner: Any  # a user's class, or one of ours as `pkgutil.resolve_name` takes it
     config: Any
     presets: Mapping[str, str] = {}  # its own, in place of those that tasks name
     defaults: Mapping[str, Any] = {}
     leads: bool = False  # differences are taken to the first such planner, and time from it
     searches: bool = True  # or else it plays the policy head, whatever its budget
+    digest: str = ""  # of a user's code
+    default: Any = None  # the config that a user's class comes with, in place of any preset
 
     @property
     def fields(self) -> dict[str, dataclasses.Field[Any]]:
-        return {field.name: field for field in dataclasses.fields(self.config)}
+        return {x.name: x for x in dataclasses.fields(self.config) if "rule" in x.metadata}
+
+    def taken(self, overrides: Mapping[str, Any]) -> dict[str, Any]:
+        """Its defaults, and those of the overrides that it has."""
+        return {k: v for k, v in {**self.defaults, **overrides}.items() if k in self.fields}
 
 
 _NO_HEADS = {"value_weight": 0, "policy_share": 0}  # as in the paper
@@ -48,41 +55,60 @@ PLANNERS = {
 def find_planner(given: Any) -> str:
     if name := spelling.find(str(given), PLANNERS):
         return name
-    raise ValueError(f"unknown planner {given!r}; choose from {', '.join(PLANNERS)}")
+    raise ValueError(
+        f"unknown planner {given!r}; choose from {', '.join(PLANNERS)}, or give module:Class"
+    )
+
+
+def short_name(given: str) -> str:
+    """`module:Name`, without a folder or a suffix."""
+    module, _, name = given.strip().rpartition(":")
+    return f"{Path(module).name.removesuffix('.py')}:{name}" if module else name
 
 
 def leader(planners: Collection[str]) -> str | None:
     return next((name for name in PLANNERS if PLANNERS[name].leads and name in planners), None)
 
 
-def config_fields() -> dict[str, tuple[dataclasses.Field[Any], list[str]]]:
-    """Every config field, with the planners that have it."""
+def config_fields(
+    own: Mapping[str, Entry] = {},
+) -> dict[str, tuple[dataclasses.Field[Any], list[str]]]:
+    """Every config field, with the planners that have it. `own` are a user's."""
     found: dict[str, tuple[dataclasses.Field[Any], list[str]]] = {}
-    for planner, entry in PLANNERS.items():
+    for planner, entry in {**PLANNERS, **own}.items():
         for name, field in entry.fields.items():
             found.setdefault(name, (field, []))[1].append(planner)
     return found
 
 
-def make_config(
-    planner: str, preset: str, overrides: Mapping[str, Any], *, first: bool = False
-) -> Config:
-    """A preset, with those of the overrides that the planner has.
-
-    One that has been retuned since the `first` release keeps its old values as `_first_NAME`.
-    """
-    entry = PLANNERS[planner]
+def make_config(planner: str | Entry, preset: str, overrides: Mapping[str, Any]) -> Config:
+    """Make a preset, with those of the overrides that the planner has."""
+    entry = PLANNERS[planner] if isinstance(planner, str) else planner
+    if entry.default is not None:
+        return dataclasses.replace(entry.default, **entry.taken(overrides))
     preset = entry.presets.get(preset, preset)
-    make = entry.config if preset == "planet" else getattr(entry.config, preset)
-    make = getattr(entry.config, f"_first_{preset}", make) if first else make
-    return make(**{k: v for k, v in {**entry.defaults, **overrides}.items() if k in entry.fields})
+    make = entry.config if preset == "planet" else getattr(entry.config, preset, entry.config)
+    return make(**entry.taken(overrides))
 
 
-def make_planner(name: str, config: Config, model: Any, space: Any, **offered: Any) -> Any:
+def make_planner(
+    planner: str | Entry, config: Config, model: Any, space: Any, **offered: Any
+) -> Any:
     """It gets those of the offered arguments that it takes, and a value only with a weight."""
     if not getattr(config, "value_weight", None):
         offered.pop("value", None)
-    planner = pkgutil.resolve_name(PLANNERS[name].planner)
-    takes = inspect.signature(planner).parameters
-    taken = {key: x for key, x in offered.items() if key in takes and x is not None}
-    return planner(model, space.low, space.high, config=config, **taken)
+    kind = (PLANNERS[planner] if isinstance(planner, str) else planner).planner
+    kind = pkgutil.resolve_name(kind) if isinstance(kind, str) else kind
+    taken = {key: x for key, x in offered.items() if key in parameters(kind) and x is not None}
+    return kind(model, space.low, space.high, config=config, **taken)
+
+
+def parameters(kind: type) -> dict[str, inspect.Parameter]:
+    """Of its constructor, with those that it hands on to its bases as `**options`."""
+    found: dict[str, inspect.Parameter] = {}
+    for base in (x for x in kind.__mro__ if "__init__" in vars(x)):
+        own = inspect.signature(vars(base)["__init__"]).parameters
+        found = {**own, **found}
+        if not any(x.kind is x.VAR_KEYWORD for x in own.values()):
+            break
+    return found

@@ -1,4 +1,4 @@
-"""What a user asks for, by flags, a study file or `evaluate`. Nothing here loads torch."""
+"""What a user asks for, by flags, a study file or `evaluate`. Our planners' names load no torch."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
@@ -6,7 +6,14 @@ from typing import Any
 
 from cmcgs_torch.core.config import SWITCH, TEXT, Rule, at_least, between, one_of, setting
 from cmcgs_torch.experiments.grid import spelling
-from cmcgs_torch.experiments.grid.planners import config_fields, find_planner, leader
+from cmcgs_torch.experiments.grid.planners import (
+    PLANNERS,
+    Entry,
+    config_fields,
+    find_planner,
+    leader,
+    short_name,
+)
 
 MAX_EPISODES = 1_000_000
 THREADS = between(1, 1024)
@@ -27,7 +34,7 @@ class Settings:
     """It takes values as people type them, and holds them checked."""
 
     tasks: tuple[Any, ...]  # names, or `Task`s
-    planners: tuple[str, ...] = ("cmcgs", "cem")
+    planners: tuple[Any, ...] = ("cmcgs", "cem")  # names, once any classes are in `own`
     match: str = setting("steps", one_of("steps", "time"), "equal steps, or the time of CMCGS")
     model: str | None = setting(
         None, one_of("planet", "simulator"), "planet or simulator", none="planet where it has one"
@@ -56,13 +63,15 @@ class Settings:
     slurm: dict[str, Any] | None = None
     study: bool = False  # its folder may gain arms, and a job that fails stops no other
     home: str = "."  # where a task's module is looked for first
+    own: dict[str, Entry] = field(default_factory=dict)  # the user's planners, by name
 
     def __post_init__(self) -> None:
         def put(name: str, value: Any) -> None:
             object.__setattr__(self, name, value)
 
+        put("own", dict(self.own))
         put("tasks", tuple(spelling.listed("tasks", self.tasks)))
-        put("planners", tuple(map(find_planner, spelling.listed("planners", self.planners))))
+        put("planners", tuple(map(self._planner, spelling.listed("planners", self.planners))))
         for name, option in options().items():
             if name == "episodes" and isinstance(self.episodes, dict):
                 put(name, {str(k): self._read(option, n) for k, n in self.episodes.items()})
@@ -78,6 +87,21 @@ class Settings:
         if self.slurm is not None:
             put("slurm", {k: _slurm(k, x) for k, x in keyed(self.slurm, _SLURM, "[slurm]").items()})
         self._check_together()
+
+    def entry(self, planner: str) -> Entry:
+        return self.own.get(planner) or PLANNERS[planner]
+
+    def _planner(self, given: Any) -> str:
+        if isinstance(given, str) and (given in self.own or ":" not in given):
+            return given if given in self.own else find_planner(given)
+        from cmcgs_torch.experiments.grid.own_planners import own_planner  # which loads torch
+
+        name, entry = own_planner(given, self.home)
+        if entry is not PLANNERS.get(name):
+            if name in PLANNERS:
+                raise ValueError(f"{name} is the name of one of our planners; rename the class")
+            self.own[name] = entry
+        return name
 
     def _check_together(self) -> None:
         once(self.planners)
@@ -101,7 +125,7 @@ class Settings:
         return spelling.value(option.metadata["rule"], self.spelled(option.name), given)
 
     def _config(self, table: Any, where: str, planners: tuple[str, ...]) -> dict[str, Any]:
-        known, found = config_fields(), {}
+        known, found = config_fields(self.own), {}
         for name, given in keyed(table, known, where).items():
             option, owners = known[name]
             if not set(owners) & set(planners):
@@ -118,7 +142,9 @@ class Settings:
 
     def _variant(self, table: Any) -> dict[str, Any]:
         labels: dict[str, Rule] = {"name": TEXT, "planner": one_of(*self.planners)}
-        table = keyed(table, [*labels, *config_fields()], "variants")
+        table = keyed(table, [*labels, *config_fields(self.own)], "variants")
+        if isinstance(planner := table.get("planner"), str | type):
+            table["planner"] = short_name(planner) if isinstance(planner, str) else planner.__name__
         named = {k: spelling.value(labels[k], k, table.pop(k)) for k in labels if k in table}
         planners = (named["planner"],) if "planner" in named else self.planners
         return named | self._config(table, "variants", planners)

@@ -24,6 +24,7 @@ from cmcgs_torch.experiments.grid.source import Identity, Machine, Source
 from cmcgs_torch.experiments.grid.task import Task
 
 PROBED = "probe:"  # starts the identity of a model that has no file
+FROM_A_FILE = "_cmcgs_task_"  # starts the name of a module that was loaded by its path
 
 _modules: dict[tuple[Path, bytes], ModuleType] = {}
 
@@ -55,15 +56,15 @@ def load_module(name: str, home: str) -> ModuleType:
             sys.path.append(str(folder))
     if not found:
         try:
-            with _blaming(name, but=ModuleNotFoundError):
+            with _wrap_user_errors(name, but=ModuleNotFoundError):
                 return import_module(name)
         except ModuleNotFoundError as error:
             raise ValueError(f"cannot import {name}: {error}, and {path} is not here") from None
     # Not by its name, which an installed module may have too.
     if (key := (found[0], found[0].read_bytes())) not in _modules:
-        module = ModuleType(f"_cmcgs_task_{len(_modules)}")
+        module = ModuleType(f"{FROM_A_FILE}{len(_modules)}")
         module.__file__, sys.modules[module.__name__] = str(found[0]), module
-        with _blaming(name), seeded(0):
+        with _wrap_user_errors(name), seeded(0):
             exec(compile(key[1], found[0], "exec"), vars(module))
         _modules[key] = module
     return _modules[key]
@@ -81,7 +82,7 @@ def seeded(seed: int) -> Iterator[None]:
 def _source(name: str, find: Callable[[], Any]) -> Source:
     def open(machine: Machine) -> Task:
         function = find()
-        with _blaming(name), seeded(0):  # so that each process gets the same model
+        with _wrap_user_errors(name), seeded(0):  # so that each process gets the same model
             options = {"device": machine.device} if takes(function, "device") else {}
             task = function if isinstance(function, Task) else function(**options)
         if not isinstance(task, Task):
@@ -92,7 +93,7 @@ def _source(name: str, find: Callable[[], Any]) -> Source:
         return make_env(_opened(open), render=bool(render_mode))
 
     task = _opened(open)
-    with _blaming(name):
+    with _wrap_user_errors(name):
         probes = {_probe(task) for _ in range(2)}
     # One that answers differently each time has random numbers of its own, and no `seed`.
     digest = PROBED + (probes.pop() if len(probes) == 1 else "unseeded")
@@ -136,8 +137,8 @@ def _probe(task: Task) -> str:
 
 
 @contextmanager
-def _blaming(name: str, but: Any = ()) -> Iterator[None]:
-    """A fault in a user's code, with its place."""
+def _wrap_user_errors(name: str, but: Any = ()) -> Iterator[None]:
+    """Turn a fault in a user's code into a `ValueError` that names its place."""
     try:
         yield
     except but:

@@ -26,7 +26,7 @@ Tick = Callable[[float], object]  # called with the episodes, or parts of them, 
 
 
 class Step(NamedTuple):
-    """One decision of the N episodes that still went on."""
+    """One decision of the N episodes that were still running."""
 
     rows: np.ndarray  # their places among all
     state: State
@@ -87,7 +87,7 @@ class Player:
     def planner_for(self, arm: Arm) -> Any:
         task = self.task
         extras = {"features": task.features, "value": task.value, "policy": task.policy}
-        return make_planner(arm.planner, arm.config, task.model, self.action_space, **extras)
+        return make_planner(arm.entry, arm.config, task.model, self.action_space, **extras)
 
     def play(
         self, seeds: Sequence[int], videos: Path | None = None, tick: Tick = lambda _: None
@@ -105,7 +105,7 @@ class Player:
 
         with ExitStack() as stack:
             envs, observations = self.begin(stack, seeds, render=bool(videos))
-            name = f"{spelling.file_name(arm.task)}_{arm.planner}"
+            name = f"{spelling.file_name(arm.task)}_{spelling.file_name(arm.planner)}"
             name += f"_{arm.budget}_{spelling.file_name(arm.variant)}" if arm.variant else ""
             writers = [
                 stack.enter_context(recording(videos / f"{name}_{seed}.mp4", env))

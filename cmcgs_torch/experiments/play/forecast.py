@@ -10,9 +10,16 @@ SAMPLES = 16  # of the model's noise, behind each forecast
 
 
 def forecast(task: Task, state: State, actions: Tensor) -> list[float]:
-    """For each of B states, and actions [T, B, A]."""
-    state, total = map_state(lambda x: x.repeat_interleave(SAMPLES, 0), state), torch.zeros(1)
+    """The mean return, for each of B states and actions [T, B, A]."""
+    return sum(foreseen_rewards(task, state, actions), torch.zeros(1)).mean(1).tolist()
+
+
+def foreseen_rewards(task: Task, state: State, actions: Tensor) -> Tensor:
+    """[T, B, SAMPLES], on the CPU. They are 0 after a `done`."""
+    state, rewards = map_state(lambda x: x.repeat_interleave(SAMPLES, 0), state), []
+    going = torch.ones(actions.shape[1] * SAMPLES, dtype=torch.bool)
     for action in actions.repeat_interleave(SAMPLES, 1):
-        state, reward = task.model(state, action)
-        total = total + reward
-    return total.view(-1, SAMPLES).mean(1).tolist()
+        state, reward, *done = task.model(state, action)
+        rewards.append(reward.cpu().flatten().where(going, 0))
+        going = going & ~done[0].cpu().flatten().bool() if done else going
+    return torch.stack(rewards).unflatten(1, (-1, SAMPLES))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from cmcgs_torch.experiments.grid import spelling
 from cmcgs_torch.experiments.grid.arms import Arm, Grid
-from cmcgs_torch.experiments.grid.planners import PLANNERS, leader
+from cmcgs_torch.experiments.grid.planners import leader
 from cmcgs_torch.experiments.grid.source import Machine
 from cmcgs_torch.experiments.play.episodes import Player, Tick
 from cmcgs_torch.experiments.play.matching import match_time
@@ -53,7 +53,7 @@ def matches(grid: Grid, wanted: Collection[str]) -> list[Job]:
     first = leader([arm.planner for arm in grid.arms])
     groups: dict[str, list[Arm]] = {}
     for arm in sorted(grid.arms, key=lambda arm: (arm.planner != first, bool(arm.variant))):
-        if PLANNERS[arm.planner].searches:
+        if arm.entry.searches:
             groups.setdefault(grid.place(arm)[0], []).append(arm)
     return [
         Job(lead, tuple(lead.seeds[: grid.batch]), timed)

@@ -3,10 +3,12 @@
 import hashlib
 import json
 import warnings
-from dataclasses import Field, asdict, replace
+from collections.abc import Callable
+from dataclasses import Field, asdict
 from pathlib import Path
 from typing import Any
 
+from cmcgs_torch._legacy import ADDED_SINCE, WITHOUT_HEADS
 from cmcgs_torch.core import machine
 from cmcgs_torch.experiments.grid import spelling
 from cmcgs_torch.experiments.grid.arms import Arm, Grid
@@ -29,7 +31,8 @@ def key(header: Record, arm: Arm) -> str:
 def describe(grid: Grid, models: dict[str, Identity]) -> Record:
     def config(arm: Arm) -> Record:
         """Heads count only for the planners that use them, so adding some locks no folder."""
-        values, alone = asdict(arm.config), not PLANNERS[arm.planner].searches
+        values, alone = asdict(arm.config), not arm.entry.searches
+        values |= {"code_sha256": arm.entry.digest} if arm.entry.digest else {}
         uses = alone or values.get("value_weight") or values.get("policy_share")
         return values | (
             {"heads_sha256": models[arm.task].file} if uses and arm.task in models else {}
@@ -46,26 +49,14 @@ def describe(grid: Grid, models: dict[str, Identity]) -> Record:
         "hardware": machine.hardware(grid.machine.device),
         "kernels": machine.kernels(grid.machine.device),
     }
-    return json.loads(json.dumps(header))  # as it will be read back
+    return json.loads(json.dumps(header, default=str))  # as it will be read back
 
 
-def as_begun(grid: Grid, folder: Path) -> Grid:
-    """A folder that began on the first release's presets keeps them."""
-    stored = Store(folder).read_header()
-    configs = full_configs(stored) if stored else {}
-
-    def played(arm: Arm) -> bool:
-        there = configs.get(key(stored or {}, arm), {})
-        return all(x in there.items() or x[0] in _SPEED_ONLY for x in asdict(arm.config).items())
-
-    if not any(not played(arm) and played(arm.on_first_preset()) for arm in grid.arms):
-        return grid
-    warnings.warn(
-        f"{folder} began on an earlier release's presets, and keeps them; for today's, choose "
-        "another --out",
-        stacklevel=1,
-    )
-    return replace(grid, arms=[arm.on_first_preset() for arm in grid.arms])
+def stored_configs(folder: Path) -> Callable[[Arm], Record]:
+    """Read a folder's header, to look up the config that it has for an arm."""
+    stored = Store(folder).read_header() or {"configs": {}}
+    configs = full_configs(stored)
+    return lambda arm: configs.get(key(stored, arm), {})
 
 
 def stored_models(header: Record) -> dict[str, Identity]:
@@ -79,8 +70,7 @@ def full_configs(header: Record) -> dict[str, Record]:
     """A setting that a folder predates was at the value that changes nothing."""
 
     def defaults(fields: dict[str, Field[Any]]) -> Record:
-        # Heads came with these two settings, so a folder without them used none.
-        unused = {name: 0.0 for name in ("value_weight", "policy_share") if name in fields}
+        unused = {name: x for name, x in WITHOUT_HEADS.items() if name in fields}
         return {name: field.default for name, field in fields.items()} | unused
 
     return {arm: defaults(_fields(arm)) | config for arm, config in header["configs"].items()}
@@ -95,9 +85,8 @@ def folder_name(header: Record) -> str:
     if found["action_repeat"] is None:
         del found["action_repeat"]
     for arm in header["configs"]:
-        for name, field in _fields(arm).items():
-            entry, earlier = f"{name} for {arm}", field.metadata["earlier"]
-            if earlier is not None and (found[entry] == earlier or name in _SPEED_ONLY):
+        for name, earlier in ADDED_SINCE.get(_planner(arm), {}).items():
+            if found[entry := f"{name} for {arm}"] == earlier or name in _SPEED_ONLY:
                 del found[entry]
     # Budgets that are matched in time hold on one kind of machine only.
     clock = header["hardware"] if found["match"] == "time" else None
@@ -154,6 +143,10 @@ def _identity(header: Record) -> dict[str, Any]:
     return found
 
 
+def _planner(arm: str) -> str:
+    """Its name in an arm's, if it is one of ours. A task's name may have a slash too."""
+    return next((x for x in arm.split("/")[1:] if x in PLANNERS), "")
+
+
 def _fields(arm: str) -> dict[str, Field[Any]]:
-    """A task's name may have a slash too."""
-    return next((PLANNERS[x].fields for x in arm.split("/")[1:] if x in PLANNERS), {})
+    return PLANNERS[name].fields if (name := _planner(arm)) else {}

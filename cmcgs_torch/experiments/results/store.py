@@ -101,11 +101,11 @@ class Store:
             except ValueError as error:
                 raise ValueError(
                     f"line {number} of {self.episodes_path} is no episode of this folder: {error}. "
-                    "Mend that line, or delete it and it is played again"
+                    "Fix that line, or delete it and it is played again"
                 ) from None
         return records
 
-    def mend(self) -> None:
+    def fix_torn_line(self) -> None:
         """So that more lines can follow: after a torn one, or in another encoding."""
         whole = "".join(line + "\n" for line in self._lines()).encode()
         if self.episodes_path.exists() and self.episodes_path.read_bytes() != whole:

@@ -16,6 +16,7 @@ import planet
 from cmcgs_torch.core.config import Config
 from cmcgs_torch.core.machine import hardware
 from cmcgs_torch.experiments.grid.arms import Arm
+from cmcgs_torch.experiments.grid.planners import Entry
 from cmcgs_torch.experiments.grid.source import Source
 from cmcgs_torch.experiments.grid.users import seeded
 from cmcgs_torch.experiments.grid.weights import planet_task
@@ -41,12 +42,14 @@ def train(
     *,
     seed: int,
     device: str,
+    own: Entry | None = None,
 ) -> list[dict[str, Any]]:
     """Train, or resume from the folder beside `target`. Returns the learning curve.
 
     Each episode and its updates have their own seed, so a resumed run ends as an unbroken one.
     """
-    run = _Run(Arm(source, *planner, max_decisions=schedule.max_decisions), schedule, seed, device)
+    arm = Arm(source, *planner, max_decisions=schedule.max_decisions, own=own)
+    run = _Run(arm, schedule, seed, device)
     saved = target.with_name(f"{target.name}.resume")
     make_folder(saved)
     run.resume(saved)

@@ -1,5 +1,9 @@
-"""A node's bandit: how it is fitted to its samples, and how it chooses an action."""
+"""What a researcher replaces: a node's bandit, the credit of a step, and the actions' noise.
 
+Editing or overriding any of these takes effect on every path; see `shipped.py`.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,6 +13,27 @@ from torch import Tensor
 from cmcgs_torch.search.config import CMCGSConfig
 from cmcgs_torch.search.graph import Graph
 from cmcgs_torch.search.noise import Noise
+
+Credit = Callable[[Tensor], Tensor]
+NoiseRule = Callable[[tuple[int, ...], torch.Generator], Tensor]
+
+
+def whole_return(rewards: Tensor) -> Tensor:
+    """Give every step its whole trajectory's return, as the paper does.
+
+    Args:
+        rewards: [B, T, N], each step's part of the return: discounted, 0 after the end, and with
+            any value added to the last. A trajectory that was not finite has zeros.
+
+    Returns:
+        [B, T, N], the return that layer t stores.
+    """
+    return rewards.sum(1, keepdim=True).expand_as(rewards)
+
+
+def white_noise(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+    """Draw independent standard normal numbers [T, B, N, A], for the actions of an iteration."""
+    return torch.randn(shape, generator=generator, device=generator.device, dtype=torch.float32)
 
 
 class History(NamedTuple):
@@ -20,8 +45,13 @@ class History(NamedTuple):
     num_elites: Tensor  # [B, L, K, 1]
     advantage: Tensor  # [B, L, K, S]: return above the node's worst, or 1 where all are equal
     initial_std: Tensor  # [A]
+    returns: Tensor  # [B, L, S] as credited; 0 in an empty slot
+    rewards: Tensor  # [B, L, S] of the step itself
+    previous_mean: Tensor  # [B, L, K, A] of the policy that this fit replaces
+    previous_std: Tensor  # [B, L, K, A]
 
     def weighted_mean(self, chosen: Tensor) -> Tensor:
+        """[B, L, K, A]: the mean of the `chosen` [B, L, K, S] actions, by their advantage."""
         weight = chosen * self.advantage
         return (weight / weight.sum(-1, keepdim=True)) @ self.actions
 
@@ -33,7 +63,7 @@ class History(NamedTuple):
 
 
 @dataclass
-class Visit:
+class NodeContext:
     """N trajectories of each root in one layer. `nodes.anything[visit.at]` is theirs."""
 
     graph: Graph
@@ -81,11 +111,11 @@ class Bandit:
         beta = config.beta * history.initial_std.square() + history.scatter(mean) / 2
         return beta / (config.alpha + history.num_elites.to(mean.dtype) / 2 - 1)
 
-    def sample(self, visit: Visit, config: CMCGSConfig) -> Tensor:
+    def sample(self, visit: NodeContext, config: CMCGSConfig) -> Tensor:
         """[B, N, A] from the node's policy."""
         return visit.mean + visit.std * visit.normal
 
-    def greedy(self, visit: Visit, config: CMCGSConfig) -> Tensor:
+    def greedy(self, visit: NodeContext, config: CMCGSConfig) -> Tensor:
         """[B, N, A] near one of the node's top actions."""
         rank = (visit.coin * visit.count.clamp(max=config.num_top)).long()
         top = visit.graph.nodes.top_actions[(*visit.at, rank)]

@@ -1,4 +1,4 @@
-"""What every planner does inside a fused rollout. Twins: `tally.py` and `ActionSpace`."""
+"""`rollout_stats.py` and `ActionSpace` as Triton functions, for inside a fused rollout."""
 
 import triton
 import triton.language as tl
@@ -15,19 +15,20 @@ def score(
     stride: tl.tensor,
 ) -> None:
     """Trajectories that never end. A state that is not finite shows in its reward."""
-    tally, discount = given
+    stats, kept, discount = given
     total = tl.zeros(n.shape, tl.float32)
     last, weight = total, 1.0
     for step in range(steps):
         last = weight * tl.load(rewards + step * stride + n)
+        tl.store(kept + (root * steps + step) * width + n, last, n < width)
         total, weight = total + last, weight * discount
     row, real = root * width + n, n < width
     tl.store(
-        tally.returns + row, tl.where(tl.abs(total) < float("inf"), total, -float("inf")), real
+        stats.returns + row, tl.where(tl.abs(total) < float("inf"), total, -float("inf")), real
     )
-    tl.store(tally.length + row, steps, real)
-    tl.store(tally.unfinished + row, True, real)
-    tl.store(tally.last_reward + row, last, real)
+    tl.store(stats.length + row, steps, real)
+    tl.store(stats.unfinished + row, True, real)
+    tl.store(stats.last_reward + row, last, real)
 
 
 @triton.jit

@@ -1,4 +1,4 @@
-"""Clip actions and keep the score, on a CPU in float32. Twins: `tally.py`, `ActionSpace.clip`."""
+"""`rollout_stats.py` and `ActionSpace.clip` as kernels, for float32 on a CPU."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from cmcgs_jit.compiler import Bools1, Floats1, Floats2, Floats3, Ints1, kernel
 from cmcgs_jit.vectors import bits
-from cmcgs_torch.core import tally as twin
+from cmcgs_torch.core import rollout_stats as twin
 from cmcgs_torch.core.actions import ActionSpace
 from cmcgs_torch.core.states import State, leaves
 
@@ -23,19 +23,28 @@ def array(x: Tensor, dtype: torch.dtype = torch.float32) -> np.ndarray:
 
 
 class CpuScore:
-    """As `Score`. Its tally changes in place."""
+    """As `Score`. Its statistics change in place."""
 
     def __init__(
-        self, space: ActionSpace, roots: State, width: int, horizon: Tensor | None, discount: float
+        self,
+        space: ActionSpace,
+        roots: State,
+        width: int,
+        horizon: Tensor | None,
+        discount: float,
+        steps: int = 0,
     ) -> None:
         self._roots, self._discount, self._weight = leaves(roots), discount, 1.0
         self._shape = (self._roots[0].shape[0], width)
         self._space = np.array([part.numpy() for part in space[:4]])
         self._horizon = _NO_LIMIT if horizon is None else horizon.numpy()
         rows = self._shape[0] * width
+        self._rewards = np.zeros((self._shape[0], steps, width), np.float32)
         floats, self._broken = np.zeros((2, rows), np.float32), np.zeros(rows, np.bool_)
         self._arrays = floats[0], np.zeros(rows, np.int64), np.ones(rows, np.bool_), floats[1]
-        self.tally = twin.Tally(*(torch.from_numpy(x.reshape(self._shape)) for x in self._arrays))
+        self.stats = twin.RolloutStats(
+            *(torch.from_numpy(x.reshape(self._shape)) for x in self._arrays)
+        )
 
     def clip(self, scaled: Any) -> Tensor:
         """Takes an array too."""
@@ -48,11 +57,14 @@ class CpuScore:
         broken = self._broken
         for leaf, root in zip(leaves(state), self._roots, strict=True):
             if leaf.is_floating_point() and not _surely_finite(leaf):
-                broken = broken | twin.diverged(leaf, root, self.tally.returns).numpy().ravel()
+                broken = broken | twin.diverged(leaf, root, self.stats.returns).numpy().ravel()
         dones = _NEVER if done is None else array(done, torch.bool).reshape(broken.shape)
         rewards = array(reward).reshape(broken.shape)
-        _record(*self._arrays, rewards, dones, broken, self._horizon, self._weight)
+        _record(*self._arrays, rewards, dones, broken, self._horizon, self._weight, self._rewards)
         self._weight *= self._discount
+
+    def rewards(self) -> Tensor:
+        return torch.from_numpy(self._rewards)
 
     def most_counting(self) -> int:
         return _most_counting(*self._arrays[1:3], self._horizon, self._shape[1])
@@ -104,16 +116,21 @@ def _record(
     broken: Bools1,
     horizon: Ints1,
     weight: float,
+    kept: Floats3,
 ) -> None:
-    """An empty `done` or `horizon` is none."""
-    width = len(returns) // max(1, len(horizon))
-    for row in range(len(returns)):
-        if not unfinished[row] or (len(horizon) and length[row] >= horizon[row // width]):
-            continue
-        last_reward[row] = reward[row] * np.float32(weight)
-        returns[row] += last_reward[row]
-        length[row] += 1
-        if len(done) and done[row]:
-            unfinished[row] = False
-        elif broken[row]:
-            returns[row] = np.nan
+    """An empty `done` or `horizon` is none. `kept` [B, T, N] may have no steps."""
+    roots, steps, width = kept.shape
+    for root in range(roots):
+        for n in range(width):
+            row = root * width + n
+            if not unfinished[row] or (len(horizon) and length[row] >= horizon[root]):
+                continue
+            last_reward[row] = reward[row] * np.float32(weight)
+            returns[row] += last_reward[row]
+            if length[row] < steps:
+                kept[root, length[row], n] = last_reward[row]
+            length[row] += 1
+            if len(done) and done[row]:
+                unfinished[row] = False
+            elif broken[row]:
+                returns[row] = np.nan
