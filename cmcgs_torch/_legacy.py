@@ -22,6 +22,7 @@ _SORTED = {  # from experiments/ into its folders
     "training": ("recipes",),
 }
 MOVED = {
+    "_moved": "_legacy",
     "actions": "core.actions",
     "autocast": "core.autocast",
     "carry": "core.warm_start",

@@ -1,7 +1,7 @@
 """The user's model and heads, with checks of what they return."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -12,7 +12,6 @@ from cmcgs_torch.core.cuda.accelerator import Accelerator
 from cmcgs_torch.core.cuda.twins import Twins
 from cmcgs_torch.core.plan import Iteration
 from cmcgs_torch.core.states import State, describe, leaves, map_state
-from cmcgs_torch.core.warm_start import WarmStart
 
 Model = Callable[[State, Tensor], tuple[Any, ...]]
 Head = Callable[[State], Tensor]
@@ -34,7 +33,7 @@ class Problem:
     terminates: bool | None = None  # whether the model returns `done`; None before its first call
     num_roots: int = 1
     root_bytes: int = 0  # of each
-    warm_start: WarmStart = field(default_factory=WarmStart)
+    warm_start: Any = None  # a `WarmStart`, for the search to recall and to keep
     trace: list[Iteration] | None = None
     calls: int = 0
     rows: int = 0  # in all calls, of all roots

@@ -62,6 +62,6 @@ def _digest(*codes: CodeType | None) -> str:
     """Of their source, without its comments and spaces."""
     try:
         text = "".join(inspect.getsource(code) for code in codes)  # type: ignore[arg-type]
-    except (OSError, TypeError):  # typed at a prompt, or no plain function
+    except Exception:  # no plain function, or one whose file is missing or is no Python
         return "unknown"
     return hashlib.sha256(re.sub(r"#.*|\s", "", text).encode()).hexdigest()[:12]
