@@ -63,6 +63,8 @@ def kernels(device: str) -> str:
     """The code that runs the hot path, as in `Numba kernels, AVX2`."""
     if device != "cpu":
         return "Triton kernels" if cmcgs_jit.switched_on() and not gpu.obstacle() else "torch"
+    if gpu.serves(torch.device(device)):
+        return "Triton's interpreter"
     if not cmcgs_jit.available():
         return "torch"
     from cmcgs_jit import target

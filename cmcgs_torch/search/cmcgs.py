@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cmcgs_jit import gpu
 from cmcgs_torch.clustering import methods
 from cmcgs_torch.clustering.ward import prepare_ward
 from cmcgs_torch.core import fused
@@ -109,6 +110,7 @@ class CMCGS(Planner[CMCGSConfig]):
         return fused.offered(self.model, self.features, self.policy) if served else None
 
     def _load_kernels(self, space: ActionSpace) -> bool:
-        if space.low.dtype != torch.float32:  # for which Ward is inside the search's own kernels
-            prepare_ward(space.low.device)
+        device, usual = space.low.device, space.low.dtype == torch.float32
+        if gpu.serves(device) and not (usual and "widen" in fast_paths(self._recipe())):
+            prepare_ward(device)  # which otherwise is a part of the widening's kernels
         return super()._load_kernels(space)

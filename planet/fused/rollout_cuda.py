@@ -92,7 +92,7 @@ class Rollout:
         self, roots: Any, width: int, steps: int, choose: Any, score: Any
     ) -> tuple[Tensor, Tensor, Callable[[], Any]]:
         """Each step's reward [B, T, N], the state before it [B, T, N, S], and the last latent."""
-        (belief, state), sizes = (x.contiguous() for x in roots), self._sizes()
+        (belief, state), sizes = (x.float().contiguous() for x in roots), self._sizes()
         count, tiles, new = len(belief), -(-width // ROWS), belief.new_empty
         rewards, states = new(count, steps, tiles * ROWS), new(count, steps + 1, width, sizes.state)
         beliefs = new(2, count, width, sizes.belief)  # of even steps, and of odd ones

@@ -148,11 +148,20 @@ def _check(pair: Pair, arguments: Any, watch: bool) -> None:
             undo.undo()
 
     expected = trial(pair.twin, *arguments)
-    tolerance = max(pair.tolerance, ROUNDED) if undo.rounded and not watch else pair.tolerance
+    rounded = (undo.rounded and not watch) or _allows_tf32()
+    tolerance = ROUNDED if rounded else pair.tolerance
     found = trial(pair.fast, *arguments, watch=watch)
     if pair.retrace:
         expected = trial(pair.retrace, found, *arguments)
     require_agreement(found, expected, tolerance)
+
+
+def _allows_tf32() -> bool:
+    """Whether the program lets torch round its products. From 2.9 on, the old name may raise."""
+    matmul = torch.backends.cuda.matmul
+    return (
+        matmul.fp32_precision == "tf32" if hasattr(matmul, "fp32_precision") else matmul.allow_tf32
+    )
 
 
 def require_agreement(found: State, expected: State, tolerance: Tolerance) -> None:
