@@ -78,10 +78,8 @@ def resolve(precision: str, networks: Networks, device: torch.device) -> Stepper
     exact = Stepper(networks, "fp32", device)
     if gpu.serves(device) and not gpu.obstacle():
         half = exact.step.rounded(torch.float16)
-        sound = (
-            step_error(exact.step, lambda h, s, a, z: half(h, s, a, z.like(s)), device) < _PROBED
-        )
-        return Stepper(networks, "fp16", device, only_fused=True) if sound else exact
+        error = step_error(exact.step, lambda h, s, a, noise: half(h, s, a, noise.like(s)), device)
+        return Stepper(networks, "fp16", device, only_fused=True) if error < _PROBED else exact
     if not has_int8(device) or not cmcgs_jit.available():
         return exact
     rough = Stepper(networks, "int8", device)

@@ -32,6 +32,8 @@ def pytest_configure():
     machine.load_kernels("cpu")
     planet.load("cartpole-swingup", precision="fp32")
     load_triton()
+    with suppress(ImportError):  # it resets logging, and later absl would close pytest's stderr
+        import_module("submitit")
 
 
 @pytest.fixture(params=["kernels", "torch"])

@@ -21,7 +21,7 @@ from torch import Tensor
 from cmcgs_jit import gpu
 from cmcgs_torch.core.cuda.twins import BORDERS, ROUNDED, Pair
 from cmcgs_torch.core.problem import Problem
-from cmcgs_torch.core.rollout_stats import RolloutStats, closed, final_values, with_final
+from cmcgs_torch.core.rollout_stats import RolloutStats, closed, final_values
 from cmcgs_torch.core.states import Features, State, leaves
 
 Callback = tuple[gpu.Function, Any]  # with its first argument
@@ -60,7 +60,8 @@ def roll_out(
     _, features, last_state = problem.fused(roots, width, steps, choose, score)
     if problem.value:
         final = final_values(stats, problem.estimate(last_state()).view(-1, width), discount)
-        stats, rewards = closed(stats, final), with_final(rewards, stats.length, final)
+        stats = closed(stats, final)
+        rewards[:, -1] += final
     return Rollout(rewards, features, stats)
 
 

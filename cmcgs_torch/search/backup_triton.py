@@ -64,22 +64,41 @@ def store(
             returns = tl.where(sound, returns, -float("inf"))
             if tl.max(returns) > tl.load(graph.best.returns + root):
                 best = n == tl.min(tl.where(returns == tl.max(returns), n, width))
-                taken = visits.actions + tl.sum(tl.where(best, visit, 0)) * A
-                i = tl.arange(0, shape.layer_block)[:, None]
-                inside = (i < tl.sum(tl.where(best, layers, 0))) & (a < A)
-                way = tl.minimum(
-                    tl.maximum(tl.load(taken + i * width * A + a, inside, 0.0), low), high
-                )
-                there = (i < shape.layers) & (a < A)
-                tl.store(graph.best.actions + (at + i) * A + a, tl.where(inside, way, 0.0), there)
+                taken = visits.actions + _of(best, visit) * A
+                _keep_actions(graph.best, shape, at, taken, width, _of(best, layers), low, high)
                 tl.debug_barrier()  # every thread has read the old return
                 tl.store(graph.best.returns + root, tl.max(returns))
-                tl.store(graph.best.unfinished + root, tl.sum((best & unfinished).to(tl.int32)) > 0)
+                tl.store(graph.best.unfinished + root, _of(best, unfinished.to(tl.int32)) > 0)
         last = tl.load(outcome.last_reward + row, sound & unfinished, float("inf"))
         worst = tl.minimum(worst, tl.min(last))
         tl.debug_barrier()  # the next rows may land on the same slots
     tl.store(graph.worst_step + root, worst, (layer == 0) & (tl.abs(worst) < float("inf")))
     tl.store(written + at, count)
+
+
+@triton.jit
+def _of(one: tl.tensor, values: tl.tensor) -> tl.tensor:
+    """The value of the one row that is marked."""
+    return tl.sum(tl.where(one, values, 0))
+
+
+@triton.jit
+def _keep_actions(
+    best: tl.tuple,
+    shape: tl.tuple,
+    at: tl.tensor,
+    taken: tl.tensor,
+    width: tl.tensor,
+    layers: tl.tensor,
+    low: tl.tensor,
+    high: tl.tensor,
+) -> None:
+    """Copy the best trajectory's actions, and zeros where it had left the graph."""
+    A: tl.constexpr = shape.actions
+    i, a = tl.arange(0, shape.layer_block)[:, None], tl.arange(0, shape.action_block)[None, :]
+    action = tl.load(taken + i * width * A + a, (i < layers) & (a < A), 0.0)
+    action = tl.where(i < layers, tl.minimum(tl.maximum(action, low), high), 0.0)
+    tl.store(best.actions + (at + i) * A + a, action, (i < shape.layers) & (a < A))
 
 
 @triton.jit

@@ -56,18 +56,9 @@ def simulate(
 ) -> tuple[Visits, Outcome]:
     (graph, shape), (depth, count, width, _) = _described(graph), noise.normal.shape
     new, rows = noise.normal.new_empty, (count, depth, width)
-    visits = Visits(
-        new(*rows, shape.features), new(*rows, shape.actions), new(rows, dtype=torch.long)
-    )
-    given = (
-        graph,
-        map_state(Tensor.contiguous, noise),
-        visits,
-        problem.space,
-        params,
-        shape,
-        depth,
-    )
+    node, noise = new(rows, dtype=torch.long), map_state(Tensor.contiguous, noise)
+    visits = Visits(new(*rows, shape.features), new(*rows, shape.actions), node)
+    given = (graph, noise, visits, problem.space, params, shape, depth)
     choose = gpu.Function("cmcgs_torch.search.select_triton:choose"), given
     played = fused.roll_out(problem, roots, width, len(noise.uniform), discount, choose)
     return visits, Outcome(played.stats, played.rewards)
@@ -77,11 +68,9 @@ def back_up(limits: Tensor, graph: Graph, visits: Visits, outcome: Outcome, dept
     (graph, shape), (_, visited, width) = _described(graph), visits.node.shape
     written = torch.empty_like(graph.layers.written)  # every layer's program reads the root's
     given = map_state(Tensor.contiguous, (visits, *outcome, depth, limits))
+    given = (graph, shape, *given, written, visited, outcome.rewards.shape[1], width)
     rows = min(256, max(1, _VALUES // shape.action_block))
-    sizes = (visited, outcome.rewards.shape[1], width)
-    _launch(
-        "backup_triton:store", written.numel(), graph, shape, *given, written, *sizes, ROWS=rows
-    )
+    _launch("backup_triton:store", written.numel(), *given, ROWS=rows)
     return graph._replace(layers=graph.layers._replace(written=written))
 
 

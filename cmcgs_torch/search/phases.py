@@ -59,19 +59,13 @@ class TorchPhases:
     def select(
         self, depth: Tensor, graph: Graph, trajectories: Trajectories, noise: Noise
     ) -> Visits:
-        return select.walk(
-            partial(self._choose, graph, noise),
-            self.recipe.features,
-            trajectories,
-            len(noise.normal),
-            depth,
-        )
+        choose, layers = partial(self._choose, graph, noise), len(noise.normal)
+        return select.walk(choose, self.recipe.features, trajectories, layers, depth)
 
     def credit(self, outcome: Outcome) -> Outcome:
-        """The paper's rule needs no call: the sums are at hand."""
-        return (
-            outcome if "credit" in self._shipped else rollout.credited(self.recipe.credit, outcome)
-        )
+        if "credit" in self._shipped:  # the whole returns are at hand
+            return outcome
+        return rollout.credited(self.recipe.credit, outcome)
 
     def back_up(
         self, graph: Graph, visits: Visits, outcome: Outcome, depth: Tensor | None
@@ -85,18 +79,15 @@ class TorchPhases:
         return self._region("back_up", "backup", backup.store, *given)
 
     def widen(self, graph: Graph, depth: Tensor | None) -> Graph:
-        config, features = self.config, graph.samples.features
-        due, wanted, mask = self._region(
-            "widen", "due layers", partial(widen.due_layers, config), graph, depth
-        )
+        due_layers, features = partial(widen.due_layers, self.config), graph.samples.features
+        due, wanted, mask = self._region("widen", "due layers", due_layers, graph, depth)
         labels = self.recipe.cluster(*(part.flatten(0, 1) for part in (features, wanted, mask)))
-        apply = partial(widen.apply_clusters, config)
+        apply = partial(widen.apply_clusters, self.config)
         return self._region("widen", "new nodes", apply, graph, due, labels.view_as(mask))
 
     def refit(self, graph: Graph) -> Graph:
-        return self._region(
-            "refit", "refit", partial(fit.refit, self.config, self.recipe.bandit), graph
-        )
+        refit = partial(fit.refit, self.config, self.recipe.bandit)
+        return self._region("refit", "refit", refit, graph)
 
     def deepen(self, graph: Graph, grew: Tensor | bool) -> Graph:
         return graphs.deepen(graph, self._share, grew)

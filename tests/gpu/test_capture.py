@@ -123,6 +123,22 @@ def test_a_later_decision_is_one_replay_and_one_read(name, gpu):
     assert calls[-1] < 30
 
 
+@pytest.mark.parametrize("time_limit", [None, 1000])
+@pytest.mark.parametrize("name", ["cmcgs-fast", "icem"])
+def test_a_fused_rollout_with_heads_replays_as_it_runs(name, time_limit, gpu):
+    def plans(compile):
+        world = planet.load("cartpole-swingup", precision="fp32", seed=0)
+        heads = {"policy": world.policy, "value": world.value}
+        heads |= {"features": world.features} if name == "cmcgs-fast" else {}
+        planner = make(world.imagine, name, 1, heads, compile=compile, time_limit=time_limit)
+        found = [planner.plan(world.initial(2)) for _ in range(3)]
+        assert planner._fused_rollout()
+        assert bool(planner._accelerator()._graphs) == compile
+        return leaves(found)
+
+    torch.testing.assert_close(plans(True), plans(False))
+
+
 def test_early_ends_cost_one_read_an_iteration(gpu, monkeypatch):
     planner, charges = make(drift_until_far), []
     planner(STATE)
