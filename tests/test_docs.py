@@ -134,7 +134,7 @@ def test_the_study_files_are_valid(text, cli):
 )
 def test_the_commands_that_play_run_when_cut_short(line, cli):
     line = line.replace("my.safetensors", "cartpole-swingup").replace("weights/", "")
-    words = shlex.split(line)[1:]
+    words = shlex.split(line.replace("examples/", f"{ROOT}/examples/"))[1:]
     short = "--budget 60 --episodes 1 --max-decisions 1 --workers 1 --out out"
     short += " --match steps" * ("--match" in words)
     assert cli(" ".join(words).replace("TASK", "reacher-easy"), *short.split())[0] == 0

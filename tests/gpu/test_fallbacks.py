@@ -70,11 +70,12 @@ def test_a_fault_that_the_first_call_hides_is_caught_and_a_later_decision_is_not
         assert [int(twins.kernel(pair, torch.tensor([x]))) for x in range(1, 7)] == [*range(1, 7)]
 
 
-def test_a_program_that_allows_tf32_gets_no_false_alarm(monkeypatch):
+def test_a_program_that_allows_tf32_gets_no_false_alarm(request):
     pair, x = Pair("product", lambda x: 1.003 * x, lambda x: x), torch.ones(3)
     with pytest.warns(RuntimeWarning, match="differs"):
         assert torch.equal(Twins().kernel(pair, x), x)
-    monkeypatch.setattr(torch.backends.cuda.matmul, "allow_tf32", True)
+    request.addfinalizer(lambda: torch.set_float32_matmul_precision("highest"))
+    torch.set_float32_matmul_precision("high")
     assert torch.equal(Twins().kernel(pair, x), 1.003 * x)
 
 
