@@ -1,4 +1,7 @@
-"""Take a container apart, and build another of its very type from new parts."""
+"""Take a container apart, and build another of its very type from new parts.
+
+This is traced with the model's step, and torch 2.6 cannot trace `isinstance(x, A | B)`.
+"""
 
 import copy
 import dataclasses
@@ -17,7 +20,7 @@ from torch.utils import _pytree as pytree
 
 def parts_of(container: Any) -> dict[Any, Any] | None:
     """By key, name or place. None for what is no container."""
-    if isinstance(container, tuple | list | deque):
+    if isinstance(container, (tuple, list, deque)):
         return dict(enumerate(container))
     if _is_tensordict(container):
         return None if _is_label(container) else dict(container.items())
@@ -36,7 +39,7 @@ def rebuilt(container: Any, parts: dict[Any, Any]) -> Any:
         return parts
     if isinstance(container, deque):
         return kind(parts.values(), container.maxlen)
-    if isinstance(container, tuple | list):
+    if isinstance(container, (tuple, list)):
         return kind(*parts.values()) if hasattr(container, "_fields") else kind([*parts.values()])
     if isinstance(container, dict):
         return _dict_like(container, parts)

@@ -123,7 +123,7 @@ def _per_row(name: str, value: Any, rows: int) -> Tensor:
 
 
 def _check_state(result: Any, state: State) -> None:
-    if not isinstance(result, tuple | list) or len(result) not in (2, 3):
+    if not isinstance(result, (tuple, list)) or len(result) not in (2, 3):
         raise ValueError(
             f"the model returned {describe(result)}; "
             "expected (next_state, reward) or (next_state, reward, done)"

@@ -28,7 +28,7 @@ def leaves(state: State) -> list[Any]:
     """Its tensors, and whatever else is neither a container nor a constant."""
     if isinstance(state, Tensor):
         return [state]
-    if not isinstance(state, tuple | list):
+    if not isinstance(state, (tuple, list)):
         if (parts := parts_of(state)) is None:
             return [] if is_constant(state) else [state]
         state = [parts[key] for key in sorted(parts, key=str)]  # a model may reorder the keys
@@ -41,7 +41,7 @@ def describe(state: State) -> str:
         return str(list(state.shape))
     if (parts := parts_of(state)) is None:
         return repr(state) if is_constant(state) else str(type(state))
-    if isinstance(state, tuple | list):
+    if isinstance(state, (tuple, list)):
         return f"({', '.join(map(describe, state))})"
     return "{" + ", ".join(f"{key!r}: {describe(part)}" for key, part in parts.items()) + "}"
 

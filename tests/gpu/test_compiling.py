@@ -83,6 +83,6 @@ def test_a_large_planet_fits_too(compiled):
         action_size=38, observation_size=1, activation="elu", reward_depth=4, **sizes
     )
     world = planet.World(Networks(spec), precision="fp16")
-    search(world, CMCGSConfig(budget=600, num_trajectories=30, buffer_size=5000))
+    search(world, CMCGSConfig(budget=1100, num_trajectories=60, buffer_size=5000))
     CEM(world.imagine, [-1] * 38, [1] * 38, config=CEMConfig(budget=24))(world.initial(1))
     assert len(compiled) == 6

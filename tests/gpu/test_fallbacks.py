@@ -252,13 +252,13 @@ def test_only_a_worlds_own_functions_are_fused(monkeypatch):
             return super().imagine(latent, -action)
 
     monkeypatch.setattr(gpu, "serves", lambda device: True)
-    world, other = (planet.load("cheetah-run") for _ in range(2))
+    world, other = (planet.load("cheetah-run", precision="fp32") for _ in range(2))
     assert fused.offered(world.imagine, world.features, world.policy).weights.policy
     assert not fused.offered(world.imagine, None, None).weights.policy
     assert not fused.offered(world.imagine, lambda x: x.belief, None)
     assert not fused.offered(world.imagine, None, other.policy)
     assert not fused.offered(lambda *given: world.imagine(*given), None, None)
-    assert not fused.offered(Own(world._networks).imagine, None, None)
+    assert not fused.offered(Own(world._networks, precision="fp32").imagine, None, None)
 
 
 def test_half_precision_is_taken_only_if_its_probe_passes(monkeypatch):
