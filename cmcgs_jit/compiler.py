@@ -4,6 +4,7 @@ import hashlib
 import pickle
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_type_hints
 
@@ -57,10 +58,12 @@ def kernel(function: Function) -> Function:
     # that compile at the same moment write the same thing.
     function.__qualname__ += f"_{_digest(function)}"
     with event.install_listener("numba:compile", _NOTICE):
-        try:
+        with suppress(*_CACHE_FAULTS):
             return numba.njit(signature, cache=True, **_OPTIONS)(function)
-        except _CACHE_FAULTS:
-            return numba.njit(signature, **_OPTIONS)(function)
+        with suppress(*_CACHE_FAULTS):
+            numba.njit(cache=True, **_OPTIONS)(function).recompile()  # which empties its cache
+            return numba.njit(signature, cache=True, **_OPTIONS)(function)
+        return numba.njit(signature, **_OPTIONS)(function)
 
 
 def _numba_type(hint: Any) -> Any:

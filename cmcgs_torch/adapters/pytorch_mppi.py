@@ -16,12 +16,20 @@ from cmcgs_torch.search.cmcgs import CMCGS
 from cmcgs_torch.search.config import CMCGSConfig
 
 Rows = dict[str, Tensor]
+# Attributes of the host's class that a search cannot follow once it is built.
+_FIXED = (
+    *("K", "T", "M", "nx", "nu", "noise_sigma", "noise_mu", "u_init", "terminal_state_cost"),
+    *("sample_null_action", "specific_action_sampler", "noise_abs_cost", "step_dependency"),
+    *("rollout_var_cost", "rollout_var_discount"),
+)
 
 
 class Controller:
     """Makes `num_samples` × `horizon` steps a command, with the fast preset unless given a config.
 
     The search works on controls in units of their noise, which gives each its own deviation.
+    `u_min`, `u_max`, `u_scale`, `u_per_command`, `lambda_`, `U`, `F` and `running_cost` may be set
+    between commands.
     """
 
     def __init__(
@@ -72,20 +80,14 @@ class Controller:
         if at_least(1).check("u_per_command", u_per_command) > horizon:
             raise ValueError(f"u_per_command is {u_per_command}; expected at most the horizon")
         self.lambda_, self.u_per_command = above(0).check("lambda_", float(lambda_)), u_per_command
-        self._functions, self._terminal = (dynamics, running_cost), terminal_state_cost
-        self._u_scale, self._timed, self._std = (
-            u_scale,
-            step_dependent_dynamics,
-            sigma.diag().sqrt(),
-        )
+        self.F, self.running_cost, self._terminal = dynamics, running_cost, terminal_state_cost
+        self.u_scale, self._timed, self._std = u_scale, step_dependent_dynamics, sigma.diag().sqrt()
         if not (self._std > 0).all():
             raise ValueError(f"noise_sigma is {sigma.tolist()}; expected positive variances")
 
-        high = (
-            torch.inf if u_min is None else -torch.as_tensor(u_min)
-        )  # one bound mirrors the other
-        high = torch.as_tensor(high if u_max is None else u_max).to(self._std)
-        self._bounds = (-high if u_min is None else torch.as_tensor(u_min).to(high)), high
+        mirrored = torch.inf if u_min is None else -torch.as_tensor(u_min)
+        self.u_max = torch.as_tensor(mirrored if u_max is None else u_max).to(self._std)
+        self.u_min = -self.u_max if u_min is None else torch.as_tensor(u_min).to(self._std)
         budget = at_least(1).check("num_samples", num_samples) * horizon
         config = config or host_preset(budget=budget, max_depth=horizon)
         depth: dict[str, Any] = {
@@ -102,14 +104,16 @@ class Controller:
         }
         if self._particles:
             heads = {name: f and self._particles.head(f) for name, f in heads.items()}
-        low, high = (end / self._std for end in self._bounds)
-        seed = seed_of_the_program() if seed is None else seed
-        model = self._particles or self._step
-        self.search = CMCGS(model, low, high, config=config, seed=seed, **heads)
+        self._heads, self._seed = heads, seed_of_the_program() if seed is None else seed
+        self._build(config)
         self.reset()
         if U_init is not None:
-            self.U = torch.as_tensor(U_init).to(self._std).reshape(horizon, -1)
-            self._given = True
+            self.U, self._planned = torch.as_tensor(U_init).to(self._std).reshape(horizon, -1), None
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _FIXED and "search" in vars(self) and value is not vars(self).get(name):
+            raise ValueError(f"{name} cannot change between commands; make a new Controller")
+        super().__setattr__(name, value)
 
     def command(
         self, state: Any, shift_nominal_trajectory: bool = True, info: Any = None
@@ -121,21 +125,37 @@ class Controller:
         root = {"x": x.reshape(1, -1), "t": x.new_zeros(1, dtype=torch.long)}
         if self._terminal:
             root["past"] = x.new_zeros(1, self.T, self.nx + len(self._std))
-        if self._given or not shift_nominal_trajectory:
-            self.search._start_from((self.U / self._std)[None, int(shift_nominal_trajectory) :])
+        if not torch.equal(self._limits(), self._bounds):
+            self._build(self.search.config)
+        start = torch.as_tensor(self.U).to(self._std).reshape(self.T, -1)
+        if self._planned is None or not shift_nominal_trajectory or not start.equal(self._planned):
+            self.search._start_from((start / self._std)[None, int(shift_nominal_trajectory) :])
         plan = self.search.plan(self._particles.spread(root) if self._particles else root)
         scaled = torch.cat([self._first_action(plan), plan.sequence[0, 1:]])
-        self.U, self._given = (scaled * self._std).clamp(*self._bounds), False
+        self.U = (scaled * self._std).clamp(*self._bounds)
+        self._planned = self.U.clone()
         return (
             self.U[0].clone() if self.u_per_command == 1 else self.U[: self.u_per_command].clone()
         )
 
     def reset(self) -> None:
         self.search.reset()
-        self.U, self._given = self._std.new_zeros(self.T, len(self._std)), False
+        self.U, self._planned = self._std.new_zeros(2, self.T, len(self._std))
 
     def get_action_sequence(self) -> Tensor:
         return self.U
+
+    def _limits(self) -> Tensor:
+        ends = (torch.as_tensor(x).to(self._std).flatten() for x in (self.u_min, self.u_max))
+        return torch.stack(torch.broadcast_tensors(*ends, self._std)[:2])
+
+    def _build(self, config: CMCGSConfig) -> None:
+        """A search within the present limits, which starts from `U`."""
+        bounds, model = self._limits(), self._particles or self._step
+        low, high = bounds / self._std
+        self.search = CMCGS(model, low, high, config=config, seed=self._seed, **self._heads)
+        self._bounds, self._seed = bounds, (self._seed + 1) % 2**63
+        self._planned: Tensor | None = None  # the `U` that the search carries by itself
 
     def _first_action(self, plan: Plan) -> Tensor:
         """The mean of the root's best actions, with MPPI's weights."""
@@ -145,15 +165,15 @@ class Controller:
         return action.to(plan.action).where(action.isfinite(), plan.action)
 
     def _step(self, rows: Rows, action: Tensor) -> tuple[Rows, Tensor]:
-        (dynamics, cost), u = self._functions, self._u_scale * self._std * action
+        u = self.u_scale * self._std * action
         time = (int(rows["t"][0]),) if self._timed else ()
-        x = dynamics(rows["x"], u, *time)
+        x = self.F(rows["x"], u, *time)
         after = {"x": x, "t": rows["t"] + 1}
         if self._terminal:
             after["past"] = torch.cat(
                 [rows["past"][:, 1:], torch.cat([x, u], dim=1)[:, None]], dim=1
             )
-        return after, -cost(x, u, *time).reshape(len(x))
+        return after, -self.running_cost(x, u, *time).reshape(len(x))
 
     def _value(self, rows: Rows) -> Tensor:
         assert self._terminal

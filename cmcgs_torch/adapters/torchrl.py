@@ -1,9 +1,11 @@
 """CMCGS where TorchRL's `CEMPlanner` stands. Importing this loads TorchRL."""
 
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
-from tensordict import TensorDictBase
+from tensordict import NonTensorData, NonTensorStack, TensorDictBase, is_leaf_nontensor
 from torch import Tensor
 from torchrl.envs import EnvBase, step_mdp
 from torchrl.modules.planners.common import MPCPlannerBase
@@ -37,6 +39,9 @@ class CMCGSPlanner(MPCPlannerBase):
         box = spec.space or (-torch.inf, torch.inf)
         low, high = (torch.as_tensor(end).expand(spec.shape).flatten() for end in box)
         self._roots = 0  # of the last decision
+        self._labels = _Labels()
+        heads = (x for x in ("features", "value", "policy") if callable(options.get(x)))
+        options |= {name: partial(self._labels.call, options[name]) for name in heads}
         self.search = CMCGS(self._step, low, high, config=config, seed=seed, **options)
 
     def planning(self, td: TensorDictBase) -> Tensor:
@@ -46,13 +51,13 @@ class CMCGSPlanner(MPCPlannerBase):
         self._roots = len(roots)
         others = (self.action_key, *env.reward_keys, *env.done_keys, "next", "collector", "is_init")
         dropped = [key for key in others if key not in env.observation_spec.keys(True, True)]
-        state = roots.exclude(*dropped).filter_non_tensor_data().filter_empty_()
+        state = self._labels.begin(roots.exclude(*dropped)).filter_empty_()
         action = self.search(state).to(self._action_dtype)
         return action.reshape(*td.batch_size, *self._action_shape)
 
     def _step(self, state: TensorDictBase, action: Tensor) -> tuple[Any, Tensor, Tensor]:
         env, rows = self.env, len(action)
-        given = state.clone(recurse=False)
+        given = self._labels.decoded(state)
         given[self.action_key] = action.to(self._action_dtype).reshape(rows, *self._action_shape)
         if env.batch_size:
             # `step` takes no other batch than its own, but its parts take leading axes before it.
@@ -61,10 +66,45 @@ class CMCGSPlanner(MPCPlannerBase):
             stepped = given.permute(*range(1, given.ndim), 0).reshape(-1)
         else:
             stepped = env.step(given)
-        after = step_mdp(stepped).select(*state.keys(True, True))
+        after = self._labels.encoded(step_mdp(stepped)).select(*state.keys(True, True))
         reward = stepped[self.reward_key].reshape(rows, -1).sum(1)
         dones = [stepped["next"][key].reshape(rows, -1).all(1) for key in env.done_keys]
         return after, reward, torch.stack(dones).any(0)
+
+
+class _Labels:
+    """Entries that are no tensors may differ between rows, so the search carries their numbers."""
+
+    _keys: Sequence[Any] = ()
+
+    def begin(self, roots: TensorDictBase) -> TensorDictBase:
+        entries = roots.items(True, True, is_leaf=is_leaf_nontensor)
+        self._keys = [key for key, entry in entries if not isinstance(entry, Tensor)]
+        self._objects: dict[int, Any] = {}  # by id
+        tensors = roots.values(True, True)
+        self._device = next((x.device for x in tensors), None)
+        return self.encoded(roots)
+
+    def encoded(self, rows: TensorDictBase) -> TensorDictBase:
+        found = {key: rows.get(key).tolist() for key in self._keys}
+        rows = rows.exclude(*found)
+        for key, objects in found.items():
+            self._objects |= {id(x): x for x in objects}
+            rows[key] = torch.tensor([*map(id, objects)], device=self._device)
+        return rows
+
+    def decoded(self, rows: TensorDictBase) -> TensorDictBase:
+        found = {key: rows[key].tolist() for key in self._keys}
+        rows = rows.clone(recurse=False)
+        for key, ids in found.items():
+            if len(set(ids)) == 1:
+                rows[key] = NonTensorData(self._objects[ids[0]], batch_size=rows.batch_size)
+            else:
+                rows[key] = NonTensorStack(*(NonTensorData(self._objects[x]) for x in ids))
+        return rows
+
+    def call(self, head: Callable[..., Tensor], rows: TensorDictBase) -> Tensor:
+        return head(self.decoded(rows))
 
 
 def _beginnings(roots: TensorDictBase) -> Tensor | None:

@@ -20,7 +20,7 @@ def _settings(arguments: Namespace) -> Settings:
     given = vars(arguments)
     values = {name: given[name] for name in ("tasks", "planners", *options()) if name in given}
     config = {name: given[name] for name in config_fields() if name in given}
-    return Settings(**values, config=config)
+    return Settings(**values, config=config, env_kwargs=spelling.keywords(arguments.env_kwargs))
 
 
 def compare(arguments: Namespace) -> int:
@@ -89,7 +89,7 @@ def report(arguments: Namespace) -> int:
 
 
 def bench(arguments: Namespace) -> int:
-    only = spelling.listed("--only", arguments.only)
+    only = spelling.listed("--only", arguments.only, names=PARTS)
     arguments.parts = tuple(spelling.value(one_of(*PARTS), "--only", part) for part in only)
     given = vars(arguments)
     setup = Setup(**{field.name: given[field.name] for field in dataclasses.fields(Setup)})

@@ -8,6 +8,7 @@ from typing import Any
 
 from cmcgs_torch.cli import parser
 from cmcgs_torch.cli.commands import COMMANDS
+from cmcgs_torch.cli.streams import forgiving_closed_pipes
 
 _OF_A_PATH = (errno.ENOENT, errno.EACCES, errno.EPERM, errno.EROFS, errno.EISDIR, errno.ENOTDIR)
 _RESUME = {
@@ -18,6 +19,7 @@ _RESUME = {
 }
 
 
+@forgiving_closed_pipes()
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser.build().parse_args(argv)
     name = arguments.command

@@ -95,6 +95,7 @@ def build() -> argparse.ArgumentParser:
     sub.checked("--decision", at_least(0), 0, "which of the episode's, counted from 0")
     shown = ("model", "checkpoint", "action_repeat", "seed", "device", "precision", "threads")
     _add_fields(sub, [options()[name] for name in shown])
+    _add_env_kwargs(sub)
     about = "a .png, .pdf or .svg (default: in runs/explain/)"
     sub.add_argument("--out", type=path, metavar="FILE", help=about)
 
@@ -171,8 +172,15 @@ def _add_machine_flags(parser: _Parser) -> None:
 
 def _add_run_flags(parser: _Parser, without: tuple[str, ...]) -> None:
     _add_fields(parser, [field for name, field in options().items() if name not in without])
+    _add_env_kwargs(parser)
     about = "the result folder (default: in runs/, named after the settings)"
     parser.add_argument("--out", type=spelling.path, metavar="DIR", help=about)
+
+
+def _add_env_kwargs(parser: _Parser) -> None:
+    about = "for gymnasium.make, such as ctrl_cost_weight=0.01 (default: none)"
+    how: Any = {"nargs": "+", "action": "extend", "default": [], "metavar": "KEY=VALUE"}
+    parser.add_argument("--env-kwargs", help=about, **how)
 
 
 def _add_fields(parser: Any, shown: Iterable[Field[Any]]) -> None:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 import cmcgs_jit
 from cmcgs_jit import gpu
-from cmcgs_torch.core import fused
+from cmcgs_torch.core import batch_norm, fused
 from cmcgs_torch.core.actions import ActionSpace, Bounds
 from cmcgs_torch.core.config import SWITCH, Config, Rule
 from cmcgs_torch.core.cuda.accelerator import Accelerator
@@ -83,6 +83,7 @@ class Planner(ABC, Generic[ConfigT]):
         self._randoms: dict[torch.device, Random] = {}
         self._compiled_for: list[Any] = []  # the public attributes
         self._accelerators: dict[int, Accelerator] = {}  # by budget
+        self._batch_norms: list[Any] = []
         self._compile_seconds, self._clock, self._warm_start = 0.0, Clock(), WarmStart()
         self.seed(seed)
 
@@ -110,7 +111,7 @@ class Planner(ABC, Generic[ConfigT]):
         if start is not None and not self.takes_start:
             raise ValueError(f"{type(self).__name__} has no use for a start; leave it out")
         key = (roots.device, *roots.dtypes)
-        with self._at_budget(budget) as accelerator:
+        with self._at_budget(budget) as accelerator, batch_norm.in_eval_mode(self._batch_norms):
             # Of a state with several dtypes, only the model knows which one the actions need.
             untried = [] if key in self._spaces else list(roots.dtypes)
             while True:
@@ -149,8 +150,13 @@ class Planner(ABC, Generic[ConfigT]):
         return self._compile_seconds
 
     def __getstate__(self) -> dict[str, Any]:
-        anew = {"_accelerators": {}, "_compiled_for": [], "_compile_seconds": 0.0}
-        return {**vars(self), **anew, "_clock": Clock()}  # a copy compiles for itself
+        anew = {"_accelerators": {}, "_compiled_for": [], "_batch_norms": []}
+        return {
+            **vars(self),
+            **anew,
+            "_compile_seconds": 0.0,
+            "_clock": Clock(),
+        }  # it compiles anew
 
     @abstractmethod
     def _plan(self, decision: Decision) -> Plan:
@@ -255,6 +261,7 @@ class Planner(ABC, Generic[ConfigT]):
         public = [value for name, value in vars(self).items() if not name.startswith("_")]
         if [*map(id, self._compiled_for)] != [*map(id, public)]:
             self._compiled_for, self._accelerators = public, {}
+            self._batch_norms = batch_norm.find_layers(filter(callable, public))
         key = budget or self.config.budget
         known = self._accelerators.pop(key, None)  # and put back last, as the latest
         self._accelerators[key] = known or Accelerator()

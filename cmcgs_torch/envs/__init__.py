@@ -7,11 +7,20 @@ import gymnasium
 from cmcgs_torch.envs.dmc import DMCEnv
 from cmcgs_torch.envs.dmc_simulator import DMCSimulator
 from cmcgs_torch.envs.gym_simulator import GymSimulator
+from cmcgs_torch.envs.mujoco_simulator import MuJoCoSimulator
 from cmcgs_torch.envs.navigation import NavigationEnv
 from cmcgs_torch.envs.reacher import ReacherEnv
 from cmcgs_torch.envs.toy import ToyEnv
 
-__all__ = ["DMCEnv", "DMCSimulator", "GymSimulator", "NavigationEnv", "ReacherEnv", "ToyEnv"]
+__all__ = [
+    "DMCEnv",
+    "DMCSimulator",
+    "GymSimulator",
+    "MuJoCoSimulator",
+    "NavigationEnv",
+    "ReacherEnv",
+    "ToyEnv",
+]
 
 
 class _Exact(NamedTuple):

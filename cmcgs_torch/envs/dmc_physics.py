@@ -9,8 +9,8 @@ import numpy as np
 _LOOKS = ("cam_", "light_", "mat_", "name", "skin_", "tex_", "text_", "bvh_active")
 
 
-def adopt(own: Any, theirs: Sequence[Any], per_episode: Collection[str]) -> bool:
-    """Copy what differs from the first of `theirs`. Returns whether anything did."""
+def adopt(own: Any, theirs: Sequence[Any], per_episode: Collection[str]) -> set[str]:
+    """Copy what differs from the first of `theirs`. Returns the names of those fields."""
     for other in theirs[1:]:
         for _, _, name in _differences(theirs[0], other, per_episode):
             raise ValueError(
@@ -24,7 +24,7 @@ def adopt(own: Any, theirs: Sequence[Any], per_episode: Collection[str]) -> bool
                 f"this environment's model has another shape of {name} than its task's"
             )
         setattr(target, name, getattr(source, name))
-    return bool(found)
+    return {name for _, _, name in found}
 
 
 def _differences(a: Any, b: Any, skipped: Collection[str]) -> Iterator[tuple[Any, Any, str]]:

@@ -1,7 +1,8 @@
 """Rewards and observations of the paper's DeepMind Control domains, for whole arrays.
 
 dm_control computes them in Python, for one simulation at a time, which costs many times the
-physics. Here `data` holds MuJoCo's fields with leading axes of any shape.
+physics. Here `data` holds qpos, qvel, ctrl and sensordata, with leading axes of any shape.
+`mujoco.rollout` gives no more, so the bodies' places come from the joints of these planar models.
 """
 
 from collections.abc import Callable
@@ -9,15 +10,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_XX, _XZ, _ZZ = 0, 2, 8  # in a flat rotation matrix
+# The fields of MjModel that the rules take as dm_control ships them.
+GEOMETRY = (
+    *("body_pos", "body_quat", "geom_pos", "site_pos", "qpos0"),
+    *("jnt_axis", "jnt_pos", "jnt_type"),
+)
 _PLANE = [0, 2]
 _WALKER_SPEEDS = {"stand": 0, "walk": 1, "run": 8}
 
 
 class Rules(NamedTuple):
-    fields: tuple[str, ...]  # those that the two functions read
     reward: Callable[[Any], np.ndarray]
     observe: Callable[[Any], list[np.ndarray]]  # each [N, ...]
+    sensing: bool = False  # whether either reads a sensor
 
 
 def find_rules(task: str, model: Any) -> Rules | None:
@@ -32,38 +37,42 @@ def _bell(x: np.ndarray) -> np.ndarray:
     return 0.1 ** (x * x)
 
 
+def _directions(angles: np.ndarray) -> np.ndarray:
+    return np.stack([np.cos(angles), np.sin(angles)], -1)
+
+
 def _cartpole(name: str, model: Any) -> Rules:
     def reward(data: Any) -> np.ndarray:
-        cart, cosines = data.qpos[..., 0], data.xmat[..., 2:, _ZZ]
+        cart, cosines = data.qpos[..., 0], np.cos(data.qpos[..., 1:].cumsum(-1))
         if name.endswith("sparse"):
-            return (abs(cart) <= 0.25) & ((cosines >= 0.995) & (cosines <= 1)).all(-1)
+            return (abs(cart) <= 0.25) & (cosines >= 0.995).all(-1)
         gentle = 1 - np.minimum(data.ctrl[..., 0] ** 2, 1) / 5
         slow = 1 + _bell(abs(data.qvel[..., 1:]).max(-1) / 5)
         return (1 + cosines.mean(-1)) * gentle * slow * (1 + _bell(cart / 2)) / 8
 
     def observe(data: Any) -> list[np.ndarray]:
-        return [data.qpos[:, :1], data.xmat[:, 2:, [_ZZ, _XZ]], data.qvel]
+        return [data.qpos[:, :1], _directions(data.qpos[:, 1:].cumsum(-1)), data.qvel]
 
-    return Rules(("qpos", "qvel", "ctrl", "xmat"), reward, observe)
+    return Rules(reward, observe)
 
 
 def _ball_in_cup(name: str, model: Any) -> Rules:
-    target, ball = model.site("target"), model.body("ball").id
+    target = model.site("target")
     room = target.size[_PLANE] - model.geom("ball").size[0]
+    at_rest = (model.body("cup").pos + target.pos - model.body("ball").pos)[_PLANE]
 
     def reward(data: Any) -> np.ndarray:
-        offset = data.site_xpos[..., target.id, _PLANE] - data.xpos[..., ball, _PLANE]
-        return (abs(offset) < room).all(-1)
+        return (abs(at_rest + data.qpos[..., :2] - data.qpos[..., 2:]) < room).all(-1)
 
-    return Rules(("qpos", "qvel", "site_xpos", "xpos"), reward, lambda d: [d.qpos, d.qvel])
+    return Rules(reward, lambda data: [data.qpos, data.qvel])
 
 
 def _cheetah(name: str, model: Any) -> Rules:
     speed = model.sensor("torso_subtreelinvel").adr[0]
     return Rules(
-        ("qpos", "qvel", "sensordata"),
         lambda data: (data.sensordata[..., speed] / 10).clip(0, 1),
         lambda data: [data.qpos[:, 1:], data.qvel],
+        sensing=True,
     )
 
 
@@ -79,38 +88,39 @@ def _finger_spin(name: str, model: Any) -> Rules:
         x = data.sensordata
         return [x[:, joints], x[:, tip] - x[:, spinner], x[:, speeds], np.log1p(x[:, touch])]
 
-    return Rules(("sensordata",), lambda data: data.sensordata[..., speeds[2]] <= -15, observe)
+    return Rules(lambda data: data.sensordata[..., speeds[2]] <= -15, observe, sensing=True)
 
 
 def _reacher(name: str, model: Any) -> Rules:
-    target, finger = model.geom("target"), model.geom("finger")
-    reach = target.size[0] + finger.size[0]
+    target, links = model.geom("target"), [model.body(x).pos[0] for x in ("hand", "finger")]
+    reach = target.size[0] + model.geom("finger").size[0]
 
     def offset(data: Any) -> np.ndarray:
-        return data.geom_xpos[..., target.id, :2] - data.geom_xpos[..., finger.id, :2]
+        return data.geom_pos[..., target.id, :2] - links @ _directions(data.qpos.cumsum(-1))
 
     return Rules(
-        ("qpos", "qvel", "geom_xpos"),
         lambda data: np.linalg.norm(offset(data), axis=-1) <= reach,
         lambda data: [data.qpos, offset(data), data.qvel],
     )
 
 
 def _walker(name: str, model: Any) -> Rules:
-    torso, speed = model.body("torso").id, model.sensor("torso_subtreelinvel").adr[0]
+    height, speed = model.body("torso").pos[2], model.sensor("torso_subtreelinvel").adr[0]
     wanted = _WALKER_SPEEDS[name]
 
     def reward(data: Any) -> np.ndarray:
-        tall = _bell(np.maximum(1.2 - data.xpos[..., torso, 2], 0) / 0.6)
-        standing = (3 * tall + (1 + data.xmat[..., torso, _ZZ]) / 2) / 4
+        tall = _bell(np.maximum(1.2 - height - data.qpos[..., 0], 0) / 0.6)
+        standing = (3 * tall + (1 + np.cos(data.qpos[..., 2])) / 2) / 4
         if not wanted:
             return standing
         return standing * (1 + 5 * (data.sensordata[..., speed] / wanted).clip(0, 1)) / 6
 
     def observe(data: Any) -> list[np.ndarray]:
-        return [data.xmat[:, 1:, [_XX, _XZ]], data.xpos[:, torso, 2], data.qvel]
+        torso = data.qpos[:, 2:3]  # the legs' joints turn the other way
+        legs = [torso - leg.cumsum(1) for leg in (data.qpos[:, 3:6], data.qpos[:, 6:])]
+        return [_directions(np.hstack([torso, *legs])), height + data.qpos[:, 0], data.qvel]
 
-    return Rules(("qvel", "xpos", "xmat", "sensordata"), reward, observe)
+    return Rules(reward, observe, sensing=bool(wanted))
 
 
 _RULES = {

@@ -1,26 +1,31 @@
 """Plan on any Gymnasium environment whose state can be read and written."""
 
-import copy
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import gymnasium
 import numpy as np
 import torch
-from gymnasium.utils import EzPickle
 from torch import Tensor
 
+from cmcgs_torch.envs import chance
 from cmcgs_torch.envs.checks import check_actions
+from cmcgs_torch.envs.gym_copy import EnvCopy, unseen_wrappers
 
-# What Gymnasium's own environments draw with. A simulator never draws, and they cannot be copied.
-_DISPLAY = ("mujoco_renderer", "viewer", "screen", "surf", "clock", "window")
+TOLERANCE = 1e-3  # a state may leave out what only a solver's last digits depend on
 
 
 class GymSimulator:
-    """A planner's model that steps private copies of `env.unwrapped`, one row after another.
+    """A planner's model that steps private copies of `env`, one row after another.
 
-    `get_state(env)` gives an array of all that the next step depends on, and
-    `set_state(env, array)` puts it back. Both are handed the unwrapped environment.
+    It raises `ValueError` if a copy moves the real environment, or if a step that it repeats
+    comes out differently.
+
+    Args:
+        env: Its `ActionWrapper`s and `RewardWrapper`s apply, and no other wrappers.
+        get_state: `get_state(env)` gives an array of all that the next step depends on.
+        set_state: `set_state(env, array)` puts it back. Both get the unwrapped environment.
     """
 
     def __init__(
@@ -30,58 +35,91 @@ class GymSimulator:
         set_state: Callable[[Any, np.ndarray], object],
     ) -> None:
         check_actions(env)
+        if names := unseen_wrappers(env):
+            warnings.warn(
+                f"the simulator does not call the step of the wrapper {' or '.join(names)}. If it "
+                "changes no action or reward, pass the environment beneath it",
+                stacklevel=2,
+            )
         self._get, self._set, self._random = get_state, set_state, np.random.default_rng(0)
-        self._envs = [self._copy(env.unwrapped)]
+        self._take([env])
         if env.unwrapped._np_random is None:  # it has not been reset yet
-            self._envs[0].reset(seed=0)
+            self._copies[0].env.reset(seed=0)
+        self._originals: list[Any] = []
 
     def capture(self, envs: Sequence[gymnasium.Env[Any, Any]]) -> Tensor:
         """The root states [B, S] of B environments. Each root takes on the physics of its own."""
-        states = np.array([self._get(env.unwrapped) for env in envs], np.float64)
-        self._envs = [self._copy(env.unwrapped) for env in envs]
-        return torch.from_numpy(states.reshape(len(envs), -1))
+        self._originals = [env.unwrapped for env in envs]
+        states = self._real_states()
+        self._take(envs)
+        return torch.from_numpy(states)
+
+    def seed(self, seed: int) -> None:
+        """Restart the `np_random` of the copies, which is not the environment's."""
+        self._random.bit_generator.state = np.random.default_rng(seed).bit_generator.state
+
+    @property
+    def generators(self) -> list[Any]:
+        """All that the copies may draw from."""
+        return [*chance.GLOBAL, *(x for copy in self._copies for x in copy.generators)]
 
     def __call__(self, state: Tensor, action: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The rows are grouped by root, as planners group them."""
-        states, actions = state.cpu().numpy().copy(), action.cpu().numpy()
-        rewards, dones = np.zeros(len(states)), np.zeros(len(states), bool)
-        for row in range(len(states)):
-            env = self._envs[row * len(self._envs) // len(states)]
-            self._set(env, states[row].copy())
-            _, rewards[row], dones[row], _, _ = env.step(actions[row])
-            states[row] = np.ravel(self._get(env))
-        after, reward, done = (
-            torch.from_numpy(x).to(state.device) for x in (states, rewards, dones)
-        )
-        return after, reward, done
+        states, actions = state.numpy(force=True), action.numpy(force=True)
+        if not self._calls:
+            real, luck = self._real_states(), chance.saved(self.generators)
+        copies = [self._copies[i * len(self._copies) // len(states)] for i in range(len(states))]
+        rows = np.array(list(map(self._step, copies, states, actions)))
+        if not self._calls:
+            self._first = states[0].copy(), actions[0].copy(), luck, rows[0].copy()
+            self._require_untouched(real)
+        self._calls += 1
+        if self._calls.bit_count() == 1:  # ever more seldom
+            self._require_repeatable(*self._first)
+        found = torch.from_numpy(rows).to(state.device)
+        return found[:, :-2].to(state.dtype).contiguous(), found[:, -2].clone(), found[:, -1] != 0
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_envs": [(type(env), vars(env)) for env in self._envs]}
+        return {**vars(self), "_originals": [], "_calls": 0}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _envs=[object.__new__(kind) for kind, _ in state["_envs"]])
-        for env, (_, attributes) in zip(self._envs, state["_envs"], strict=True):
-            vars(env).update(attributes)
+    def _take(self, envs: Sequence[Any]) -> None:
+        self._copies, self._calls = [EnvCopy(env, self._random) for env in envs], 0
 
-    def _copy(self, env: Any) -> Any:
-        """With the attributes that it has now. It draws other random numbers than the original."""
-        unwanted = (x for name, x in vars(env).items() if name in _DISPLAY and _draws(x))
-        memo: dict[int, Any] = dict.fromkeys(map(id, unwanted))
-        try:
-            if isinstance(env, EzPickle):  # which would call the constructor again
-                new: Any = object.__new__(type(env))
-                memo[id(env)] = new
-                vars(new).update(copy.deepcopy(vars(env), memo))
-            else:
-                new = copy.deepcopy(env, memo)
-        except (TypeError, ValueError, AttributeError, copy.Error) as error:
+    def _step(self, copy: EnvCopy, state: np.ndarray, action: np.ndarray) -> np.ndarray:
+        """The next state, the reward and `terminated`, as one row."""
+        self._set(copy.env, state.copy())
+        row = np.empty(len(state) + 2)
+        row[-2:-1], row[-1:] = copy.step(action.copy())
+        row[:-2] = np.ravel(self._get(copy.env))
+        return row
+
+    def _real_states(self) -> np.ndarray:
+        return np.array([np.ravel(self._get(env)) for env in self._originals], np.float64)
+
+    def _require_untouched(self, before: np.ndarray) -> None:
+        if not np.array_equal(self._real_states(), before, equal_nan=True):
+            for env, state in zip(self._originals, before, strict=True):
+                self._set(env, state)
             raise ValueError(
-                f"{type(env).__name__} cannot be copied with its physics ({error}); write its "
-                "step as a function of (state, action) instead"
-            ) from None
-        new.render_mode, new._np_random = None, self._random
-        return new
+                f"{self._name} cannot be copied: a step of its copy moved the real environment. A "
+                "global, a class attribute or a closure refers to the original; make it a method "
+                "or an attribute of the instance"
+            )
 
+    def _require_repeatable(
+        self, state: np.ndarray, action: np.ndarray, luck: list[Any], first: np.ndarray
+    ) -> None:
+        if first[-1]:  # some environments pay only once for ending
+            return
+        with chance.drawing_from(self.generators, list(luck)):
+            again = self._step(self._copies[0], state, action)
+        if not np.allclose(again, first, TOLERANCE, TOLERANCE, equal_nan=True):
+            raise ValueError(
+                f"the same step of {self._name} came out differently the second time, so it "
+                "depends on something outside its state, such as a counter or the last action. "
+                "Add that to the get_state and set_state of a GymSimulator"
+            )
 
-def _draws(attribute: Any) -> bool:
-    return type(attribute).__module__.startswith(("pygame", "gymnasium.envs.mujoco", "mujoco"))
+    @property
+    def _name(self) -> str:
+        return type(self._copies[0].env).__name__

@@ -1,6 +1,6 @@
-"""Save and restore the state of Gymnasium's own kinds of environment."""
+"""Find the simulator of a Gymnasium environment, from the kind of state that it has."""
 
-import copy
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -8,55 +8,53 @@ import gymnasium
 import numpy as np
 from torch import Tensor
 
+from cmcgs_torch.envs.agreement import name_of, try_out
 from cmcgs_torch.envs.checks import check_actions
+from cmcgs_torch.envs.gym_copy import mapping_wrappers
+from cmcgs_torch.envs.gym_mujoco import GymMuJoCoSimulator
+from cmcgs_torch.envs.gym_rules import find_rule
 from cmcgs_torch.envs.gym_simulator import GymSimulator
 
-_CHECKED_STEPS = 20
 
-
-def simulator_of(env: gymnasium.Env[Any, Any]) -> tuple[GymSimulator, Callable[[Tensor], Tensor]]:
+def simulator_of(
+    env: gymnasium.Env[Any, Any], threads: int = 1
+) -> tuple[Any, Callable[[Any], Tensor]]:
     """For classic control and MuJoCo, with the features to cluster. `env` is played a little."""
     check_actions(env)
     env.reset(seed=0)
     inner: Any = env.unwrapped
-    if type(getattr(inner, "data", None)).__name__ == "MjData":
-        get, put, joints = _get_mujoco, _set_mujoco, inner.model.nq + inner.model.nv
-        shown = slice(1, 1 + joints)  # after the time
+    if type(getattr(inner, "data", None)).__name__ != "MjData":
+        return _row_by_row(env, _get_attribute, _set_attribute), lambda state: state
+    if mapping := mapping_wrappers(env):
+        reason = f"it has the wrapper {type(mapping[0]).__name__}"
+    elif not find_rule(inner):
+        reason = "it is none of Gymnasium's own v5 environments"
     else:
-        get, put, shown = _get_attribute, _set_attribute, slice(None)
+        try:
+            try_out(batched := GymMuJoCoSimulator(env, threads), env)
+        except ValueError:
+            reason = "it does not step as Gymnasium's own does"
+        else:
+            return batched, batched.features
+    simulator, joints = _row_by_row(env, _get_mujoco, _set_mujoco), inner.model.nq + inner.model.nv
+    message = f"{name_of(env)} is simulated one row at a time, which is slow, because {reason}"
+    warnings.warn(message, stacklevel=1)
+    return simulator, lambda state: state[:, 1 : 1 + joints]  # after the time
+
+
+def _row_by_row(env: Any, get: Callable[[Any], Any], put: Callable[..., None]) -> GymSimulator:
     try:
-        whole = _replays(inner, get, put)
-    except (AttributeError, TypeError, ValueError):
-        whole = False
-    if not whole:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*step of the wrapper")  # the trial tells for sure
+            simulator = GymSimulator(env, get, put)
+        try_out(simulator, env)
+    except (AttributeError, TypeError, ValueError) as error:
         raise ValueError(
-            f"the state of {env.spec.id if env.spec else type(inner).__name__} cannot be saved, so "
-            "it has no simulator. Give it a GymSimulator or a learned model in a Task, as "
-            "module:function, or train one: cmcgs train TASK --method planet"
-        )
-    return GymSimulator(env, get, put), lambda state: state[:, shown]
-
-
-def _replays(env: Any, get: Callable[[Any], Any], put: Callable[[Any, Any], None]) -> bool:
-    """Whether steps come out the same when they are made again, from last to first."""
-
-    def step(number: int, action: Any) -> np.ndarray:
-        env.np_random = np.random.default_rng(number)
-        _, reward, ended, *_ = env.step(action)
-        return np.hstack([get(env), reward, ended])
-
-    space, steps = copy.deepcopy(env.action_space), []
-    space.seed(0)
-    for number in range(_CHECKED_STEPS):
-        before, action = get(env), space.sample()
-        steps.append((number, before, action, after := step(number, action)))
-        if after[-1]:
-            break
-    for number, before, action, after in reversed(steps):
-        put(env, before)
-        if not np.allclose(step(number, action), after, 1e-5, 1e-7):
-            return False
-    return True
+            f"the state of {name_of(env)} cannot be saved, so it has no simulator. Give it a "
+            "GymSimulator or a learned model in a Task, as module:function, or train one: "
+            f"cmcgs train TASK --method planet. The cause: {error}"
+        ) from None
+    return simulator
 
 
 def _get_attribute(env: Any) -> np.ndarray:

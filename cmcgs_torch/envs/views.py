@@ -45,12 +45,14 @@ class _View(gymnasium.Wrapper[Any, Any, Any, Any]):
         return self._see(observation), info
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
-        total = 0.0
+        total, succeeded = 0.0, False
         for _ in range(self.action_repeat):
             observation, reward, terminated, truncated, info = self.env.step(action)
             total += float(reward)
+            succeeded |= bool(info.get("is_success"))
             if terminated or truncated:
                 break
+        info = {**info, "is_success": True} if succeeded else info
         return self._see(observation), total, terminated, truncated, info
 
     def _see(self, observation: Any) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from typing import Any
@@ -12,7 +13,7 @@ from cmcgs_torch.experiments.grid.devices import choose_device
 from cmcgs_torch.experiments.grid.planners import PLANNERS, Entry, leader, make_config
 from cmcgs_torch.experiments.grid.settings import MAX_EPISODES, SEED, Settings, once
 from cmcgs_torch.experiments.grid.source import Machine, Source
-from cmcgs_torch.experiments.grid.tasks import find_task
+from cmcgs_torch.experiments.grid.tasks import find_tasks
 from cmcgs_torch.experiments.grid.weights import on_planet
 
 MAX_ARMS, MAX_BATCH, MAX_BUDGET = 20_000, 10_000, 1_000_000_000
@@ -69,7 +70,8 @@ class Grid:
 
 
 def resolve(settings: Settings) -> Grid:
-    own = [find_task(task, settings.home, settings.action_repeat) for task in settings.tasks]
+    where = (settings.home, settings.action_repeat, settings.env_kwargs)
+    own = [source for task in settings.tasks for source in find_tasks(task, *where)]
     once(source.name for source in own)
     sources = _with_models(own, settings)
     simulated = all(source.preset == "control" for source in sources)
@@ -78,6 +80,8 @@ def resolve(settings: Settings) -> Grid:
     _require_size(settings, [len(x) for x in seeds.values()], batch)
     device = _device(settings, simulated or not all(source.movable for source in sources))
     arms = [arm for x in sources for arm in _arms(x, seeds[x.name], settings, device != "cpu")]
+    for source in sources:
+        _warn_of_unused_heads(source, [arm for arm in arms if arm.source is source], settings)
     left_out = ("budgets", "variants", "slurm", "study", "home", "reference", "own")
     asked = {name: value for name, value in vars(settings).items() if name not in left_out}
     asked |= {"tasks": list(seeds), "device": device, "batch": batch}
@@ -176,6 +180,20 @@ def _label(entry: Entry, variant: dict[str, Any], cell: dict[str, Any]) -> str:
     shown.pop("budget", None)  # which is in the arm's name anyway
     words = [f"{key}={str(value).lower()}" for key, value in shown.items() if key in own]
     return " ".join([variant["name"], *words] if named else words)
+
+
+def _warn_of_unused_heads(source: Source, arms: list[Arm], settings: Settings) -> None:
+    def uses(arm: Arm, setting: str) -> bool:
+        asked = setting in arm.overrides or not arm.entry.searches or bool(arm.own)
+        return asked or bool(getattr(arm.config, setting, None))
+
+    switches = {"value": "value_weight", "policy": "policy_share"}
+    if idle := [x for x in source.heads if not any(uses(arm, switches[x]) for arm in arms)]:
+        way_out = " and ".join(settings.spelled(switches[x]) for x in idle)
+        heads = " or ".join(idle)
+        warnings.warn(
+            f"no planner here uses the {heads} of {source.name}; set {way_out}", stacklevel=1
+        )
 
 
 def _require_size(settings: Settings, episodes: list[int], batch: int) -> None:

@@ -1,6 +1,8 @@
 """What a user asks for, by flags, a study file or `evaluate`. Our planners' names load no torch."""
 
-from collections.abc import Iterable
+import json
+import os
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -58,6 +60,7 @@ class Settings:
     workers: int | None = setting(None, THREADS, "processes", none="one a core, or one a GPU")
     threads: int = setting(1, THREADS, "torch threads a process")
     config: dict[str, Any] = field(default_factory=dict)  # by field name; a list is an axis
+    env_kwargs: dict[str, Any] = field(default_factory=dict)  # for `gymnasium.make`
     budgets: tuple[int, ...] = ()
     variants: tuple[dict[str, Any], ...] = ()  # "name" labels one, and "planner" limits it
     slurm: dict[str, Any] | None = None
@@ -71,7 +74,8 @@ class Settings:
 
         put("own", dict(self.own))
         put("tasks", tuple(spelling.listed("tasks", self.tasks)))
-        put("planners", tuple(map(self._planner, spelling.listed("planners", self.planners))))
+        planners = spelling.listed("planners", self.planners, names=PLANNERS)
+        put("planners", tuple(map(self._planner, planners)))
         for name, option in options().items():
             if name == "episodes" and isinstance(self.episodes, dict):
                 put(name, {str(k): self._read(option, n) for k, n in self.episodes.items()})
@@ -79,6 +83,7 @@ class Settings:
                 put(name, self._read(option, getattr(self, name)))
         put("device", spelling.device(self.device))
         put("config", self._config(self.config, "[config]", self.planners))
+        put("env_kwargs", _env_kwargs(self.env_kwargs))
         if self.budgets != ():
             given = spelling.listed("budgets", self.budgets, int)
             put("budgets", tuple(spelling.value(at_least(1), "budgets", x) for x in given))
@@ -134,7 +139,8 @@ class Settings:
                     f"change nothing in {' or '.join(planners)}; drop it"
                 )
             if self.study and where == "[config]":
-                axis = spelling.listed(name, given, option.metadata["rule"].kind)
+                rule = option.metadata["rule"]
+                axis = spelling.listed(name, given, rule.kind, rule.choices)
                 found[name] = [self._read(option, x) for x in axis]
             else:
                 found[name] = self._read(option, given)
@@ -156,7 +162,7 @@ def options() -> dict[str, Any]:
 
 
 def top_keys() -> list[str]:
-    return ["tasks", "planners", "budgets", *options(), "config", "variants", "slurm"]
+    return ["tasks", "planners", "budgets", *options(), "config", "env_kwargs", "variants", "slurm"]
 
 
 def keyed(table: Any, valid: Iterable[str], where: str) -> dict[str, Any]:
@@ -188,7 +194,26 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
+def _env_kwargs(given: Any) -> dict[str, Any]:
+    if not isinstance(given, Mapping):
+        raise ValueError(f"env_kwargs is {given!r}; expected a table of key = value")
+    if "render_mode" in given:
+        raise ValueError("env_kwargs has render_mode, which is set for you; ask for video instead")
+    found = {key: os.fspath(x) if isinstance(x, os.PathLike) else x for key, x in given.items()}
+    try:
+        json.dumps(found, default=lambda array: array.tolist())
+    except (AttributeError, TypeError):
+        raise ValueError(
+            f"env_kwargs is {found}; expected numbers, text and lists, which can be stored with the "
+            "results. For more, give a Task a function that makes the environment"
+        ) from None
+    return found
+
+
 def _slurm(key: str, given: Any) -> Any:
     if key == "setup":  # shell lines, which are never split
         return [TEXT.check(key, line) for line in (given if isinstance(given, list) else [given])]
-    return spelling.value(_SLURM[key], key, given)
+    found = spelling.value(_SLURM[key], key, given)
+    if isinstance(found, str) and not found.isprintable():
+        raise ValueError(f"{key} is {found!r}; expected plain text on one line")
+    return found

@@ -29,4 +29,7 @@ class Source:
     repeat: int = 2  # control steps an action, where neither the user nor a checkpoint says
     movable: bool = True  # its model goes to whichever device is chosen
     planet: str = "with a checkpoint"  # when PlaNet is its model: or "by default", "on request"
+    exact: bool = False  # whether a simulator that errs ends the run
+    takes_kwargs: bool = False  # whether its environment has got the `env_kwargs`
+    heads: tuple[str, ...] = ()  # that a user has given it
     pixels: bool = False  # whether a new PlaNet learns from frames

@@ -1,10 +1,11 @@
 """Names, numbers, lists, paths and files, as people type them. Nothing here loads torch."""
 
+import ast
 import codecs
 import difflib
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from decimal import Decimal
 from pathlib import Path
@@ -32,8 +33,11 @@ def value(rule: Rule, name: str, given: Any) -> Any:
     return rule.check(name, given)
 
 
-def listed(name: str, given: Any, kind: type = str) -> list[Any]:
-    """A single value stands for a list of one, and text may hold several, between commas."""
+def listed(name: str, given: Any, kind: type = str, names: Collection[str] = ()) -> list[Any]:
+    """A single value stands for a list of one, and text may hold several, between commas.
+
+    Spaces part numbers, and `names` too, unless the whole is one of them.
+    """
     if isinstance(given, str | dict) or not isinstance(given, Iterable):
         given = [given]
     found = []
@@ -41,11 +45,27 @@ def listed(name: str, given: Any, kind: type = str) -> list[Any]:
         if not isinstance(item, str):
             found.append(item)
         elif kind is str:
-            found += filter(None, map(str.strip, item.split(",")))
+            found += (word for part in item.split(",") for word in _words(part.strip(), names))
         else:
-            found += _numbers(name, item.strip())
+            found += _numbers(name, item.strip(), kind)
     if not found:
         raise ValueError(f"{name} is an empty list; give at least one value")
+    return found
+
+
+def keywords(pairs: Iterable[str]) -> dict[str, Any]:
+    """Each `KEY=VALUE` has a Python literal, a switch such as `false`, or else text."""
+    found: dict[str, Any] = {}
+    for pair in pairs:
+        key, equals, text = map(str.strip, pair.partition("="))
+        if not equals or not key.isidentifier() or key in found:
+            raise ValueError(f"--env-kwargs has {pair!r}; expected KEY=VALUE, with each key once")
+        if re.match(r"[-+]?[\d.]+,", text):
+            raise ValueError(f"{key} is {text}; write {text.replace(',', '.', 1)}, or [{text}]")
+        try:
+            found[key] = ast.literal_eval(re.sub(r"(?<![^-\s,(\[])inf\b", "1e999", text))
+        except (SyntaxError, ValueError):
+            found[key] = (_SWITCHES | {"none": None}).get(text.lower(), text)
     return found
 
 
@@ -102,6 +122,12 @@ def _number(name: str, given: str, kind: type) -> Any:
     elif kind is float and not _GROUPED.fullmatch(text):
         text = text.replace(",", ".")
     if found := _NUMBER.fullmatch(text):
+        if found[2] == "m" and ("time" in name or (kind is float and "m" in given)):
+            other = "minutes" if "time" in name else "thousandths"
+            raise ValueError(
+                f"{name} is {given!r}, which is {found[1]} million or {found[1]} {other}; "
+                "write the number without a unit"
+            )
         number = Decimal(found[1]) * {"": 1, "k": 1000, "m": 1_000_000}[found[2]]
         return int(number) if kind is int and number == int(number) else float(number)
     with suppress(ValueError):
@@ -109,13 +135,21 @@ def _number(name: str, given: str, kind: type) -> Any:
     return given
 
 
-def _numbers(name: str, text: str) -> list[str]:
-    """Where a comma could be part of a number, only a space after it makes a list."""
+def _words(text: str, names: Collection[str]) -> list[str]:
+    several = not find(text, names) and all(":" in x or find(x, names) for x in text.split())
+    return text.split() if several else [text]
+
+
+def _numbers(name: str, text: str, kind: type) -> list[str]:
+    """Where a comma or a space could be part of a number, only both together make a list."""
     parts = re.split(r",\s+", text)
     if len(parts) > 1 or re.fullmatch(r"0,\d+", text):
         return parts
-    if not _GROUPED.fullmatch(text):
-        return list(filter(None, text.split(",")))
-    if re.search(r",[1-9]\d\d$", text):
-        raise ValueError(f"{name} is {text!r}, which is one number or several; drop its commas")
-    return [text]
+    parts = list(filter(None, re.split(r"[,\s]", text)))
+    decimal = kind is float and re.fullmatch(r"[+-]?\d+,\d+(e[+-]?\d+)?", text)
+    if decimal or re.fullmatch(r"[1-9]\d{0,2}([,\s][1-9]\d\d)+", text):
+        one = ("." if decimal else "").join(parts)
+        raise ValueError(
+            f"{name} is {text!r}, which is one number or several; write {one} or [{', '.join(parts)}]"
+        )
+    return [text] if _GROUPED.fullmatch(text) or _NUMBER.fullmatch(text.lower()) else parts

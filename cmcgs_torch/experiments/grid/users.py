@@ -3,8 +3,9 @@
 import hashlib
 import sys
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import lru_cache, partial
 from importlib import import_module
 from operator import attrgetter
@@ -17,6 +18,8 @@ import torch
 
 from cmcgs_torch.core.problem import checked_result
 from cmcgs_torch.core.states import leaves
+from cmcgs_torch.envs import chance
+from cmcgs_torch.envs.agreement import warn_if_unseeded
 from cmcgs_torch.envs.views import view
 from cmcgs_torch.experiments.grid import spelling
 from cmcgs_torch.experiments.grid.environments import make_env, root_states, takes
@@ -29,12 +32,12 @@ FROM_A_FILE = "_cmcgs_task_"  # starts the name of a module that was loaded by i
 _modules: dict[tuple[Path, bytes], ModuleType] = {}
 
 
-def from_object(given: Any) -> Source:
+def from_object(given: Any, env_kwargs: Mapping[str, Any] = {}) -> Source:
     name = given.name if isinstance(given, Task) else getattr(given, "__name__", None)
-    return _source(name or "task", lambda: given)
+    return _source(name or "task", lambda: given, env_kwargs)
 
 
-def from_function(given: str, home: str) -> Source:
+def from_function(given: str, home: str, env_kwargs: Mapping[str, Any] = {}) -> Source:
     module, _, function = given.rpartition(":")
     folder, function = str(Path(home).absolute()), function.removesuffix("()")
 
@@ -44,7 +47,7 @@ def from_function(given: str, home: str) -> Source:
         except AttributeError:
             raise ValueError(f"{module} has no function {function!r}") from None
 
-    return _source(f"{Path(module).name.removesuffix('.py')}:{function}", find)
+    return _source(f"{Path(module).name.removesuffix('.py')}:{function}", find, env_kwargs)
 
 
 def load_module(name: str, home: str) -> ModuleType:
@@ -79,7 +82,7 @@ def seeded(seed: int) -> Iterator[None]:
         yield
 
 
-def _source(name: str, find: Callable[[], Any]) -> Source:
+def _source(name: str, find: Callable[[], Any], env_kwargs: Mapping[str, Any]) -> Source:
     def open(machine: Machine) -> Task:
         function = find()
         with _wrap_user_errors(name), seeded(0):  # so that each process gets the same model
@@ -87,7 +90,7 @@ def _source(name: str, find: Callable[[], Any]) -> Source:
             task = function if isinstance(function, Task) else function(**options)
         if not isinstance(task, Task):
             raise ValueError(f"{name} returned {type(task).__name__}; expected a cmcgs_torch.Task")
-        return task
+        return replace(task, env=partial(task.env, **env_kwargs)) if env_kwargs else task
 
     def make(render_mode: str | None = None) -> Any:
         return make_env(_opened(open), render=bool(render_mode))
@@ -95,6 +98,7 @@ def _source(name: str, find: Callable[[], Any]) -> Source:
     task = _opened(open)
     with _wrap_user_errors(name):
         probes = {_probe(task) for _ in range(2)}
+        warn_if_unseeded(make)
     # One that answers differently each time has random numbers of its own, and no `seed`.
     digest = PROBED + (probes.pop() if len(probes) == 1 else "unseeded")
     return Source(
@@ -104,6 +108,8 @@ def _source(name: str, find: Callable[[], Any]) -> Source:
         identify=lambda: Identity(digest, digest),
         preset="control" if hasattr(task.model, "capture") else "planet",
         movable=takes(find(), "device"),
+        takes_kwargs=True,
+        heads=tuple(name for name in ("value", "policy") if getattr(task, name)),
     )
 
 
@@ -119,7 +125,7 @@ def _probe(task: Task) -> str:
     owner = getattr(task.model, "__self__", task.model)
     weights = list(owner.parameters()) if isinstance(owner, torch.nn.Module) else []
     device, rewards = str(weights[0].device) if weights else "cpu", []
-    with make_env(task) as env, seeded(0):
+    with chance.seeded(0), make_env(task) as env, seeded(0):
         if task.seed:
             task.seed(0)
         space: Any = env.action_space

@@ -33,7 +33,9 @@ def on_planet(source: Source, checkpoint: str | None, repeat: int | None) -> Sou
         check_fit(source, files.read(path).spec, path)
         return Identity(files.fingerprint(path), files.world_fingerprint(path))
 
-    return replace(source, open=open, identify=identify, preset="planet", episodes=5, movable=True)
+    return replace(
+        source, open=open, identify=identify, preset="planet", episodes=5, movable=True, heads=()
+    )
 
 
 def planet_task(source: Source, world: planet.World, repeat: int | None = None) -> Task:

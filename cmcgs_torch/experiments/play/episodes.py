@@ -12,6 +12,8 @@ from torch import Tensor
 from cmcgs_torch.core.machine import hardware, kernels, now
 from cmcgs_torch.core.planner import Plan, Planner
 from cmcgs_torch.core.states import State, map_state
+from cmcgs_torch.envs import GymSimulator, chance
+from cmcgs_torch.envs.agreement import SIMULATORS, Agreement
 from cmcgs_torch.envs.checks import episode_length
 from cmcgs_torch.experiments.grid import spelling
 from cmcgs_torch.experiments.grid.arms import Arm
@@ -35,6 +37,7 @@ class Step(NamedTuple):
     rewards: np.ndarray
     going: np.ndarray
     infos: Sequence[dict[str, Any]]
+    terminated: Sequence[bool]
 
     def visit(self, index: int) -> Visit:
         whole = (self.state, self.action, torch.from_numpy(self.rewards))
@@ -47,8 +50,18 @@ def steps(
     observations: Sequence[Any],
     decide: Callable[[State], Tensor],
     device: str,
+    seeds: Sequence[int] | None = None,
 ) -> Iterator[Step]:
-    """The episodes go in step, from their first observations until all have ended."""
+    """The episodes go in step, from their first observations until all have ended.
+
+    Each environment has global random numbers of its own, from its seed, which no planner moves.
+    """
+    luck = [chance.global_states(seed, 1) for seed in seeds or range(len(envs))]
+
+    def play(row: int, action: np.ndarray) -> Any:
+        with chance.drawing_from(chance.GLOBAL, luck[row]):
+            return envs[row].step(action)
+
     rows: np.ndarray = np.arange(len(envs))
     last: Any = (None, None)
     while len(rows):
@@ -56,10 +69,11 @@ def steps(
         state = root_states(task, live, observations, last, device)
         action = decide(state)
         chosen = action.cpu().double().numpy().astype(live[0].action_space.dtype)
-        results = [env.step(own) for env, own in zip(live, chosen, strict=True)]
+        results = map(play, rows, chosen)
         observations, rewards, terminated, truncated, infos = zip(*results, strict=True)
         going = ~np.logical_or(terminated, truncated).ravel()
-        yield Step(rows, state, action, observations, np.ravel(rewards).astype(float), going, infos)
+        paid = np.ravel(rewards).astype(float)
+        yield Step(rows, state, action, observations, paid, going, infos, terminated)
         rows, last = rows[going], (state, action)
         if not going.all():
             observations = [x for x, kept in zip(observations, going, strict=True) if kept]
@@ -95,16 +109,20 @@ class Player:
         """One record per seed."""
         arm, task, count = self.arm, self.task, len(seeds)
         returns, lengths, model_steps, seconds = np.zeros((4, count))
-        infos: dict[int, dict[str, Any]] = {}
+        goals: dict[int, bool] = {}
         decided: list[tuple[Plan, float]] = []
         visits: list[Visit] = []
 
         def decide(state: State) -> Tensor:
             decided.append(timed(self.planner, state))
+            if agreement:
+                agreement.before(state, decided[-1][0].action)
             return decided[-1][0].action
 
         with ExitStack() as stack:
             envs, observations = self.begin(stack, seeds, render=bool(videos))
+            checked = isinstance(task.model, SIMULATORS) and not task.observe
+            agreement = checked and Agreement(task.model, envs[0], strict=arm.source.exact)
             name = f"{spelling.file_name(arm.task)}_{spelling.file_name(arm.planner)}"
             name += f"_{arm.budget}_{spelling.file_name(arm.variant)}" if arm.variant else ""
             writers = [
@@ -112,13 +130,17 @@ class Player:
                 for seed, env in zip(seeds, envs, strict=True)
                 if videos
             ]
-            for step in steps(self.task, envs, observations, decide, self.device):
+            for step in steps(self.task, envs, observations, decide, self.device, seeds):
                 (plan, elapsed), rows = decided.pop(), step.rows
+                if agreement:
+                    agreement.after(step.rewards, step.terminated, step.going)
                 returns[rows] += step.rewards
                 lengths[rows] += 1
                 model_steps[rows] += plan.model_steps.tolist()
                 seconds[rows] += elapsed / len(rows)
-                infos.update(zip(rows, step.infos, strict=True))
+                for row, info in zip(rows, step.infos, strict=True):
+                    if "is_success" in info:
+                        goals[row] = goals.get(row) or bool(info["is_success"])
                 visits += [step.visit(0)] if task.suspects else []
                 for row in rows if writers else ():
                     writers[row]()
@@ -149,7 +171,7 @@ class Player:
             }
             | ({"variant": arm.variant} if arm.variant else {})
             | ({"matched_to": arm.matched_to} if arm.matched_to else {})
-            | ({"success": bool(infos[row]["is_success"])} if "is_success" in infos[row] else {})
+            | ({"success": goals[row]} if row in goals else {})
             for row, seed in enumerate(seeds)
         ]
 
@@ -166,10 +188,17 @@ class Player:
             self._warm.add(count)
         # The length comes first, because SeedSequence ignores trailing zeros.
         for_model, for_planner = map(int, np.random.SeedSequence([count, *seeds]).generate_state(2))
+        stack.enter_context(chance.seeded(for_model))
         stack.enter_context(seeded(for_model))
         if task.seed:
             task.seed(for_model)
+        elif isinstance(task.model, GymSimulator):
+            task.model.seed(for_model)
         self.planner.seed(for_planner)
         self.planner.reset()
-        envs = [stack.enter_context(make_env(task, render=render)) for _ in seeds]
-        return envs, [env.reset(seed=seed)[0] for env, seed in zip(envs, seeds, strict=True)]
+        envs, observations = [], []
+        for seed in seeds:
+            with chance.seeded(seed, 0):
+                envs.append(stack.enter_context(make_env(task, render=render)))
+                observations.append(envs[-1].reset(seed=seed)[0])
+        return envs, observations

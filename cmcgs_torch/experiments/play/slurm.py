@@ -51,6 +51,11 @@ def do_on_slurm(
 ) -> Generator[Finished, None, None]:
     """The jobs outlive this process. A later call waits for those, and submits only the others."""
     folder = jobs[0].file("").parent / "submitit"
+    if "%" in str(folder) or not str(folder).isprintable():
+        raise ValueError(
+            f"Slurm cannot keep its logs in {str(folder)!r}, since it reads % and line ends as its "
+            "own; choose another --out"
+        )
     executor = _executor(folder, machine.threads, options)
     queue = _Queue(folder, on_slurm=options.get("cluster") != "local")
     alive = queue.alive([_id(job) for job in jobs])

@@ -88,9 +88,10 @@ def write(
 
 def write_closing(rows: list[Row], folder: Path) -> None:
     """The table and the plot that a run leaves in its folder."""
-    (folder / "summary.txt").write_text(formats.closing_table(rows) + "\n", encoding="utf-8")
-    with matplotlib.rc_context(figures.STYLE):
-        figures.draw_returns(rows).savefig(folder / "returns.png", dpi=150)
+    with replacing(folder / "summary.txt") as file:
+        file.write(f"{formats.closing_table(rows)}\n".encode())
+    with matplotlib.rc_context(figures.STYLE), replacing(folder / "returns.png") as file:
+        figures.draw_returns(rows).savefig(file, format="png", dpi=150)
 
 
 def _body(

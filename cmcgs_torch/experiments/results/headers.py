@@ -5,6 +5,7 @@ import json
 import warnings
 from collections.abc import Callable
 from dataclasses import Field, asdict
+from os.path import isfile
 from pathlib import Path
 from typing import Any
 
@@ -49,7 +50,13 @@ def describe(grid: Grid, models: dict[str, Identity]) -> Record:
         "hardware": machine.hardware(grid.machine.device),
         "kernels": machine.kernels(grid.machine.device),
     }
-    return json.loads(json.dumps(header, default=str))  # as it will be read back
+    files = [x for x in grid.asked["env_kwargs"].values() if isinstance(x, str) and isfile(x)]
+    if files:  # such as an `xml_file`, which may be edited between two runs
+        header["env_files_sha256"] = [
+            hashlib.sha256(Path(x).read_bytes()).hexdigest() for x in files
+        ]
+    text = json.dumps(header, default=lambda x: x.tolist() if hasattr(x, "tolist") else str(x))
+    return json.loads(text)  # as it will be read back
 
 
 def stored_configs(folder: Path) -> Callable[[Arm], Record]:
@@ -82,8 +89,9 @@ def folder_name(header: Record) -> str:
     So a command finds the folder that it began under any release, unless its preset was retuned.
     """
     found = _identity(header)
-    if found["action_repeat"] is None:
-        del found["action_repeat"]
+    for name in ("action_repeat", "env_kwargs", "the hash of a file in env_kwargs"):
+        if not found[name]:
+            del found[name]
     for arm in header["configs"]:
         for name, earlier in ADDED_SINCE.get(_planner(arm), {}).items():
             if found[entry := f"{name} for {arm}"] == earlier or name in _SPEED_ONLY:
@@ -136,6 +144,8 @@ def _identity(header: Record) -> dict[str, Any]:
     settings, models = header["settings"], stored_models(header)
     names = (*_FIXED, "action_repeat", *_AXES * ("study" not in header))
     found = {name: settings.get(name) for name in names}
+    found["env_kwargs"] = settings.get("env_kwargs") or {}
+    found["the hash of a file in env_kwargs"] = header.get("env_files_sha256")
     for task in settings.get("tasks") or ():  # None on a simulator
         found[f"checkpoint hash for {task}"] = models[task].world if task in models else None
     for arm, config in full_configs(header).items():

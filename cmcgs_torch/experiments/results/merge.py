@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path, PurePath
 from typing import Any, NamedTuple
+from unicodedata import category
 
 from cmcgs_torch.experiments.grid.planners import PLANNERS, leader
 from cmcgs_torch.experiments.grid.users import PROBED
@@ -49,6 +50,8 @@ def described(records: Iterable[Record], header: Record) -> list[Record]:
     timed, repeat = settings["match"] == "time", settings.get("action_repeat")
     first = leader(settings.get("planners") or PLANNERS)
     weights = PurePath(str(settings.get("checkpoint") or "shipped").replace("\\", "/")).stem
+    options = [f"{key}={x}" for key, x in sorted(settings.get("env_kwargs", {}).items())]
+    options += [digest[:6] for digest in header.get("env_files_sha256", ())]
 
     def describe(record: Record) -> Record:
         config, model = configs[key := key_of(header, record)], models.get(record["task"])
@@ -60,13 +63,15 @@ def described(records: Iterable[Record], header: Record) -> list[Record]:
         leads = timed and record["planner"] == first and "matched_to" not in record
         return record | {
             "arm": key,
-            "own variant": record.get("variant", ""),
+            "task": _legible(record["task"]),
+            "planner": _legible(record["planner"]),
+            "own variant": _legible(record.get("variant", "")),
             "matched": timed and not leads,
             "leads": leads,
             "match": match + f" to {first}" * (timed and first != leader(PLANNERS)),
             "budget": config["budget"],
-            "world": (digest, repeat),
-            "family": family,
+            "world": (digest, repeat, _legible(" ".join(options))),
+            "family": _legible(family),
             "length": settings.get("max_decisions"),
             "kernels": record.get("kernels", "torch"),
             "config": config | {"precision": record.get("precision")},
@@ -78,11 +83,17 @@ def described(records: Iterable[Record], header: Record) -> list[Record]:
     return found
 
 
+def _legible(label: str) -> str:
+    """With escapes for control characters, which no figure or terminal shows as text."""
+    return "".join(x if x.isprintable() or category(x) == "Zs" else ascii(x)[1:-1] for x in label)
+
+
 def _name(records: list[Record]) -> None:
     """One model has one name, whatever the folders called its file."""
     for same in _grouped(records, lambda r: (r["task"], r["world"])):
-        (digest, repeat), family = same[0]["world"], min(r["family"] for r in same)
-        model = " ".join(filter(None, [family, digest[:6], repeat and f"at repeat {repeat}"]))
+        (digest, repeat, options), family = same[0]["world"], min(r["family"] for r in same)
+        changes = [repeat and f"at repeat {repeat}", options and f"with {options}"]
+        model = " ".join(filter(None, [family, digest[:6], *changes]))
         for record in same:
             variant = [record["own variant"], EQUAL_TIME * record["matched"]]
             record |= {
@@ -96,7 +107,7 @@ def _tell_apart(records: list[Record]) -> None:
     """Runs of one name are pooled only if they are one experiment. Others say how they differ."""
 
     def add(record: Record, words: str) -> None:
-        record["own variant"] = " ".join(filter(None, [record["own variant"], words]))
+        record["own variant"] = " ".join(filter(None, [record["own variant"], _legible(words)]))
 
     _name(records)
     for same in _grouped(

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from cmcgs_torch.experiments.report.figures import STYLE
 from cmcgs_torch.experiments.report.formats import as_csv
+from planet.atomic import replacing
 
 _COLUMNS = ("episode", "seconds", "return", "test", "observation_loss", "reward_loss", "kl")
 _FRAMES = 10
@@ -22,7 +23,8 @@ def write_curve(curve: list[dict[str, Any]], task: str, target: Path) -> None:
         return [row["episode"] for row in rows], [row[name] for row in rows]
 
     table = as_csv({name: row.get(name) for name in _COLUMNS} for row in curve)
-    target.with_name(f"{target.stem}-curve.csv").write_bytes(table.encode())
+    with replacing(target.with_name(f"{target.stem}-curve.csv")) as file:
+        file.write(table.encode())
     with matplotlib.rc_context(STYLE):
         figure = Figure((6.8, 2.6), layout="constrained")
         returns, losses = figure.subplots(1, 2)
@@ -38,11 +40,13 @@ def write_curve(curve: list[dict[str, Any]], task: str, target: Path) -> None:
         losses.yaxis.set_minor_formatter("")
         for axes in (returns, losses):
             axes.legend(frameon=False)
-        figure.savefig(target.with_name(f"{target.stem}-curve.png"), dpi=130)
+        with replacing(target.with_name(f"{target.stem}-curve.png")) as file:
+            figure.savefig(file, format="png", dpi=130)
 
 
 def write_frames(real: Tensor, drawn: Tensor, target: Path) -> None:
     """Some frames of an episode, above the decoder's."""
     chosen = torch.linspace(0, len(real) - 1, _FRAMES).long()
     picture = torch.cat([torch.cat(list(frames[chosen]), dim=1) for frames in (real, drawn)])
-    Image.fromarray(picture.numpy()).save(target.with_name(f"{target.stem}-frames.png"))
+    with replacing(target.with_name(f"{target.stem}-frames.png")) as file:
+        Image.fromarray(picture.numpy()).save(file, "png")

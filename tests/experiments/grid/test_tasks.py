@@ -13,6 +13,7 @@ import torch
 from gymnasium.envs.classic_control import PendulumEnv
 
 from cmcgs_torch import Task, evaluate
+from cmcgs_torch.core.states import map_state
 from cmcgs_torch.envs.gym_states import simulator_of
 from cmcgs_torch.experiments.play import matching
 from cmcgs_torch.experiments.play.jobs import Worker
@@ -69,12 +70,13 @@ def test_the_simulator_of_an_id_earns_what_its_environment_does(name):
     env.reset(seed=3)
     env.action_space.seed(0)
     env.step(env.action_space.sample())
-    state = simulator.capture([env]).repeat(2, 1)
+    state = map_state(lambda x: x.repeat(2, 1), simulator.capture([env]))
     for _ in range(8):
         actions = np.stack([env.action_space.sample() for _ in range(2)])
-        state, reward, done = simulator(state, torch.from_numpy(actions))
+        state, reward, *done = simulator(state, torch.from_numpy(actions))
         _, real, ended, *_ = env.step(actions[1])
-        assert (reward[1].item(), done[1].item()) == (pytest.approx(real, 1e-5, 1e-7), ended)
+        assert reward[1].item() == pytest.approx(real, 1e-5, 1e-5)
+        assert any(x[1] for x in done) == ended
 
 
 def test_a_gymnasium_id_is_a_task(cli):

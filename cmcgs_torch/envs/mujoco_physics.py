@@ -1,0 +1,214 @@
+"""Step many states of a MuJoCo model. Each thread has one MjData, and a row costs its state.
+
+A row is MuJoCo's integration state: all that the next step depends on, with the controls, the
+applied forces and the mocap poses.
+"""
+
+from collections.abc import Callable, Collection, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cmcgs_torch.core.config import at_least
+
+# MjData's fields in a row, by the name of their bit in mjtState.
+_IN_A_ROW = {
+    **{name: name.upper() for name in ("time", "qpos", "qvel", "act", "ctrl", "userdata")},
+    **{name: name.upper() for name in ("qfrc_applied", "xfrc_applied", "mocap_pos", "mocap_quat")},
+    "qacc_warmstart": "WARMSTART",
+}
+# Fields that a step leaves out, with the function that computes them.
+_ON_REQUEST = {
+    **dict.fromkeys(("cacc", "cfrc_ext", "cfrc_int"), "mj_rnePostConstraint"),
+    **dict.fromkeys(("subtree_linvel", "subtree_angmom"), "mj_subtreeVel"),
+}
+
+
+class Stepped(NamedTuple):
+    rows: np.ndarray  # [N, S]; one that diverged is as it was before
+    diverged: np.ndarray  # [N]
+    fields: dict[str, np.ndarray]  # of MjData, each [N, ...]
+
+
+class Physics:
+    """For models of the same sizes as `model`. It only reads them, and keeps no copy."""
+
+    def __init__(self, model: Any, threads: int = 1) -> None:
+        import mujoco  # only now: importing it settles its OpenGL back end
+
+        self.model, self.threads = model, at_least(1).check("threads", threads)
+        states = mujoco.mjtState
+        self._whole, self._user = int(states.mjSTATE_INTEGRATION), int(states.mjSTATE_USER)
+        self.size = mujoco.mj_stateSize(model, self._whole)
+        self._datas = [mujoco.MjData(model) for _ in range(threads)]
+
+        def columns(bits: int) -> np.ndarray:
+            parts = [1 << n for n in range(self._whole.bit_length()) if self._whole >> n & 1]
+            owners = np.repeat(parts, [mujoco.mj_stateSize(model, bit) for bit in parts])
+            return np.flatnonzero(owners & bits)
+
+        self._physical = columns(int(states.mjSTATE_FULLPHYSICS))
+        self._inputs = columns(self._user)
+        found = {
+            name: columns(int(getattr(states, f"mjSTATE_{x}"))) for name, x in _IN_A_ROW.items()
+        }
+        self.columns = {x: slice(y[0], y[-1] + 1) if len(y) else slice(0) for x, y in found.items()}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Physics, (self.model, self.threads)
+
+    def read(self, data: Any) -> np.ndarray:
+        """The row [S] of an MjData."""
+        import mujoco
+
+        row = np.empty(self.size)
+        mujoco.mj_getState(self.model, data, row, self._whole)
+        return row
+
+    def has(self, name: str) -> bool:
+        """Whether `step` can give this field: not those whose size follows the contacts."""
+        return name in _IN_A_ROW or bool(np.size(self._array(name)) or name == "sensordata")
+
+    def field(self, rows: np.ndarray, name: str) -> np.ndarray | None:
+        """A view of one of MjData's fields in rows [N, S], if it is part of them."""
+        if name not in self.columns:
+            return None
+        shape = np.shape(getattr(self._datas[0], name))
+        return rows[:, self.columns[name]].reshape(len(rows), *shape)
+
+    def step(
+        self,
+        rows: np.ndarray,
+        controls: np.ndarray,
+        count: int,
+        fields: Collection[str] = (),
+        models: Sequence[Any] | None = None,
+    ) -> Stepped:
+        """Call `mj_step` `count` times on each row, and give `fields` as MjData then has them.
+
+        `models` has one for each row. `mujoco.rollout` gives states and sensors only, so any other
+        field takes a loop in Python, which adds a few microseconds a row.
+        """
+        if set(fields) <= {"sensordata"}:
+            return self.roll_out(rows, controls, count, models)[0]
+        after = rows.copy()
+        after[:, self.columns["ctrl"]] = controls
+        found = {x: np.empty((len(rows), *self._array(x).shape)) for x in {*fields, "sensordata"}}
+        warned = np.zeros(len(rows), bool)
+        work = self._loop(after, count, found, warned, models or [self.model] * len(rows))
+        list((self._workers.map if self.threads > 1 else map)(work, range(self.threads)))
+        return self._sound(rows, after, warned, found)
+
+    def roll_out(
+        self,
+        rows: np.ndarray,
+        controls: np.ndarray,
+        count: int,
+        models: Sequence[Any] | None = None,
+        look_ahead: bool = False,
+    ) -> tuple[Stepped, np.ndarray, np.ndarray]:
+        """`step` through `mujoco.rollout`, with the states and sensors [N, T, ·] of every step.
+
+        Those states begin as rows do, with time, qpos and qvel. A step's sensors are of the state
+        that it began in, so `look_ahead` adds a step, for those of the last state.
+        """
+        after, columns = rows.copy(), self.columns
+        after[:, columns["ctrl"]] = controls
+        dt = np.array([x.opt.timestep for x in models]) if models else self.model.opt.timestep
+        # MuJoCo resets a simulation that diverges, and rollout then stops its clock. After a single
+        # step from time 0, that looks like any other.
+        steps = count + (look_ahead or (count == 1 and not rows[:, 0].all()))
+        start = after.take(self._physical, 1)
+        states = np.empty((len(rows), steps, start.shape[1]))
+        sensors = np.empty((len(rows), steps, self.model.nsensordata))
+        self._pool.rollout(
+            models or [self.model] * len(rows),
+            self._datas,
+            start,
+            after.take(self._inputs, 1)[:, None].repeat(steps, 1),
+            control_spec=self._user,
+            skip_checks=True,
+            nstep=steps,
+            initial_warmstart=after[:, columns["qacc_warmstart"]].copy(),
+            state=states,
+            sensordata=sensors,
+        )
+        last, before = states[:, count - 1], states[:, count - 2] if count > 1 else start
+        after[:, self._physical] = last
+        # It does not return the solver's last acceleration, from which the next step should start.
+        change = last[:, columns["qvel"]] - before[:, columns["qvel"]]
+        after[:, columns["qacc_warmstart"]] = (change.T / dt).T
+        stopped = abs(states[:, -1, 0] - rows[:, 0] - steps * dt) > dt / 2
+        found = {"sensordata": sensors[:, count - 1]}
+        return self._sound(rows, after, stopped, found), states, sensors
+
+    def _loop(
+        self,
+        rows: np.ndarray,
+        count: int,
+        found: dict[str, np.ndarray],
+        warned: np.ndarray,
+        models: Sequence[Any],
+    ) -> Callable[[int], None]:
+        """The work of a thread, which steps its share of the rows in place."""
+        import mujoco
+
+        extras = [getattr(mujoco, x) for x in {_ON_REQUEST.get(name) for name in found} if x]
+
+        def work(thread: int) -> None:
+            data = self._datas[thread]
+            copies = [(x, getattr(data, name)) for name, x in found.items() if x.size]
+            warnings = data.warning.number
+            warnings[:], quiet = 0, bytes(warnings.nbytes)
+            for index in range(thread, len(rows), self.threads):
+                model, row = models[index], rows[index]
+                mujoco.mj_setState(model, data, row, self._whole)
+                mujoco.mj_step(model, data, count)
+                mujoco.mj_getState(model, data, row, self._whole)
+                for compute in extras:
+                    compute(model, data)
+                for target, source in copies:
+                    target[index] = source
+                if warnings.tobytes() != quiet:
+                    warned[index], warnings[:] = True, 0
+
+        return work
+
+    def _sound(
+        self, rows: np.ndarray, after: np.ndarray, warned: np.ndarray, found: dict[str, np.ndarray]
+    ) -> Stepped:
+        diverged = warned | ~(abs(after).max(1) < 1e10)  # MuJoCo's own limit, mjMAXVAL
+        np.copyto(after, rows, where=diverged[:, None])
+        return Stepped(after, diverged, found)
+
+    def _array(self, name: str) -> np.ndarray:
+        found = getattr(self._blank, name, None)
+        return found if isinstance(found, np.ndarray) else np.empty(0)
+
+    @cached_property
+    def _blank(self) -> Any:
+        import mujoco
+
+        return mujoco.MjData(self.model)
+
+    @cached_property
+    def _pool(self) -> Any:
+        from mujoco.rollout import Rollout
+
+        return Rollout(nthread=self.threads if self.threads > 1 else 0)
+
+    @cached_property
+    def _workers(self) -> ThreadPoolExecutor:
+        return ThreadPoolExecutor(self.threads)
+
+
+def require_awake(model: Any) -> None:
+    import mujoco
+
+    if model.opt.enableflags & int(getattr(mujoco.mjtEnableBit, "mjENBL_SLEEP", 0)):
+        raise ValueError(
+            "this model lets bodies sleep, which is no part of MuJoCo's state; plan on a copy "
+            'with <flag sleep="disable"/>'
+        )
