@@ -274,6 +274,13 @@ def counts(path: Path) -> Cells:
     ]
 
 
+def mujoco(path: Path) -> Cells:
+    lines = (
+        [x["name"], f"{x['steps']:,}", ms(x), ratio(x), x["over"]] for x in bench(path, "mujoco")
+    )
+    return [["decision", "steps", "ms", "ratio", "over"], *lines]
+
+
 def hosts(path: Path) -> Cells:
     return table_of("hosts.py")(load(path)["returns"])
 
@@ -328,7 +335,7 @@ def ratio(row: dict[str, Any]) -> str:
 
 TABLES: list[Callable[..., Cells]] = [returns, variants, means, beside_the_papers, card]
 TABLES += [against_cem, against_fast, trials, ablations, trained, hosts, flips, optimism]
-TABLES += [flip_counts, decision, pendulum, scaling, counts]
+TABLES += [flip_counts, decision, pendulum, scaling, counts, mujoco]
 
 
 def rewritten(text: str, root: Path) -> str:

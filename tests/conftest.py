@@ -92,8 +92,8 @@ def kernel_device(monkeypatch):
     if obstacle := gpu.obstacle():
         pytest.skip(obstacle)
     version = Version(gpu._triton().__version__)
-    if device == "cpu" and version < Version("3.7") and Version(np.__version__) >= Version("2.5"):
-        pytest.skip("this Triton's interpreter cannot run a loop over a tensor under NumPy 2.5")
+    if device == "cpu" and version < Version("3.7") and Version(np.__version__) >= Version("2.4"):
+        pytest.skip("this Triton's interpreter cannot run a loop over a tensor from NumPy 2.4 on")
     if device == "cpu":  # a third of its time goes into assertions that are then dropped
         builder = import_module("triton.runtime.interpreter").interpreter_builder
         monkeypatch.setattr(builder, "options", replace(builder.options, sanitize_overflow=False))

@@ -32,6 +32,8 @@ class Controller:
     between commands.
     """
 
+    _planned: Tensor | None  # the `U` that the search carries by itself
+
     def __init__(
         self,
         dynamics: Callable[..., Tensor],
@@ -155,7 +157,7 @@ class Controller:
         low, high = bounds / self._std
         self.search = CMCGS(model, low, high, config=config, seed=self._seed, **self._heads)
         self._bounds, self._seed = bounds, (self._seed + 1) % 2**63
-        self._planned: Tensor | None = None  # the `U` that the search carries by itself
+        self._planned = None
 
     def _first_action(self, plan: Plan) -> Tensor:
         """The mean of the root's best actions, with MPPI's weights."""

@@ -6,7 +6,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from cmcgs_torch.bench import agreement, clustering, decision, episode, pendulum, scaling
+from cmcgs_torch.bench import agreement, clustering, decision, episode, pendulum, physics, scaling
 from cmcgs_torch.bench.setup import Setup
 from cmcgs_torch.bench.timing import Row
 from cmcgs_torch.core import machine
@@ -23,6 +23,8 @@ _PARTS: dict[str, tuple[str, Callable[[Setup], list[Row]]]] = {
     "ward": ("Ward", clustering.compare),
     "counts": ("What a GPU is asked for, per decision", decision.counts),
     "threads": ("A second thread", decision.threads),
+    "mujoco": ("A decision on MuJoCo", physics.compare),
+    "reserved": ("A simulator's address space", physics.reserved),
     "twins": ("Kernels against their twins", agreement.measure),
     "start": ("A new process", scaling.start),
     "scaling": ("Larger decisions", scaling.measure),
@@ -39,6 +41,7 @@ _COLUMNS: dict[str, tuple[str, Callable[[Any], str]]] = {
     "refused": ("refused", lambda x: ", ".join(x) or "none"),
     "gap": ("gap to torch's plan", "{:.1e}".format),
     "peak_bytes": ("peak MB", lambda x: "unknown" if x is None else f"{x / 1e6:,.0f}"),
+    "reserved": ("MB added", lambda x: f"{x / 1e6:,.0f}"),
     "host_calls": ("calls from the host", "{:,}".format),
     "reads": ("device reads", "{:,}".format),
     "device_kernels": ("kernels", "{:,}".format),

@@ -150,7 +150,7 @@ class Planner(ABC, Generic[ConfigT]):
         return self._compile_seconds
 
     def __getstate__(self) -> dict[str, Any]:
-        anew = {"_accelerators": {}, "_compiled_for": [], "_batch_norms": []}
+        anew: dict[str, Any] = {"_accelerators": {}, "_compiled_for": [], "_batch_norms": []}
         return {
             **vars(self),
             **anew,

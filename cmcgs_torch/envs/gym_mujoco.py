@@ -70,6 +70,7 @@ class _Options:
         self._envs, self.roots = envs, roots
         self.models = [envs[root].model for root in roots]
         self.timestep = np.array([env.model.opt.timestep for env in envs])[roots]
+        self.masses = np.array([env.model.body_mass for env in envs])[roots]
 
     def __getattr__(self, name: str) -> np.ndarray:
         if name.startswith("_"):

@@ -36,6 +36,11 @@ def _body(data: Any, index: np.ndarray) -> np.ndarray:
     return data.xpos[np.arange(len(index)), index]
 
 
+def _centre_of_mass(data: Any, env: Any) -> np.ndarray:
+    """Not `subtree_com`, which misses a change of a mass until `mj_setConst` is called."""
+    return (env.masses * data.xipos[..., 0]).sum(1) / env.masses.sum(1)
+
+
 def _distance(data: Any, env: Any, first: str, second: str) -> np.ndarray:
     return np.sqrt(_squares(_body(data, env.body(first)) - _body(data, env.body(second))))
 
@@ -107,9 +112,7 @@ _RULES = {
     ),
     "half_cheetah_v5": Rule(_runner),
     "hopper_v5": Rule(_hopper),
-    "humanoid_v5": Rule(
-        _humanoid, ("subtree_com", "cfrc_ext"), lambda data, env: data.subtree_com[:, 0, 0]
-    ),
+    "humanoid_v5": Rule(_humanoid, ("xipos", "cfrc_ext"), _centre_of_mass),
     "humanoidstandup_v5": Rule(_standup, ("cfrc_ext",)),
     "inverted_double_pendulum_v5": Rule(_double_pendulum, ("site_xpos",)),
     "inverted_pendulum_v5": Rule(_pendulum),

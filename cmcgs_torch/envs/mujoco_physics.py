@@ -43,6 +43,13 @@ class Physics:
         self._whole, self._user = int(states.mjSTATE_INTEGRATION), int(states.mjSTATE_USER)
         self.size = mujoco.mj_stateSize(model, self._whole)
         self._datas = [mujoco.MjData(model) for _ in range(threads)]
+        # Before any step, the arrays whose size follows the contacts are empty.
+        arrays = {name: getattr(self._datas[0], name) for name in dir(mujoco.MjData)}
+        self.shapes = {
+            name: np.shape(x)
+            for name, x in arrays.items()
+            if name in (*_IN_A_ROW, "sensordata") or (isinstance(x, np.ndarray) and x.size)
+        }
 
         def columns(bits: int) -> np.ndarray:
             parts = [1 << n for n in range(self._whole.bit_length()) if self._whole >> n & 1]
@@ -67,16 +74,11 @@ class Physics:
         mujoco.mj_getState(self.model, data, row, self._whole)
         return row
 
-    def has(self, name: str) -> bool:
-        """Whether `step` can give this field: not those whose size follows the contacts."""
-        return name in _IN_A_ROW or bool(np.size(self._array(name)) or name == "sensordata")
-
     def field(self, rows: np.ndarray, name: str) -> np.ndarray | None:
         """A view of one of MjData's fields in rows [N, S], if it is part of them."""
         if name not in self.columns:
             return None
-        shape = np.shape(getattr(self._datas[0], name))
-        return rows[:, self.columns[name]].reshape(len(rows), *shape)
+        return rows[:, self.columns[name]].reshape(len(rows), *self.shapes[name])
 
     def step(
         self,
@@ -95,7 +97,7 @@ class Physics:
             return self.roll_out(rows, controls, count, models)[0]
         after = rows.copy()
         after[:, self.columns["ctrl"]] = controls
-        found = {x: np.empty((len(rows), *self._array(x).shape)) for x in {*fields, "sensordata"}}
+        found = {x: np.empty((len(rows), *self.shapes[x])) for x in {*fields, "sensordata"}}
         warned = np.zeros(len(rows), bool)
         work = self._loop(after, count, found, warned, models or [self.model] * len(rows))
         list((self._workers.map if self.threads > 1 else map)(work, range(self.threads)))
@@ -182,16 +184,6 @@ class Physics:
         diverged = warned | ~(abs(after).max(1) < 1e10)  # MuJoCo's own limit, mjMAXVAL
         np.copyto(after, rows, where=diverged[:, None])
         return Stepped(after, diverged, found)
-
-    def _array(self, name: str) -> np.ndarray:
-        found = getattr(self._blank, name, None)
-        return found if isinstance(found, np.ndarray) else np.empty(0)
-
-    @cached_property
-    def _blank(self) -> Any:
-        import mujoco
-
-        return mujoco.MjData(self.model)
 
     @cached_property
     def _pool(self) -> Any:

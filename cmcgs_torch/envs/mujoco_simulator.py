@@ -105,7 +105,7 @@ class _Data:
         if name.startswith("_"):
             raise AttributeError(name)
         found = self._stepped.fields.get(name, self._physics.field(self._stepped.rows, name))
-        if found is None and not self._physics.has(name):
+        if name not in self._physics.shapes:
             raise ValueError(
                 f"the reward reads data.{name}; expected an array of MjData that this model "
                 "fills and whose size is fixed, such as qpos, xpos or sensordata"

@@ -15,7 +15,7 @@ pytest.importorskip("pytorch_mppi")
 pytest.importorskip("torchrl")
 
 from pytorch_mppi import MPPI
-from tensordict import TensorDict
+from tensordict import NonTensorStack, TensorDict
 from tensordict.nn import TensorDictModule
 from torchrl import collectors
 from torchrl.data import Bounded, Composite, Unbounded
@@ -247,3 +247,43 @@ def test_worldmodel_steps_td_mpc2_to_the_cost_that_it_gives_itself(swm):
         cost[:, 0] < model.get_cost(info, 2 * torch.rand(3, 200, 4, 2) - 1).quantile(0.1, 1)
     ).all()
     assert solver.solve({"state": info["state"][:, None]})["actions"].shape == (3, 4, 2)
+
+
+class Signpost(PendulumEnv):
+    """It pays for torque to the side that its label names, and then swaps the label."""
+
+    def _step(self, td):
+        sides = td.get("side").tolist()
+        after = PendulumEnv._step(td)
+        after["reward"] = torch.tensor([[(x == "right") - 0.5] for x in sides]) * td["action"]
+        after["side"] = NonTensorStack(*("left" if x == "right" else "right" for x in sides))
+        return after
+
+
+def test_torchrl_gives_each_row_its_own_entries_that_are_no_tensors():
+    def features(rows):
+        seen.update(rows.get("side").tolist())
+        return rows["th"][:, None]
+
+    env, seen = Signpost(), set()
+    roots = torch.stack([env.reset() for _ in range(2)])
+    roots["side"] = NonTensorStack("left", "right")
+    config = CMCGSConfig(budget=600, max_depth=3, rollout_length=0)
+    action = CMCGSPlanner(env, config=config, seed=0, features=features)(roots)["action"]
+    assert (action[:, 0].sign().tolist(), seen) == ([-1, 1], {"left", "right"})
+
+
+def test_mppi_follows_what_is_set_between_commands_or_refuses_it():
+    def cost(x, u):
+        return x[:, 0] ** 2
+
+    control = Controller(lambda x, u: x + 0.1 * u, cost, 1, torch.eye(1), u_max=1.0, seed=0)
+    assert control.command([-5.0]) > 0.5
+    control.u_max = torch.tensor([0.2])
+    assert 0 < control.command([-5.0]) <= 0.2
+    control.u_max -= 0.15
+    assert control.command([-5.0]) <= 0.0501
+    control.running_cost = lambda x, u: x[:, 0]
+    assert [control.command([-5.0]) for _ in range(3)][-1] < -0.3
+    with pytest.raises(ValueError, match="noise_sigma cannot change"):
+        control.noise_sigma = 2 * torch.eye(1)

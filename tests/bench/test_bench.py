@@ -8,7 +8,8 @@ import pytest
 import torch
 
 import planet
-from cmcgs_torch.bench import episode, pendulum, pendulum_model, scaling, stand_in, timing
+from cmcgs_torch import CMCGSConfig
+from cmcgs_torch.bench import episode, pendulum, pendulum_model, physics, scaling, stand_in, timing
 from cmcgs_torch.bench.contenders import Arena
 from cmcgs_torch.bench.setup import PARTS, Setup
 from planet.networks import Reward
@@ -44,6 +45,7 @@ def test_every_contender_spends_the_budget(name, weights, monkeypatch):
 def test_the_command_prints_and_stores_every_part(cli, weights, device, monkeypatch):
     cases = scaling.cases
     monkeypatch.setattr(scaling, "cases", lambda budget: {"8 roots": cases(budget)["8 roots"]})
+    monkeypatch.setattr(physics, "_TASKS", ("walker2d.xml",))
     monkeypatch.setattr(pendulum, "_MORE_ROUNDS", 1)
     monkeypatch.setattr(stand_in, "inductor_kernels", lambda *_: 1)  # `test_capture.py` runs that
     parts = " ".join(x for x in PARTS if x != "start")  # which compiles all anew
@@ -52,7 +54,16 @@ def test_the_command_prints_and_stores_every_part(cli, weights, device, monkeypa
     results = json.loads(Path("out.json").read_text())
     assert status == 0
     assert results["hardware"] in out
-    for part in ("decision", "pendulum", "phases", "ward", "counts", "scaling"):
+    for part in (
+        "decision",
+        "pendulum",
+        "phases",
+        "ward",
+        "counts",
+        "mujoco",
+        "reserved",
+        "scaling",
+    ):
         assert results[part]
         assert all(row["name"] in out for row in results[part])
     assert all(0 < row["share"] < 1 for row in results["phases"])
@@ -72,6 +83,16 @@ def test_the_parts_of_an_episode_add_up():
     ]
     assert sum(row["share"] for row in rows) == pytest.approx(2)
     assert all(row["seconds"] > 0 for row in rows)
+
+
+def test_mujocos_own_rollout_makes_the_steps_of_the_decision(monkeypatch):
+    env, simulator = physics._open("Hopper-v5", threads=1)
+    config, made, real = CMCGSConfig(budget=300), [], type(simulator).__call__
+    replay = physics._replay(env, simulator, config)
+    monkeypatch.setattr(type(simulator), "__call__", lambda *x: made.append(real(*x)) or made[-1])
+    physics._decision(env, simulator, config)()
+    joints = torch.cat([after.qpos for after, *_ in made])
+    assert replay()[0][:, -1, 1:7] == pytest.approx(joints.numpy(), abs=1e-6)
 
 
 def test_the_pendulum_is_gymnasiums():

@@ -48,6 +48,10 @@ def test_workers_compile_at_once_outside_their_time_and_an_edit_is_noticed(insta
     assert max(error.count(NOTICE) for _, error in results) == 1
     assert finish(start(PLAN, cwd=install)) == ("192 True", "")
 
+    for suffix in ("nbc", "nbi"):  # a damaged cache is compiled anew, once
+        os.truncate(next(install.rglob(f"*_all_finite*.{suffix}")), 40)
+        assert [NOTICE in finish(start(PLAN, cwd=install))[1] for _ in "12"] == [True, False]
+
     # In another file than the kernel's, where Numba does not look. Every state now seems finite.
     vectors = install / "cmcgs_jit/vectors.py"
     old = "lambda b, value: b.bitcast(value, ir.IntType(x.bitwidth))"

@@ -408,3 +408,28 @@ def test_a_done_that_is_a_probability_is_refused_and_one_of_zeros_and_ones_is_no
     with pytest.raises(ValueError, match=r"a done of 0\.01; expected"):
         make(model(0.01))(torch.zeros(1, 2))
     assert make(model(1.0))(torch.zeros(1, 2)).shape == (1, 2)
+
+
+def _by_closure(net):
+    return lambda state, action: drift(net(state), action)
+
+
+class _Agent:
+    def __init__(self, net):
+        self.parts = {"nets": [net]}
+
+    def step(self, state, action):
+        return drift(self.parts["nets"][0](state), action)
+
+
+@pytest.mark.parametrize("model_of", [_by_closure, lambda net: _Agent(net).step])
+def test_batch_norm_in_training_mode_plans_as_in_eval_mode_and_keeps_its_statistics(make, model_of):
+    net, roots = nn.Sequential(nn.BatchNorm1d(2)).eval(), torch.tensor([[1.0, -1.0]])
+    planner = make(model_of(net), budget=300)
+    expected = planner(roots)
+    net.train()
+    planner.seed(0)
+    planner.reset()
+    with pytest.warns(UserWarning, match="BatchNorm1d in training mode"):
+        assert torch.equal(planner(roots), expected)
+    assert (net[0].training, net[0].num_batches_tracked) == (True, 0)

@@ -204,8 +204,8 @@ def _env_kwargs(given: Any) -> dict[str, Any]:
         json.dumps(found, default=lambda array: array.tolist())
     except (AttributeError, TypeError):
         raise ValueError(
-            f"env_kwargs is {found}; expected numbers, text and lists, which can be stored with the "
-            "results. For more, give a Task a function that makes the environment"
+            f"env_kwargs is {found}; expected numbers, text and lists, which can be stored with "
+            "the results. For more, give a Task a function that makes the environment"
         ) from None
     return found
 

@@ -142,14 +142,14 @@ def _words(text: str, names: Collection[str]) -> list[str]:
 
 def _numbers(name: str, text: str, kind: type) -> list[str]:
     """Where a comma or a space could be part of a number, only both together make a list."""
-    parts = re.split(r",\s+", text)
-    if len(parts) > 1 or re.fullmatch(r"0,\d+", text):
-        return parts
+    if len(parts := re.split(r",\s+", text)) > 1:
+        return [number for part in parts for number in _numbers(name, part, kind)]
+    if re.fullmatch(r"0,\d+", text):
+        return [text]
     parts = list(filter(None, re.split(r"[,\s]", text)))
     decimal = kind is float and re.fullmatch(r"[+-]?\d+,\d+(e[+-]?\d+)?", text)
     if decimal or re.fullmatch(r"[1-9]\d{0,2}([,\s][1-9]\d\d)+", text):
         one = ("." if decimal else "").join(parts)
-        raise ValueError(
-            f"{name} is {text!r}, which is one number or several; write {one} or [{', '.join(parts)}]"
-        )
+        either = f"{one} or [{', '.join(parts)}]"
+        raise ValueError(f"{name} is {text!r}, which is one number or several; write {either}")
     return [text] if _GROUPED.fullmatch(text) or _NUMBER.fullmatch(text.lower()) else parts

@@ -37,7 +37,7 @@ def find_task(
         if source := kind(given, _Asked(home, repeat, env_kwargs)):
             if env_kwargs and not source.takes_kwargs:
                 raise ValueError(
-                    f"{source.name} takes no env_kwargs; they are for Gymnasium ids and your own tasks"
+                    f"{source.name} takes no env_kwargs; Gymnasium ids and your own tasks do"
                 )
             return source
     names = [*EXACT_TASKS, *dmc.task_names(), *gymnasium.registry]

@@ -1,7 +1,9 @@
 """Names, numbers, lists and paths as people type them, in flags and in study files."""
 
 import json
+import math
 import os
+import re
 from pathlib import Path
 from unittest import mock
 
@@ -9,7 +11,7 @@ import pytest
 
 from cmcgs_torch.core.config import FRACTION, SWITCH, at_least
 from cmcgs_torch.experiments.grid import spelling, study
-from cmcgs_torch.experiments.grid.tasks import find_task
+from cmcgs_torch.experiments.grid.tasks import find_task, find_tasks
 
 SHORT = "--episodes 1 --max-decisions 1 --workers 1"
 
@@ -77,6 +79,52 @@ def test_a_study_file(tmp_path):
         variants = [{planner = "CEM", clip-samples = "yes"}]
         config = {max-nodes = "1, None", epsilon = "0,5"}""")
     assert study.read(tmp_path / "typed.toml") == study.read(tmp_path / "plain.toml")
+
+
+def read(tmp_path, text):
+    (tmp_path / "s.toml").write_text(f'tasks = "toy"\n{text}', "utf-8")
+    return study.read(tmp_path / "s.toml")
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        ('config.beta = "2,5"', "write 2.5 or [2, 5]"),
+        ('budgets = "500 250"', "write 500250 or [500, 250]"),
+        ('budgets = "100,200,300"', "write 100200300 or [100, 200, 300]"),
+        ('slurm.time = "30m"', "30 million or 30 minutes"),
+        ('config.time_limit = "1M"', "1 million or 1 minutes"),
+        ('config.top_noise = "5m"', "5 million or 5 thousandths"),
+        ('slurm.partition = "gpu\\nrm x"', "on one line"),
+        ("video = True", "in lower case"),
+        ("config.discount = .99", "a digit on each side"),
+        ("config.discount = 0,99", "Write a decimal point"),
+        ('checkpoint = "C:\\Users\\me"', "'single quotes'"),
+        ("planners = cem", "straight quotes"),
+        ("planners = “cem”", "straight quotes"),
+        ("budgets = [12k]", "straight quotes"),
+        ("env_kwargs = 3", "a table of key = value"),
+    ],
+)
+def test_what_has_two_readings_or_none_is_refused_with_a_fitting_hint(text, said, tmp_path):
+    with pytest.raises(ValueError, match=re.escape(said)):
+        read(tmp_path, text)
+
+
+def test_spaces_part_a_list_unless_the_whole_is_a_name(tmp_path):
+    text = """planners = "cmcgs  cem, cmcgs fast"\nbudgets = "500 1000, 12 000"
+        config = {final_action = "best mean_top", beta = "2 2.5"}"""
+    found = read(tmp_path, text)
+    assert (found.planners, found.budgets) == (("cmcgs", "cem", "cmcgs-fast"), (500, 1000, 12_000))
+    assert found.config == {"final_action": ["best", "mean_top"], "beta": [2, 2.5]}
+    names = [[x.name for x in find_tasks(text)] for text in ("toy Pendulum-v1", "cheetah run")]
+    assert names == [["toy", "Pendulum-v1"], ["cheetah-run"]]
+
+
+def test_keywords():
+    typed = ["a=1", "b=1e-3", "c=FALSE", "d=None", "e=./inf.xml", "f=(-inf,2)", "g='7'", "h=x=y"]
+    values = [1, 0.001, False, None, "./inf.xml", (-math.inf, 2), "7", "x=y"]
+    assert spelling.keywords(typed) == dict(zip("abcdefgh", values, strict=True))
 
 
 def test_every_path_may_start_with_a_tilde(cli, weights, tmp_path, monkeypatch):

@@ -221,3 +221,8 @@ def test_a_job_finds_its_own_back_end_and_its_result_may_show_late(cli, monkeypa
 def test_without_slurm_it_says_so(cli):
     status, _, error = cli("run", study(MINIMAL + "[slurm]"))
     assert (status, "no sbatch here" in error) == (1, True)
+
+
+def test_a_folder_whose_name_slurm_would_expand_is_refused(cli):
+    status, _, error = cli("run --out run%j", study(MINIMAL + '[slurm]\ncluster = "local"'))
+    assert (status, "reads % and line ends" in error) == (1, True)

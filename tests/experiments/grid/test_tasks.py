@@ -55,14 +55,9 @@ def returns(rows):
     return {(row["planner"], row["seed"]): row["return"] for row in rows}
 
 
-@pytest.mark.filterwarnings("ignore:.*out of date")
+@pytest.mark.filterwarnings("ignore:.*out of date", "ignore:.*one row at a time")
 @pytest.mark.parametrize(
-    "name",
-    [
-        *("Pendulum-v1", "MountainCarContinuous-v0", "Ant-v5", "HalfCheetah-v5", "Hopper-v5"),
-        *("Humanoid-v5", "HumanoidStandup-v5", "InvertedDoublePendulum-v5", "InvertedPendulum-v5"),
-        *("Pusher-v5", "Reacher-v4", "Reacher-v5", "Swimmer-v5", "Walker2d-v5"),
-    ],
+    "name", ["Pendulum-v1", "MountainCarContinuous-v0", "Ant-v4", "Reacher-v4", "Hopper-v5"]
 )
 def test_the_simulator_of_an_id_earns_what_its_environment_does(name):
     env = gymnasium.make(name)

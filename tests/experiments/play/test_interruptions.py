@@ -1,5 +1,6 @@
 """Real processes, really stopped."""
 
+import errno
 import json
 import os
 import signal
@@ -59,3 +60,27 @@ def test_a_run_survives_ctrl_c_a_killed_worker_and_a_kill(cli):
     assert cli(LINE, "out", "--workers", 1)[0] == cli(LINE, "unbroken", "--workers", 1)[0] == 0
     assert results("out") == results("unbroken")
     assert len({value for _, value in results("out")}) > 1
+
+
+@pytest.mark.slow
+def test_a_run_ends_well_when_nobody_reads_its_output(tmp_path):
+    reader, writer = os.pipe()
+    os.close(reader)
+    line = f"-m cmcgs_torch eval toy --budget 100 --episodes 2 --workers 1 --out {tmp_path}"
+    done = subprocess.run([sys.executable, *line.split()], stdout=writer, stderr=writer)
+    os.close(writer)
+    assert (done.returncode, (tmp_path / "returns.png").exists()) == (0, True)
+
+
+@pytest.mark.draws
+def test_a_full_disk_leaves_the_last_table_and_plot(cli, monkeypatch):
+    def savefig(self, file, **_):
+        file.write(b"the first bytes")
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    line = "eval toy --budget 100 --episodes 2 --workers 1 --out out"
+    assert cli(line)[0] == 0
+    before = {path: path.read_bytes() for path in Path("out").iterdir()}
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", savefig)
+    assert cli(line)[0] == 1
+    assert {path: path.read_bytes() for path in Path("out").iterdir()} == before

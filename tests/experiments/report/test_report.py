@@ -251,3 +251,11 @@ def test_a_planner_has_one_colour_in_all_figures_and_reports(cli):
     (ours, cem, mppi), *others = colours("a", "b")
     assert others == [[cem, mppi], [ours, cem, mppi], [ours, cem, mppi]]
     assert colours("b") == [[mppi]] * 3
+
+
+@pytest.mark.draws
+def test_control_characters_in_labels_are_shown_as_escapes(cli):
+    assert cli("report", folder("out", {"a\x00": [1, 2], "cem": [2, 4]}, "\x1b[31mtoy"))[0] == 0
+    figures = re.findall(r'base64,([^"]+)', Path("out/report.html").read_text("utf-8"))
+    assert [ElementTree.fromstring(base64.b64decode(svg)) for svg in figures]
+    assert {row["task"] for row in table("out/report.csv")} == {r"\x1b[31mtoy"}
