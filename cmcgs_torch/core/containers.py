@@ -58,7 +58,7 @@ def rebuilt(container: Any, parts: dict[Any, Any]) -> Any:
 
 def replaced(parts: Any, **changes: Any) -> Any:
     """A named tuple's `_replace`, for compiled code: torch 2.11 traces that as an empty tuple."""
-    names = parts._fields
+    names = type(parts)._fields
     return type(parts)(
         *[changes[name] if name in changes else getattr(parts, name) for name in names]
     )

@@ -114,12 +114,12 @@ def _states(samples: Samples, member: Tensor, count: Tensor) -> tuple[Tensor, Te
     x = samples.features - origin
     weight = member.to(x.dtype)
     total, squares = weight @ x, weight @ x.square()
-
-    def moments(total: Tensor, squares: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
-        mean = total / count
-        return mean, squares / count - mean.square()
-
-    mean, variance = moments(total, squares, count)
-    _, of_layer = moments(*(part.sum(2, keepdim=True) for part in (total, squares, count)))
+    mean, variance = _moments(total, squares, count)
+    _, of_layer = _moments(*(part.sum(2, keepdim=True) for part in (total, squares, count)))
     floor = MIN_STATE_STD**2 * of_layer.mean(-1, keepdim=True)
     return origin + mean, variance.maximum(torch.where(floor > 0, floor, 1)).sqrt()
+
+
+def _moments(total: Tensor, squares: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
+    mean = total / count
+    return mean, squares / count - mean.square()

@@ -21,7 +21,7 @@ DIGESTS = {
     "noise": "b32d0d1b0d04",
     "back_up": "d11a87c8d149",
     "widen": "3307db491f36",
-    "refit": "4573ec621348",
+    "refit": "740ba417fd1b",
     "deepen": "b90fd37974c8",
 }
 
