@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from cmcgs_torch.core.planner import Plan as Plan
     from cmcgs_torch.core.planner import Planner as Planner
     from cmcgs_torch.experiments.evaluate import evaluate as evaluate
+    from cmcgs_torch.experiments.evaluate import tune as tune
     from cmcgs_torch.experiments.grid.task import Task as Task
     from cmcgs_torch.search.cmcgs import CMCGS as CMCGS
     from cmcgs_torch.search.config import CMCGSConfig as CMCGSConfig
@@ -73,6 +74,7 @@ _MODULES = {
     "VOOT": "baselines.voot",
     "VOOTConfig": "baselines.config",
     "evaluate": "experiments.evaluate",
+    "tune": "experiments.evaluate",
     "ward_cluster": "clustering.ward",
 }
 __all__ = list(_MODULES)

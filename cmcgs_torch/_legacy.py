@@ -82,6 +82,12 @@ ADDED_SINCE: dict[str, dict[str, Any]] = {
     **{name: {"compile": False} for name in ("icem", "mppi", "random", "cma-es")},
     "cem": {"compile": False, "value_weight": 0.0},
 }
+# Settings that came later, which are left out of a folder's name while they are at their default.
+LATER_SETTINGS = (
+    *("action_rate_cost", "raw_temperature", "weighted_elites", "min_noise_scale"),
+    *("policy_once", "draw_action", "paired_noise", "bandit_temperature", "noise_factor"),
+    *("adaptive_noise", "foresight", "feedback", "feedback_pull", "feedback_ridge"),
+)
 # Heads came with these two settings, so a folder without them used none.
 WITHOUT_HEADS = {"value_weight": 0.0, "policy_share": 0.0}
 # The first release's `fast` presets, from a config class and overrides.

@@ -281,6 +281,15 @@ def mujoco(path: Path) -> Cells:
     return [["decision", "steps", "ms", "ratio", "over"], *lines]
 
 
+def deadline(path: Path) -> Cells:
+    counts = ("decisions", "steps", "late", "late_by_wall")
+    lines = (
+        [x["name"], *(f"{x[key]:,}" for key in counts), f"{x['used']:.0%}"]
+        for x in bench(path, "deadline")
+    )
+    return [["planner", "decisions", "steps", "late", "by the wall clock", "median use"], *lines]
+
+
 def hosts(path: Path) -> Cells:
     return table_of("hosts.py")(load(path)["returns"])
 
@@ -335,7 +344,7 @@ def ratio(row: dict[str, Any]) -> str:
 
 TABLES: list[Callable[..., Cells]] = [returns, variants, means, beside_the_papers, card]
 TABLES += [against_cem, against_fast, trials, ablations, trained, hosts, flips, optimism]
-TABLES += [flip_counts, decision, pendulum, scaling, counts, mujoco]
+TABLES += [flip_counts, decision, pendulum, scaling, counts, mujoco, deadline]
 
 
 def rewritten(text: str, root: Path) -> str:

@@ -14,12 +14,15 @@ from cmcgs_torch.baselines.shooting import (
     fit,
     mean_return,
 )
+from cmcgs_torch.core.constraints import Constraint
 from cmcgs_torch.core.planner import Decision, Plan
 from cmcgs_torch.core.problem import Head, Model
 
 
 class CEM(ShootingPlanner[CEMConfig]):
     """Refits one Gaussian per step to the best sequences, and plays the first mean."""
+
+    _takes_choices = True
 
     def __init__(
         self,
@@ -29,17 +32,20 @@ class CEM(ShootingPlanner[CEMConfig]):
         *,
         config: CEMConfig = CEMConfig(),
         value: Head | None = None,
+        constraint: Constraint | None = None,
         seed: int | None = None,
     ) -> None:
-        super().__init__(model, action_low, action_high, config, seed, value)
+        super().__init__(model, action_low, action_high, config, seed, value, None, constraint)
 
     def _plan(self, decision: Decision) -> Plan:
         config, space, clock = self.config, decision.problem.space, decision.clock
         shooting = Shooting(decision, config, config.population)
         mean, std, expected = shooting.start, space.initial_std, None
+        layout = decision.problem.layout
 
         def draw(width: int) -> Tensor:
-            actions = mean + std * shooting.noise(width)
+            actions = mean + std * (noise := shooting.noise(width))
+            actions = layout.sample(actions, mean, noise) if layout else actions
             return space.scale(space.clip(actions)) if config.clip_samples else actions
 
         with clock.running():

@@ -10,6 +10,8 @@ from cmcgs_torch.core.config import (
     FAST_HEADS,
     FRACTION,
     NOT_NEGATIVE,
+    PAIRED,
+    RATE_COST,
     SHARE,
     SWITCH,
     TUNED_AT,
@@ -66,6 +68,8 @@ class HorizonConfig(BaselineConfig):
 @dataclass(frozen=True, kw_only=True)
 class ShootingConfig(HorizonConfig):
     compile: bool = setting(False, SWITCH, COMPILE)
+    action_rate_cost: float = setting(0.0, NOT_NEGATIVE, RATE_COST)
+    paired_noise: bool = setting(False, SWITCH, PAIRED)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -237,6 +241,55 @@ class MPPIConfig(WarmConfig):
 
     iterations: int | None = setting(1, at_least(1), _ITERATIONS, none="10, or fewer if need be")
     temperature: float = setting(0.3, above(0), "of the weights, in deviations of the returns")
+    # What TD-MPC2's planner does otherwise.
+    raw_temperature: bool = setting(False, SWITCH, "the temperature is in the returns' own unit")
+    weighted_elites: int | None = setting(None, at_least(1), "weigh only the best", none="all")
+    min_noise_scale: float | None = setting(
+        None, above(0), "fit the deviation, from this up to noise_scale", none="a fixed deviation"
+    )
+    policy_once: bool = setting(False, SWITCH, "sample the policy's sequences once a decision")
+    draw_action: bool = setting(False, SWITCH, "play one sequence, drawn by its weight")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if (self.min_noise_scale or 0) > self.noise_scale:
+            raise ValueError(
+                f"min_noise_scale is {self.min_noise_scale}; expected at most noise_scale, which "
+                f"is {self.noise_scale}"
+            )
+
+    @classmethod
+    def tdmpc2(
+        cls, *, action_size: int = 1, episode_length: int = 500, **overrides: Any
+    ) -> "MPPIConfig":
+        """The planner of TD-MPC2 (Hansen et al., 2024), as it acts in evaluation.
+
+        Args:
+            action_size: From 20 dimensions on, there are 8 iterations in place of 6.
+            episode_length: In decisions. It sets the discount.
+            overrides: Any field. Another budget changes the number of sequences, and of elites.
+        """
+        iterations = 8 if at_least(1).check("action_size", action_size) >= 20 else 6
+        length = at_least(1).check("episode_length", episode_length)
+        own = 3 * 512 * iterations
+        budget = at_least(1).check("budget", overrides.get("budget", own))
+        values = {
+            "budget": budget,
+            "horizon": 3,
+            "iterations": iterations,
+            "discount": min(max(1 - 5 / length, 0.95), 0.995),
+            "weighted_elites": max(2, 64 * budget // own),
+            "temperature": 2.0,
+            "raw_temperature": True,
+            "noise_scale": 2.0,
+            "min_noise_scale": 0.05,
+            "clip_margin": 0.0,
+            "policy_share": 24 / 512,
+            "policy_noise": 0.0,
+            "policy_once": True,
+            "draw_action": True,
+        }
+        return cls(**values | overrides)
 
     @classmethod
     def fast(cls, **overrides: Any) -> "MPPIConfig":

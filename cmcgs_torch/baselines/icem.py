@@ -14,6 +14,7 @@ from cmcgs_torch.baselines.shooting import (
     fit,
     mean_return,
 )
+from cmcgs_torch.core.constraints import Constraint
 from cmcgs_torch.core.planner import Decision, Plan
 from cmcgs_torch.core.problem import Head, Model
 
@@ -30,9 +31,10 @@ class ICEM(ShootingPlanner[ICEMConfig]):
         config: ICEMConfig = ICEMConfig(),
         value: Head | None = None,
         policy: Head | None = None,
+        constraint: Constraint | None = None,
         seed: int | None = None,
     ) -> None:
-        super().__init__(model, action_low, action_high, config, seed, value, policy)
+        super().__init__(model, action_low, action_high, config, seed, value, policy, constraint)
 
     def _plan(self, decision: Decision) -> Plan:
         config, space, planned = self.config, decision.problem.space, self.config.populations

@@ -16,7 +16,7 @@ from torch import Tensor
 from cmcgs_torch.core import memory
 from cmcgs_torch.core.actions import ActionSpace
 from cmcgs_torch.core.planner import ConfigT, Decision, Plan
-from cmcgs_torch.core.problem import Problem
+from cmcgs_torch.core.problem import Problem, certain
 from cmcgs_torch.core.rollout_stats import diverged
 from cmcgs_torch.core.states import Features, State, checked_features, from_host, map_state
 
@@ -104,7 +104,7 @@ def _step(
     count = len(action)
     after, reward, *done = problem.step(state, action)
     reward = reward.to(torch.promote_types(action.dtype, torch.float32))
-    dones = done[0].bool().tolist() if done else [False] * count
+    dones = certain(done[0], "a tree search").tolist() if done else [False] * count
     seen = _array(checked_features(features, after, count)) if features else [None] * count
     broken = diverged(after, roots, reward[:, None])[:, 0].tolist()
     rows = zip(reward.tolist(), broken, dones, seen, strict=True)

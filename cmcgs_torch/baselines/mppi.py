@@ -6,9 +6,19 @@ import torch
 from torch import Tensor
 
 from cmcgs_torch.baselines.config import MPPIConfig
-from cmcgs_torch.baselines.shooting import Shooting, ShootingPlanner, mean_return
+from cmcgs_torch.baselines.shooting import (
+    Scored,
+    Shooting,
+    ShootingPlanner,
+    best_of,
+    guided_rows,
+    mean_return,
+)
+from cmcgs_torch.core import fused
+from cmcgs_torch.core.constraints import Constraint
 from cmcgs_torch.core.planner import Decision, Plan
 from cmcgs_torch.core.problem import Head, Model
+from cmcgs_torch.core.weights import softmax_weights
 
 
 class MPPI(ShootingPlanner[MPPIConfig]):
@@ -23,37 +33,59 @@ class MPPI(ShootingPlanner[MPPIConfig]):
         config: MPPIConfig = MPPIConfig(),
         value: Head | None = None,
         policy: Head | None = None,
+        constraint: Constraint | None = None,
         seed: int | None = None,
     ) -> None:
-        super().__init__(model, action_low, action_high, config, seed, value, policy)
+        super().__init__(model, action_low, action_high, config, seed, value, policy, constraint)
 
     def _plan(self, decision: Decision) -> Plan:
-        config, space, planned = self.config, decision.problem.space, self.config.populations
-        shooting = Shooting(decision, config, max(planned))
-        std = config.noise_scale * space.initial_std
-        mean = shooting.start
+        config, problem, planned = self.config, decision.problem, self.config.populations
+        shooting, unit = Shooting(decision, config, max(planned)), problem.space.initial_std
+        mean, std = shooting.start, config.noise_scale * unit
+        proposed = expected = None
 
         def draw(width: int) -> Tensor:
-            return mean + std * shooting.noise(width, config.noise_exponent)
+            actions = mean + std * shooting.noise(width, config.noise_exponent)
+            if proposed is not None:
+                rows = min(width, proposed.shape[2])
+                actions[:, :, width - rows :] = proposed[:, :, :rows]
+            return actions
 
-        expected = None
         with decision.clock.running():
             for width in shooting.widths(planned):
-                actions, returns, _ = shooting.score(draw, width)
-                weights = _weights(returns, config.temperature)[:, :, None]
+                scored = shooting.score(draw, width, policy=proposed is None)
+                if config.policy_once and problem.policy and proposed is None:
+                    first = width - guided_rows(config, problem, width)
+                    proposed = scored.actions[:, :, first:width]
+                if config.weighted_elites:
+                    scored = best_of(scored, config.weighted_elites)
+                actions, weights = scored.actions, self._weights(scored.returns)[:, :, None]
                 moved = (weights * actions).sum(2, keepdim=True)
-                expected = mean_return(returns, weights[:, :, 0])
+                expected = mean_return(scored.returns, weights[:, :, 0])
                 mean = torch.where(moved.isfinite(), moved, mean)
+                if config.min_noise_scale:
+                    fitted = (weights * (actions - mean).square()).sum(2, keepdim=True).sqrt()
+                    fitted = fitted.clamp(config.min_noise_scale * unit, config.noise_scale * unit)
+                    std = torch.where(moved.isfinite(), fitted, std)
         if config.warm_start:
             # Clipped, or a plan that sits on a bound would wander off beyond the noise's reach.
-            decision.problem.warm_start.keep(space.within(mean, 0))
+            problem.warm_start.keep(problem.space.within(mean, 0))
+        if config.draw_action and expected is not None:
+            return shooting.plan(*_drawn(decision, scored, weights[:, :, 0]))
         return shooting.plan(mean, expected)
 
+    def _weights(self, returns: Tensor) -> Tensor:
+        if self.config.raw_temperature:
+            return (returns / self.config.temperature).softmax(1)
+        return softmax_weights(returns, self.config.temperature)
 
-def _weights(returns: Tensor, temperature: float) -> Tensor:
-    """The temperature is in standard deviations, so that the rewards' unit does not matter."""
-    finite = returns.isfinite()
-    gaps = torch.where(finite, returns - returns.amax(1, keepdim=True), torch.nan)
-    spread = (gaps - gaps.nanmean(1, keepdim=True)).square().nanmean(1, keepdim=True).sqrt()
-    logits = gaps / (temperature * torch.where(spread > 0, spread, 1))
-    return logits.masked_fill(~finite, -torch.inf).softmax(1)
+    def _fused_rollout(self) -> fused.FusedRollout | None:
+        return None if self.config.policy_once and self.policy else super()._fused_rollout()
+
+
+def _drawn(decision: Decision, scored: Scored, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """One sequence [T, B, 1, A] by its weight, and its return [B]."""
+    waits = -decision.random.uniform(*weights.shape).log()
+    row = (weights / waits).argmax(1, keepdim=True)
+    sequence = scored.actions.take_along_dim(row[None, :, :, None], dim=2)
+    return sequence, scored.returns.gather(1, row)[:, 0]

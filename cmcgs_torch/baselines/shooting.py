@@ -13,6 +13,7 @@ from cmcgs_jit import gpu
 from cmcgs_torch.baselines.config import HorizonConfig
 from cmcgs_torch.core import fused, memory
 from cmcgs_torch.core.config import MOST_EFFORT, GuidedConfig
+from cmcgs_torch.core.guard import Choice, Guard, Tried, with_mean_first
 from cmcgs_torch.core.planner import ConfigT, Decision, Plan, Planner
 from cmcgs_torch.core.problem import Problem
 from cmcgs_torch.core.rollout_stats import RolloutStats
@@ -29,53 +30,66 @@ class Scored(NamedTuple):
     paid: Tensor  # [B] sequences
 
 
-def shoot(
-    decision: Decision, actions: Tensor, config: HorizonConfig
-) -> tuple[Tensor, RolloutStats]:
-    """Play scaled actions [T, B, N, A]. Also returns them, as a policy's take the last few rows."""
-    return decision.replayed("rollout", partial(_shoot, config), actions)
+class Shot(NamedTuple):
+    actions: Tensor  # [T, B, N, A], in whose last few rows a policy's have taken their place
+    stats: RolloutStats
+    first: Tensor | None = None  # [B, N], as `Trajectories.first`; None from a fused rollout
 
 
-def _shoot(
-    config: HorizonConfig, decision: Decision, actions: Tensor
-) -> tuple[Tensor, RolloutStats]:
+def shoot(decision: Decision, actions: Tensor, config: HorizonConfig, policy: bool = True) -> Shot:
+    """Play scaled actions [T, B, N, A]."""
+    return decision.replayed("rollout", partial(_shoot, config), actions, policy)
+
+
+def guided_rows(config: HorizonConfig, problem: Problem, width: int) -> int:
+    return math.ceil(getattr(config, "policy_share", 0) * width) if problem.policy else 0
+
+
+def _shoot(config: HorizonConfig, decision: Decision, actions: Tensor, policy: bool) -> Shot:
     problem, (steps, count, width, size) = decision.problem, actions.shape
-    guided = math.ceil(getattr(config, "policy_share", 0) * width) if problem.policy else 0
+    guided = guided_rows(config, problem, width) if policy else 0
 
     def jitter(*steps: int) -> Tensor:
         spread = getattr(config, "policy_noise", 0) * problem.space.initial_std
         return spread * decision.random.normal(*steps, count, guided, size)
 
     if not problem.fused:
-        return _play(config, problem, decision.roots, actions, iter(jitter, None))
-    functions = (partial(_play_fused, config), partial(_play, config))
+        return _play(
+            config, problem, decision.roots, actions, iter(jitter, None) if guided else None
+        )
+
+    def twin(*given: Any) -> Shot:
+        return _play(config, *given)._replace(first=None)
+
+    functions = (partial(_play_fused, config), twin)
     given = (decision.roots, actions.contiguous(), jitter(steps) if guided else None)
     return fused.checked(problem, functions, steps, count * width, *given)
 
 
 def _play(
     config: HorizonConfig, problem: Problem, roots: State, actions: Tensor, jitter: Any
-) -> tuple[Tensor, RolloutStats]:
+) -> Shot:
     """`jitter` yields each step's noise [B, G, A] on a policy's actions, for the last G rows."""
     shrink, noises = not config.keeps_rows, iter(() if jitter is None else jitter)
     trajectories = Trajectories(problem, roots, actions.shape[2], config.discount, shrink=shrink)
     for action in actions:
-        if (proposed := trajectories.proposals()) is not None:
+        if jitter is not None and (proposed := trajectories.proposals()) is not None:
             guided = (noise := next(noises)).shape[1]
             action[:, -guided:] = proposed[:, -guided:] + noise
         trajectories.step(action)
         if shrink and trajectories.over:
             break
-    return actions, trajectories.outcome()
+    return Shot(actions, trajectories.outcome(), trajectories.first)
 
 
 def _play_fused(
     config: HorizonConfig, problem: Problem, roots: State, actions: Tensor, jitter: Tensor | None
-) -> tuple[Tensor, RolloutStats]:
+) -> Shot:
     given = (actions, problem.space, jitter, 0 if jitter is None else jitter.shape[2])
     choose = gpu.Function("cmcgs_torch.baselines.shooting_triton:choose"), given
     steps, _, width, _ = actions.shape
-    return actions, fused.roll_out(problem, roots, width, steps, config.discount, choose).stats
+    played = fused.roll_out(problem, roots, width, steps, config.discount, choose)
+    return Shot(actions, played.stats)
 
 
 class ShootingPlanner(Planner[ConfigT]):
@@ -107,11 +121,18 @@ class Shooting:
         carried, _ = decision.problem.warm_start.recall(*shape[:2], centre)
         self.best = self.start = centre.new_zeros(shape) if carried is None else carried[:, :, :1]
         self.steps = torch.zeros_like(self.best_return, dtype=torch.long)
+        self._guard = Guard(decision.problem)
 
     def noise(self, width: int, exponent: float = 0) -> Tensor:
-        """Standard normal sequences [T, B, width, A], coloured by `exponent`."""
+        """Standard normal sequences [T, B, width, A], coloured by `exponent`.
+
+        The first is all zeros for a root that should try its mean; see `core/guard.py`.
+        """
         horizon, roots, _, size = self.best.shape
-        return self.decision.random.coloured(exponent, horizon, roots, width, size)
+        random, paired = self.decision.random, getattr(self.config, "paired_noise", False)
+        white = (random.paired if paired else random.normal)(horizon, roots, width, size)
+        noise = random.colour(exponent, white)
+        return with_mean_first(noise, self._guard.wary)
 
     def widths(self, planned: list[int]) -> Iterator[int]:
         """The planned populations; under a time limit narrower ones, and more of them."""
@@ -125,12 +146,14 @@ class Shooting:
             left -= width
             yield width
 
-    def score(self, draw: Callable[[int], Tensor], width: int) -> Scored:
+    def score(self, draw: Callable[[int], Tensor], width: int, policy: bool = True) -> Scored:
         """Spend the steps of `width` whole sequences. What those that end early leave buys more."""
         config, horizon, problem = self.config, self.config.horizon, self.decision.problem
         last_call = problem.calls + (MOST_EFFORT - 1) * horizon  # at which a wave may begin
-        actions, outcome = shoot(self.decision, draw(width), config)
+        actions, outcome, first = shoot(self.decision, draw(width), config, policy)
         steps, returns = outcome.length.sum(1), outcome.returns
+        if first is not None:
+            self._guard.see(Tried(actions.permute(1, 2, 0, 3), returns, outcome.length, first))
         count = torch.full_like(steps, width)
         # Not under a time limit, which is better spent on the next iteration.
         refill = problem.terminates and self.decision.clock.limit is None
@@ -138,7 +161,7 @@ class Shooting:
             left = width * horizon - steps
             if not (more := self._wave(left, steps / count, width)):
                 break
-            extra, (scores, length, *_) = shoot(self.decision, draw(more), config)
+            extra, (scores, length, *_), _ = shoot(self.decision, draw(more), config, policy)
             # In their order, as long as a whole sequence would fit: short ones get no advantage.
             paid = length.cumsum(1) - length + horizon <= left[:, None]
             actions = torch.cat([actions, extra], dim=2)
@@ -166,12 +189,16 @@ class Shooting:
         self.decision.clock.lap()
 
     def plan(self, mean: Tensor | None = None, expected: Tensor | None = None) -> Plan:
-        """Play `mean` [T, B, 1, A], with its `expected` return [B], or else the best sequence."""
-        sequence = (self.best if mean is None else mean)[:, :, 0].transpose(0, 1)
-        best = self.best_return
-        if mean is not None and expected is not None:
-            best = expected.where(expected.isfinite(), best)
-        return Plan(sequence[:, 0], self.steps, sequence=sequence, expected_return=best)
+        """Play `mean` [T, B, 1, A], with its `expected` return [B], or else the best sequence.
+
+        Where the mean is not safe, a sequence that has been tried takes its place.
+        """
+        best, own = Choice(self.best[:, :, 0].transpose(0, 1), self.best_return), None
+        if mean is not None:
+            top = self.best_return
+            expected = top if expected is None else expected.where(expected.isfinite(), top)
+            own = Choice(mean[:, :, 0].transpose(0, 1), expected)
+        return self._guard.choose(own, best).plan(self.steps)
 
 
 def mean_return(returns: Tensor, weights: Tensor) -> Tensor:

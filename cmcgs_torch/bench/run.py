@@ -6,7 +6,16 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from cmcgs_torch.bench import agreement, clustering, decision, episode, pendulum, physics, scaling
+from cmcgs_torch.bench import (
+    agreement,
+    clustering,
+    deadline,
+    decision,
+    episode,
+    pendulum,
+    physics,
+    scaling,
+)
 from cmcgs_torch.bench.setup import Setup
 from cmcgs_torch.bench.timing import Row
 from cmcgs_torch.core import machine
@@ -23,6 +32,7 @@ _PARTS: dict[str, tuple[str, Callable[[Setup], list[Row]]]] = {
     "ward": ("Ward", clustering.compare),
     "counts": ("What a GPU is asked for, per decision", decision.counts),
     "threads": ("A second thread", decision.threads),
+    "deadline": ("Under a limit of 20 ms", deadline.measure),
     "mujoco": ("A decision on MuJoCo", physics.compare),
     "reserved": ("A simulator's address space", physics.reserved),
     "twins": ("Kernels against their twins", agreement.measure),
@@ -33,6 +43,10 @@ _COLUMNS: dict[str, tuple[str, Callable[[Any], str]]] = {
     "steps": ("steps", "{:,}".format),
     "seconds": ("ms", lambda x: f"{1000 * x:,.1f}"),
     "share": ("share", "{:.0%}".format),
+    "decisions": ("decisions", "{:,}".format),
+    "used": ("median share of the limit", "{:.0%}".format),
+    "late": ("late", "{:,}".format),
+    "late_by_wall": ("late by the wall clock", "{:,}".format),
     "ratio": ("ratio", "{:.2f}".format),
     "range": ("range", lambda x: "{:.2f} to {:.2f}".format(*x)),
     "over": ("over", str),

@@ -7,7 +7,7 @@ from cmcgs_torch.search.config import CMCGSConfig
 
 PARTS = (
     *("decision", "pendulum", "episode", "phases", "ward", "counts", "threads"),
-    *("mujoco", "reserved", "twins", "start", "scaling"),
+    *("deadline", "mujoco", "reserved", "twins", "start", "scaling"),
 )
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from cmcgs_torch.bench.setup import PARTS, Setup
 from cmcgs_torch.cli import weights
 from cmcgs_torch.core.config import one_of
-from cmcgs_torch.experiments.grid import spelling, study
+from cmcgs_torch.experiments.grid import ranges, spelling, study
 from cmcgs_torch.experiments.grid.planners import config_fields
 from cmcgs_torch.experiments.grid.settings import Settings, options
 
@@ -34,6 +34,23 @@ def compare(arguments: Namespace) -> int:
     page.write_closing(results.rows, results.folder)
     videos = ", videos/" if (results.folder / "videos").exists() else ""
     print(f"Saved in {results.folder}: episodes.jsonl, summary.txt, returns.png{videos}")
+    return 0
+
+
+def tune(arguments: Namespace) -> int:
+    settings, space = _settings(arguments), ranges.from_words(arguments.space)
+
+    from cmcgs_torch.core.machine import set_up_process
+    from cmcgs_torch.experiments.run import Runner
+    from cmcgs_torch.experiments.tuning import Tuner
+
+    named = Runner(settings, None).store.folder
+    folder = arguments.out or named.with_name(f"tune-{named.name}")
+    tuner = Tuner(settings, folder, space)
+    set_up_process(settings.threads, "cpu")  # the episodes are played in other processes
+    tuner.run(arguments.trials, arguments.test_episodes)
+    print((folder / "summary.txt").read_text("utf-8"))
+    print(f"Saved in {folder}: summary.txt, tuning.png, trials.csv")
     return 0
 
 
@@ -141,6 +158,7 @@ COMMANDS = {
     "eval": compare,
     "compare": compare,
     "explain": explain,
+    "tune": tune,
     "run": run,
     "report": report,
     "bench": bench,

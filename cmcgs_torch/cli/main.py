@@ -14,6 +14,7 @@ _OF_A_PATH = (errno.ENOENT, errno.EACCES, errno.EPERM, errno.EROFS, errno.EISDIR
 _RESUME = {
     "eval": "Finished episodes are kept, and the same command resumes.",
     "compare": "Finished episodes are kept, and the same command resumes.",
+    "tune": "Finished episodes are kept, and the same command resumes.",
     "run": "Finished jobs are kept, those on Slurm keep running, and the same command resumes.",
     "train": "Progress is saved, and the same command resumes.",
 }

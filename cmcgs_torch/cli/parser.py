@@ -87,6 +87,18 @@ def build() -> argparse.ArgumentParser:
     sub.add_argument("--planners", nargs="+", default=["cmcgs", "cem"], metavar="NAME", help=about)
     _add_run_flags(sub, without=())
 
+    about = "tune planners with equal trials, and play the winners on fresh seeds"
+    sub = command("tune", about, "toy --planners cmcgs-auto mppi --budget 500", add_help=False)
+    sub.add_argument("tasks", nargs="+", metavar="TASK", help=f"{_TASK}; one setting serves all")
+    about = f"{planners} (default: cmcgs-auto)"
+    sub.add_argument("--planners", nargs="+", default=["cmcgs-auto"], metavar="NAME", help=about)
+    sub.checked("--trials", at_least(2), 16, "for each planner, of --episodes each")
+    sub.checked("--test-episodes", at_least(1), None, "on fresh seeds (default: twice --episodes)")
+    about = "such as horizon=6..20 clip_margin=0/0.5, in place of the planners' own"
+    how: Any = {"nargs": "+", "action": "extend", "default": [], "metavar": "NAME=RANGE"}
+    sub.add_argument("--space", help=about, **how)
+    _add_run_flags(sub, without=("video",))
+
     about = "draw why a planner did what it did, in one decision"
     sub = command("explain", about, "cartpole-swingup --budget 12k --decision 20", add_help=False)
     sub.add_argument("tasks", nargs=1, metavar="TASK", help=_TASK)

@@ -51,6 +51,8 @@ MOST_EFFORT = 3
 
 COMPILE = "compile the model's step, and on a GPU replay the search as CUDA graphs"
 VALUE_WEIGHT = "of the value at the horizon, if there is one"
+RATE_COST = "weight of the squared change between actions, from the last one played"
+PAIRED = "draw the noise in opposite pairs"
 CLIP_MARGIN = "fit to samples clipped this far beyond the bounds, in half ranges"
 
 

@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -15,13 +16,20 @@ from cmcgs_torch.core.states import State
 
 _FIRST_WIDTH, _MAX_GROWTH = 16, 4
 _ITERATIONS = 8  # that a decision should last
-_AIM = 0.96  # of the limit; the rest is for the final action, and for a slow moment
+# In limits. The margin is for the final action and for a slow moment.
+_LEAST_MARGIN, _MOST_MARGIN, _FIRST_MARGIN = 0.04, 0.25, 0.1
+_REMEMBERED = 300  # decisions, so that about one in as many overruns all of them
 
 now = time.perf_counter
 
 
 class _TimeUp(Exception):
     pass
+
+
+def calibrations(limit: float | None) -> int:
+    """The decisions of a warm-up: one without a warm start, one with, and more to time."""
+    return 2 if limit is None else min(max(round(2 / limit), 4), 30)
 
 
 class Clock:
@@ -38,9 +46,9 @@ class Clock:
         self.scored = False  # whether this decision has finished an iteration
         self._width: float = _FIRST_WIDTH
         self._fastest_call = float("inf")
-        self._pause = self._optional = (
-            0.0  # the longest of late: between two calls, and in `optional_work`
-        )
+        # The longest of late: between two calls, and in `optional_work`.
+        self._pause = self._optional = 0.0
+        self._overruns: deque[float] = deque(maxlen=_REMEMBERED)  # beyond the search's end
 
     def start(
         self,
@@ -57,7 +65,7 @@ class Clock:
         if limit is None:
             return model
         self._last = self._lap = self._now()
-        self._end, self._call, self._calls = self._last + _AIM * limit, 0.0, 0
+        self._end, self._call, self._calls = self._last + limit - self._margin(limit), 0.0, 0
         # They fade, so that one hiccup of the machine does not cut later decisions short.
         self._pause, self._optional = min(self._pause / 2, limit / 10), self._optional * 0.9
         if whole:
@@ -75,6 +83,11 @@ class Clock:
             return result
 
         return guarded
+
+    def finish(self) -> None:
+        """The decision is about to be returned."""
+        if self.limit is not None and self.scored:
+            self._overruns.append(self._now() - self._end)
 
     def check(self) -> None:
         """End the search unless there is time for another call, and for what follows one."""
@@ -128,6 +141,12 @@ class Clock:
         seconds = self._now() - began
         self._optional = max(self._optional, seconds)
         self._last, self._lap = self._last + seconds, self._lap + seconds
+
+    def _margin(self, limit: float) -> float:
+        """The worst overrun of late, and some more while few have been seen."""
+        unsure = _FIRST_MARGIN * limit / (1 + len(self._overruns)) ** 0.5
+        wanted = max(self._overruns, default=0) + unsure
+        return min(max(wanted, _LEAST_MARGIN * limit), _MOST_MARGIN * limit)
 
     def _now(self) -> float:
         if self._device.type == "cuda":

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from cmcgs_torch.core.constraints import unranked
 from cmcgs_torch.core.cuda import graphs
 from cmcgs_torch.core.deadline import Clock
 from cmcgs_torch.core.noise import Random
@@ -29,6 +30,7 @@ class Decision(NamedTuple):
     def record(self, returns: Tensor, count: Any, num_nodes: Tensor | None = None) -> None:
         """Add an iteration to `Plan.trace`, if that was asked for. See `Iteration.of`."""
         if self.problem.trace is not None:
+            returns = unranked(returns, self.problem.terms.constraint is not None)
             self.problem.trace.append(Iteration.of(returns, count, num_nodes))
 
     def in_few_launches(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -49,13 +51,13 @@ class Decision(NamedTuple):
         if accelerator is None:
             return function(self, *arguments)
 
-        def pure(roots: State, *rest: Any) -> Any:
-            problem = replace(self.problem, terminates=None, calls=0, rows=0)
+        def pure(roots: State, previous: Tensor | None, *rest: Any) -> Any:
+            problem = replace(self.problem, previous=previous, terminates=None, calls=0, rows=0)
             result = function(self._replace(problem=problem, roots=roots), *rest)
             return result, (problem.rows, problem.terminates, problem.calls)
 
         result, (rows, terminates, calls) = accelerator.replay(
-            name, pure, self.roots, *arguments, allow_fallback=allow_fallback
+            name, pure, self.roots, self.problem.previous, *arguments, allow_fallback=allow_fallback
         )
         if calls:
             self.problem.note_call(rows, terminates, calls)

@@ -4,7 +4,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
 
+from cmcgs_jit.triton_first import load_triton
 from cmcgs_torch.core.autocast import full_precision
 
 
@@ -26,6 +28,11 @@ class Random:
     def normal(self, *shape: int) -> Tensor:
         return torch.randn(shape, dtype=torch.float32, **self._options)
 
+    def paired(self, steps: int, roots: int, width: int, size: int) -> Tensor:
+        """Normal noise in which every second row is the opposite of the one before it."""
+        half = self.normal(steps, roots, (width + 1) // 2, 1, size)
+        return torch.cat([half, -half], dim=3).flatten(2, 3)[:, :, :width].contiguous()
+
     def coloured(self, exponent: float, *shape: int) -> Tensor:
         """`colour` of normal noise."""
         return self.colour(exponent, self.normal(*shape))
@@ -44,9 +51,27 @@ class Random:
     def permutation(self, size: int) -> Tensor:
         return torch.randperm(size, **self._options)
 
+    def sample(self, distribution: Any) -> Tensor:
+        """Sample a `torch.distributions` object, which would draw on the global generator."""
+        load_triton()  # a dispatch mode imports torch's compiler, and that imports Triton
+        with _DrawingFrom(self.generator):
+            # On a GPU, a normal's `sample` waits for the device, and its `rsample` does not.
+            return distribution.rsample() if distribution.has_rsample else distribution.sample()
+
     def seeds(self, count: int) -> list[int]:
         """For the generators of other libraries."""
         return torch.randint(2**32, (count,), **self._options).tolist()
+
+
+class _DrawingFrom(TorchDispatchMode):
+    def __init__(self, generator: torch.Generator) -> None:
+        super().__init__()
+        self._generator = generator
+
+    def __torch_dispatch__(self, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if torch.Tag.nondeterministic_seeded not in func.tags:
+            return func(*args, **(kwargs or {}))
+        return func.overloadpacket(*args, **{**(kwargs or {}), "generator": self._generator})
 
 
 def seed_of_the_program() -> int:

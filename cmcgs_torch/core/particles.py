@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from cmcgs_torch.core.config import Rule, at_least
-from cmcgs_torch.core.problem import Head, Model, check_model, checked_result
+from cmcgs_torch.core.problem import Head, Model, certain, check_model, checked_result
 from cmcgs_torch.core.states import State, check_roots, flatten, map_state
 
 _RISK = Rule(float, math.isfinite, "a finite number")
@@ -57,7 +57,7 @@ class Particles:
         score = mean - self.risk * reward.std(1, correction=0) if self.risk else mean
         if not done:
             return Swarm(copies, ended), score
-        ended = ended | done[0].bool()
+        ended = ended | certain(done[0], "Particles")
         copies = map_state(partial(_where, ended), state.copies, copies)  # they may hold anything
         return Swarm(copies, ended), score, ended.all(1)
 

@@ -27,10 +27,11 @@ class Iteration(NamedTuple):
 class Plan:
     """A decision for B roots. A planner of your own may leave out all but the first two fields."""
 
-    action: Tensor  # [B, A]
+    action: Any  # [B, A], or B samples of the space that the planner was made for
     model_steps: Tensor  # [B]: those that were charged to the budget
     graph: Any = None  # a GraphView from CMCGS
-    sequence: Tensor = field(default=None, kw_only=True)  # type: ignore[assignment]  # [B, H, A]
+    sequence: Any = field(default=None, kw_only=True)  # [B, H, A]
     expected_return: Tensor = field(default=None, kw_only=True)  # type: ignore[assignment]  # [B]
     model_rows: Tensor = field(default=None, kw_only=True)  # type: ignore[assignment]  # [B]
+    feasible: Tensor = field(default=None, kw_only=True)  # type: ignore[assignment]  # [B]
     trace: list[Iteration] | None = field(default=None, kw_only=True)  # if it was asked for

@@ -1,6 +1,7 @@
 """The interface of every planner."""
 
 import math
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,17 +17,21 @@ from cmcgs_jit import gpu
 from cmcgs_torch.core import batch_norm, fused
 from cmcgs_torch.core.actions import ActionSpace, Bounds
 from cmcgs_torch.core.config import SWITCH, Config, Rule
+from cmcgs_torch.core.constraints import Constraint
 from cmcgs_torch.core.cuda.accelerator import Accelerator
-from cmcgs_torch.core.deadline import Clock
+from cmcgs_torch.core.cuda.undo import keeping_luck
+from cmcgs_torch.core.deadline import Clock, calibrations
 from cmcgs_torch.core.decision import Decision as Decision
 from cmcgs_torch.core.noise import Random
 from cmcgs_torch.core.plan import Plan as Plan
 from cmcgs_torch.core.problem import Head, Model, Problem, check_model, require_batch_axis
 from cmcgs_torch.core.roots import Roots
 from cmcgs_torch.core.states import State
-from cmcgs_torch.core.warm_start import Kept, WarmStart, checked_start, kept_for
+from cmcgs_torch.core.terms import Terms
+from cmcgs_torch.core.warm_start import Kept, Memory, WarmStart, checked_start, kept_for
 
 ConfigT = TypeVar("ConfigT", bound=Config)
+PlannerT = TypeVar("PlannerT", bound="Planner[Any]")
 
 _SEED = Rule(int, lambda seed: -(2**63) <= seed < 2**64, "an integer of 64 bits, or None")
 _DTYPE_FAULTS = ("dtype", "scalar type", "should be the same")  # as torch words them
@@ -43,11 +48,14 @@ class Planner(ABC, Generic[ConfigT]):
         config: Its settings. A subclass names their class, as in `Planner[CEMConfig]`.
         seed: Of the planner's own random numbers. None takes fresh entropy.
         value: `value(state) -> [N]`, the return after the horizon.
-        policy: `policy(state) -> [N, A]`, actions for some trajectories to follow.
+        policy: `policy(state) -> [N, A]`, actions for some trajectories to follow. It may return a
+            `torch.distributions` object.
+        constraint: `constraint(next_state, action) -> [N]` or `[N, C]`; at most 0 is allowed.
     """
 
     takes_start: ClassVar[bool] = False  # whether `_plan` reads `problem.warm_start`
     _takes_any_policy: ClassVar[bool] = True  # also without a `policy_share`
+    _takes_choices: ClassVar[bool] = False  # whether `_plan` samples with `problem.layout`
     _kernels: tuple[str, ...] = ("core.rollout_stats_cpu",)
 
     def __init__(
@@ -59,6 +67,7 @@ class Planner(ABC, Generic[ConfigT]):
         seed: int | None = None,
         value: Head | None = None,
         policy: Head | None = None,
+        constraint: Constraint | None = None,
     ) -> None:
         kind = config_type(type(self))
         if config is not None and not isinstance(config, kind or object):
@@ -67,10 +76,11 @@ class Planner(ABC, Generic[ConfigT]):
                 f"config is a {type(config).__name__}, and {type(self).__name__} takes a "
                 f"{kind.__name__}; pass config={kind.__name__}(...)"
             )
-        for name, head in (("value", value), ("policy", policy)):
+        for name, head in (("value", value), ("policy", policy), ("constraint", constraint)):
             if head is not None and not callable(head):
                 raise ValueError(f"{name} is {head!r}; expected a function of the state, or None")
-        self.model = check_model(model)
+        self.model, self.constraint = check_model(model), constraint
+        self._layout: Any = None
         self.config: ConfigT = (kind or Config)() if config is None else config  # type: ignore[assignment]
         weight = getattr(self.config, "value_weight", None)
         self._value_weight = 1.0 if weight is None else weight
@@ -87,7 +97,31 @@ class Planner(ABC, Generic[ConfigT]):
         self._compile_seconds, self._clock, self._warm_start = 0.0, Clock(), WarmStart()
         self.seed(seed)
 
-    def __call__(self, state: State) -> Tensor:
+    @classmethod
+    def for_space(cls: type[PlannerT], model: Model, space: Any, **options: Any) -> PlannerT:
+        """Make a planner for a Gymnasium action space.
+
+        Args:
+            model: It gets batches of the space's own samples, so int64 [N] for a `Discrete`. So do
+                a constraint and the caller, and a policy and a `start` give them.
+            space: A `Box`, `Discrete`, `MultiDiscrete`, or a `Tuple` or `Dict` of them. CMCGS and
+                CEM take discrete parts.
+            options: The constructor's keywords.
+        """
+        from cmcgs_torch.core.spaces import Layout, is_vector  # only now: it loads Gymnasium
+
+        layout = Layout(space)
+        if layout.choices and not cls._takes_choices:
+            raise ValueError(
+                f"{cls.__name__} plans continuous actions only, and the action space is {space}; "
+                "choose CMCGS or CEM"
+            )
+        ends = (space.low, space.high) if is_vector(space) else (layout.low, layout.high)
+        planner = cls(model, *ends, **options)
+        planner._layout = None if is_vector(space) else layout
+        return planner
+
+    def __call__(self, state: State) -> Any:
         """Actions [B, A] for B root states."""
         return self.plan(state).action
 
@@ -110,6 +144,8 @@ class Planner(ABC, Generic[ConfigT]):
         roots, trace = Roots.of(state), SWITCH.check("trace", trace)
         if start is not None and not self.takes_start:
             raise ValueError(f"{type(self).__name__} has no use for a start; leave it out")
+        if start is not None and self._layout:
+            start = self._layout.encode(start)
         key = (roots.device, *roots.dtypes)
         with self._at_budget(budget) as accelerator, batch_norm.in_eval_mode(self._batch_norms):
             # Of a state with several dtypes, only the model knows which one the actions need.
@@ -124,11 +160,33 @@ class Planner(ABC, Generic[ConfigT]):
                     plan = self._decide(roots, space, accelerator, start, trace)
                 except (RuntimeError, IndexError) as error:
                     if not untried or not any(words in str(error) for words in _DTYPE_FAULTS):
-                        require_batch_axis(self.model, state, space.centre[None], error)
+                        require_batch_axis(
+                            self._decoding(self.model), state, space.centre[None], error
+                        )
                         raise
                 else:
                     self._spaces[key] = space
                     return plan
+
+    def warm_up(self, state: State) -> None:
+        """Compile, and under a time limit calibrate, by planning a few times from these roots.
+
+        No later action changes: what the planner carries is put back, and so are its random
+        numbers and those that the model draws in torch.
+        """
+        roots, before, limit = Roots.of(state), self._warm_start, self.config.time_limit
+        generator, space = self._random(roots.device).generator, self._bounds.space
+        actions = (space(x, roots.device).centre.to(x).repeat(roots.size, 1) for x in roots.dtypes)
+        calls = [lambda x, a=a: self._decoding(self.model)(x, a) for a in actions]
+        heads = [head for head in (self.value, self.policy) if head]
+        self._warm_start = WarmStart(before.kept, before.memory)
+        try:
+            with keeping_luck(generator, state, calls + heads), warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "time_limit=.* ended a decision")
+                for _ in range(calibrations(limit)):
+                    self.plan(state)
+        finally:
+            self._warm_start = before
 
     def reset(self, mask: Any = None) -> None:
         """Forget what was carried over from earlier decisions, for all roots or the masked."""
@@ -172,36 +230,43 @@ class Planner(ABC, Generic[ConfigT]):
     ) -> Plan:
         kept = self._warm_start.kept if start is None else checked_start(start, roots.size, space)
         problem, twins = self._problem(roots, space, accelerator), accelerator.twins
+        carried = kept, self._warm_start.memory
         limit, in_one = self.config.time_limit, bool(problem.accelerator or problem.fused)
-        random, before = self._random(roots.device), twins.seconds
+        before, problem.random = twins.seconds, self._random(roots.device)
         problem.model = self._clock.start(
-            limit, self.model, roots.size, roots.device, twins, in_one
+            limit, problem.model, roots.size, roots.device, twins, in_one
         )
-        decision = Decision(problem, roots.state, random, self._clock)
+        decision = Decision(problem, roots.state, problem.random, self._clock)
         try:
             if limit is None:
                 whole = decision.replayed(
-                    "decision", self._search, kept, trace, allow_fallback=True
+                    "decision", self._search, *carried, trace, allow_fallback=True
                 )
             else:
-                whole = self._search(decision, kept, trace)
+                whole = self._search(decision, *carried, trace)
         finally:
             self._compile_seconds += twins.seconds - before
         twins.end_decision()
-        plan, kept = whole
+        plan, kept, memory = whole
         returns = plan.expected_return.tolist()  # the one device read that every decision makes
-        if lost := [root for root, x in enumerate(returns) if x == -math.inf]:
+        lost = [root for root, x in enumerate(returns) if x == -math.inf]
+        if lost and not self.constraint:
             raise ValueError(
                 f"no trajectory from root {lost} had a finite return: "
                 "the model gave NaN or infinite rewards or states. Check the model and that state"
             )
-        self._warm_start.kept = kept or self._warm_start.kept
+        self._warm_start = WarmStart(kept or self._warm_start.kept, memory)
+        self._clock.finish()
         return plan
 
-    def _search(self, decision: Decision, kept: Kept | None, trace: bool) -> tuple[Plan, Any]:
+    def _search(
+        self, decision: Decision, kept: Kept | None, memory: Memory, trace: bool
+    ) -> tuple[Plan, Kept | None, Memory]:
         """Run `_plan` as a pure function, which also returns what it keeps for the next one."""
         problem, clock = decision.problem, decision.clock
-        problem.warm_start, problem.trace = WarmStart(kept), [] if trace else None
+        problem.warm_start, problem.trace = WarmStart(kept, memory), [] if trace else None
+        if problem.terms.rate_cost:
+            problem.previous = problem.warm_start.last_played(problem.num_roots, problem.space)
         plan = self._plan(decision)
         guess = clock.limit is not None and not clock.scored
         action = problem.propose(decision.roots) if guess and self.policy else plan.action
@@ -210,29 +275,48 @@ class Planner(ABC, Generic[ConfigT]):
         expected = plan.expected_return
         if guess or expected is None:
             expected = torch.full_like(action[:, 0], torch.nan)
+        feasible = plan.feasible
+        if guess or feasible is None:
+            feasible = torch.full_like(expected, not guess, dtype=torch.bool)
+        action = sequence[:, 0].clone()
+        if problem.terms.rate_cost:
+            problem.warm_start.note_played(self._layout.snap(action) if self._layout else action)
+        if self._layout:
+            action, sequence = self._layout.decode(action), self._layout.decode(sequence)
         whole = Plan(
-            sequence[:, 0].clone(),
+            action,
             plan.model_steps + clock.lost_steps if clock.lost_steps else plan.model_steps,
             plan.graph,
             sequence=sequence,
             expected_return=expected,
             model_rows=torch.full_like(plan.model_steps, problem.rows // problem.num_roots),
+            feasible=feasible,
             trace=problem.trace,
         )
-        return whole, None if problem.warm_start.kept is kept else problem.warm_start.kept
+        new = problem.warm_start
+        return whole, None if new.kept is kept else new.kept, new.memory
 
     def _problem(self, roots: Roots, space: ActionSpace, accelerator: Accelerator) -> Problem:
         """Bind the model and the heads to the fast paths that serve them on this device."""
-        heads = (self.value, self._value_weight, self.policy)
-        problem = Problem(
-            self.model, space, *heads, num_roots=roots.size, root_bytes=roots.bytes_each
+        heads, layout = (self.value, self._value_weight, self.policy), self._layout
+        problem = Problem(self._decoding(self.model), space, *heads, layout=layout)
+        problem.num_roots, problem.root_bytes = roots.size, roots.bytes_each
+        problem.terms = Terms(
+            self.constraint and self._decoding(self.constraint),
+            getattr(self.config, "action_rate_cost", 0.0),
+            layout and layout.snap,
         )
         problem.accelerator = accelerator if getattr(self.config, "compile", False) else None
         on_kernels = self._load_kernels(space)
         if gpu.serves(roots.device) and space.low.dtype == torch.float32:
-            problem.twins, problem.fused = accelerator.twins, self._fused_rollout()
+            problem.twins = accelerator.twins
+            problem.fused = self._fused_rollout() if problem.terms == Terms() else None
         problem.on_kernels = on_kernels and not (problem.accelerator or problem.twins)
         return problem
+
+    def _decoding(self, function: Any) -> Any:
+        """Let a function of a state and the space's own samples take flat actions."""
+        return self._layout.taking_flat(function) if self._layout else function
 
     def _fused_rollout(self) -> fused.FusedRollout | None:
         """Ask the model for its fused rollout, if this planner can use one."""

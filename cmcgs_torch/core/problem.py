@@ -1,20 +1,24 @@
 """The user's model and heads, with checks of what they return."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from cmcgs_torch.core.actions import ActionSpace
+from cmcgs_torch.core.cuda import graphs
 from cmcgs_torch.core.cuda.accelerator import Accelerator
 from cmcgs_torch.core.cuda.twins import Twins
+from cmcgs_torch.core.noise import Random
 from cmcgs_torch.core.plan import Iteration
 from cmcgs_torch.core.states import State, describe, leaves, map_state
+from cmcgs_torch.core.terms import Terms
 
 Model = Callable[[State, Tensor], tuple[Any, ...]]
-Head = Callable[[State], Tensor]
+Head = Callable[[State], Any]
 
 
 @dataclass
@@ -26,6 +30,10 @@ class Problem:
     value: Head | None = None
     value_weight: float = 1.0
     policy: Head | None = None
+    terms: Terms = field(default_factory=Terms)
+    previous: Tensor | None = None  # [B, A]: the last action played, where its rate has a cost
+    layout: Any = None  # a `Layout`, where the actions are no plain vectors
+    random: Random | None = None  # samples a policy's distribution
     on_kernels: bool = False  # whether the CPU kernels run this decision
     accelerator: Accelerator | None = None  # with `compile=True`
     twins: Twins | None = None  # where Triton's kernels run this decision
@@ -55,6 +63,10 @@ class Problem:
         """The policy's actions [N, A], scaled."""
         assert self.policy
         centre, proposed = self.space.centre, self.policy(state)
+        if isinstance(proposed, Distribution) and self.random:
+            proposed = self.random.sample(proposed)
+        if self.layout:
+            proposed = self.layout.encode(proposed)
         shape = [leaves(state)[0].shape[0], len(centre)]
         if not isinstance(proposed, Tensor) or list(proposed.shape) != shape:
             raise ValueError(f"policy returned {describe(proposed)}; expected a tensor {shape}")
@@ -101,13 +113,27 @@ def checked_result(result: Any, state: State | None, rows: int) -> tuple[Any, ..
 def _done(value: Any, rows: int) -> Tensor:
     """Its values are looked at only on the CPU, where that is free."""
     done = _per_row("done", value, rows)
-    looks = done.is_floating_point() and done.is_cpu and not torch.compiler.is_compiling()
-    if looks and len(odd := done[(done * (1 - done)).abs() > 0]):
+    if _visible(done) and len(odd := done[(done < 0) | (done > 1)]):
         raise ValueError(
-            f"the model returned a done of {float(odd[0]):.3g}; expected True or False, or 1 or 0. "
-            "For a probability, return done > 0.5"
+            f"the model returned a done of {float(odd[0]):.3g}; expected True or False, or a "
+            "chance from 0 to 1. For a logit, return its sigmoid"
         )
     return done
+
+
+def certain(done: Tensor, user: str) -> Tensor:
+    """As booleans, for a `user` that cannot discount by a chance of ending."""
+    if _visible(done) and len(odd := done[(done > 0) & (done < 1)]):
+        raise ValueError(
+            f"the model returned a done of {float(odd[0]):.3g}, and {user} cannot use a chance; "
+            "return done > 0.5"
+        )
+    return done.bool()
+
+
+def _visible(done: Tensor) -> bool:
+    looks = done.is_floating_point() and done.is_cpu and not torch.compiler.is_compiling()
+    return looks and not graphs.serves(done.device)
 
 
 def _per_row(name: str, value: Any, rows: int) -> Tensor:

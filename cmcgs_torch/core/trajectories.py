@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from cmcgs_torch.core.actions import ActionSpace
+from cmcgs_torch.core.constraints import ranked
 from cmcgs_torch.core.cuda.accelerator import Accelerator
 from cmcgs_torch.core.problem import Model, Problem
 from cmcgs_torch.core.rollout_stats import (
@@ -18,6 +19,7 @@ from cmcgs_torch.core.rollout_stats import (
     with_final,
 )
 from cmcgs_torch.core.states import Features, State, checked_features, leaves, map_state
+from cmcgs_torch.core.terms import Running, Terms
 
 _WORTH_SHRINKING = 0.75  # of the rows, at most, are left
 
@@ -27,7 +29,8 @@ class Trajectories:
 
     On a CPU, where looking is free, `over` says when all have ended. With `shrink`, the model then
     also gets fewer rows once many have: still grouped by root, and equally many of each.
-    The rewards of so many `steps` are kept.
+    The rewards of so many `steps` are kept. `first` [B, N] is the first step's, and is not finite
+    where that step is forbidden.
     """
 
     def __init__(
@@ -44,6 +47,9 @@ class Trajectories:
         self.problem, self.shape = problem, (leaves(roots)[0].shape[0], width)
         self.state = map_state(lambda leaf: leaf.repeat_interleave(width, dim=0), roots)
         self.over = False
+        self.first: Any = None
+        previous = problem.previous
+        self._running = Running(None if previous is None else previous.repeat_interleave(width, 0))
         self._roots, self._discount, self._horizon = roots, discount, horizon
         self._score = _score_class(problem)(problem.space, roots, width, horizon, discount, steps)
         self._final: Tensor | None = None
@@ -70,8 +76,12 @@ class Trajectories:
         else:
             few = self._shrink and self._needed <= _WORTH_SHRINKING * self.shape[1]
             advance = self._on_needed_rows if few else problem.step
-            self.state, *result = advance(self.state, score.clip(scaled_action))
-            score.add(self.state, *result)
+            given = (self._horizon, self._running, self.state, scaled_action)
+            self.state, self._running, _ = _step(advance, problem.terms, score, *given)
+        if self.first is None:
+            self.first = score.stats.returns.clone()
+            if (violation := self._running.violation) is not None:
+                self.first = self.first.masked_fill(violation.view(self.shape) > 0, -torch.inf)
         if live is not None:
             self._values = problem.estimate(self.state).view(self.shape).where(live, self._values)
         if problem.terminates and self._looks:
@@ -79,12 +89,20 @@ class Trajectories:
             self.over = not self._needed
 
     def outcome(self) -> RolloutStats:
-        """Close the statistics. A return is -inf if a reward, state or value was not finite."""
+        """Close the statistics. A return is -inf if a reward, state or value was not finite.
+
+        Under a constraint, the returns are those of `constraints.ranked`.
+        """
+        _, survival, violation = map_state(lambda x: x.unflatten(0, self.shape), self._running)
         if self.problem.value and self._horizon is None:
             self._values = self.problem.estimate(self.state).view(self.shape)
         if self.problem.value:
-            self._final = final_values(self._score.stats, self._values, self._discount)
-        return closed(self._score.stats, self._final)
+            values = self._values if survival is None else self._values * survival
+            self._final = final_values(self._score.stats, values, self._discount)
+        stats = closed(self._score.stats, self._final)
+        if violation is None:
+            return stats
+        return RolloutStats(ranked(stats.returns, violation), *stats[1:])
 
     def rewards(self) -> Tensor:
         """[B, T, N]: each step's part of the `outcome`'s returns. The last has the value too."""
@@ -104,29 +122,52 @@ class Trajectories:
 
     def _compiled_step(self, accelerator: Accelerator, scaled_action: Tensor) -> None:
         problem, score = self.problem, self._score
-        step = partial(_whole_step, problem.model, self._discount)
-        given = (problem.space, self._roots, self._horizon, score.stats, self.state, scaled_action)
-        self.state, stats, terminates = accelerator.region("model's step", step, *given)
+        step = partial(_whole_step, problem.model, problem.terms, self._discount)
+        fixed = (problem.space, self._roots, self._horizon)
+        self.state, self._running, stats, terminates = accelerator.region(
+            "model's step", step, *fixed, score.stats, self._running, self.state, scaled_action
+        )
         score.advance(stats)
         problem.note_call(self.shape[0] * self.shape[1], terminates)
 
 
+def _step(
+    model: Any,
+    terms: Terms,
+    score: Score,
+    horizon: Tensor | None,
+    running: Running,
+    state: State,
+    scaled_action: Any,
+) -> tuple[State, Running, bool]:
+    """Add one step to `score`. Also says whether the model returns `done`."""
+    state, *result = model(state, score.clip(scaled_action))
+    if not terms.change_nothing(result):
+        live = counting(score.stats, horizon).flatten()
+        action = score.clip(scaled_action)  # again, since the model may have written to it
+        running, result = terms.applied(running, live, state, action, result)
+    score.add(state, *result)
+    return state, running, len(result) == 2
+
+
 def _whole_step(
     model: Model,
+    terms: Terms,
     discount: float,
     space: ActionSpace,
     roots: State,
     horizon: Tensor | None,
     stats: RolloutStats,
+    running: Running,
     state: State,
     scaled_action: Tensor,
-) -> tuple[State, RolloutStats, bool]:
+) -> tuple[State, Running, RolloutStats, bool]:
     """As one pure function, whose checks cost nothing once it is compiled."""
     score = Score(space, roots, scaled_action.shape[1], horizon, discount)
     score.stats = stats
-    state, *result = Problem(model, space).step(state, score.clip(scaled_action))
-    score.add(state, *result)
-    return state, score.stats, len(result) == 2
+    step = Problem(model, space, terms=terms).step
+    state, running, terminates = _step(step, terms, score, horizon, running, state, scaled_action)
+    return state, running, score.stats, terminates
 
 
 def _score_class(problem: Problem) -> Any:

@@ -9,13 +9,17 @@ from cmcgs_torch.core.actions import ActionSpace
 from cmcgs_torch.core.states import describe
 
 Kept = tuple[Tensor, Tensor]  # sequences [T, B, N, A], and which roots [B] have any
+Memory = dict[str, Tensor]
 
 
 class WarmStart:
-    """Action sequences [T, B, N, A], moved on by the step that has been played."""
+    """Action sequences [T, B, N, A], moved on by the step that has been played.
 
-    def __init__(self, kept: Kept | None = None) -> None:
-        self.kept = kept
+    `memory` is whatever else a root takes along: tensors [B, ...], in which zeros say nothing.
+    """
+
+    def __init__(self, kept: Kept | None = None, memory: Memory | None = None) -> None:
+        self.kept, self.memory = kept, dict(memory or {})
 
     def keep(self, sequences: Tensor) -> None:
         valid = torch.ones(sequences.shape[1], dtype=torch.bool, device=sequences.device)
@@ -32,14 +36,35 @@ class WarmStart:
         padding = sequences.new_zeros(steps - len(sequences), *sequences.shape[1:])
         return torch.cat([sequences, padding]) * valid[:, None, None], valid[:, None, None]
 
+    def remembered(self, name: str, like: Tensor, *shape: int) -> Tensor:
+        """Zeros if there is none of that shape, as for another number of roots."""
+        found = self.memory.get(name)
+        return (
+            found.to(like) if found is not None and found.shape == shape else like.new_zeros(shape)
+        )
+
+    def note_played(self, action: Tensor) -> None:
+        self.memory["played"] = torch.cat([action, torch.ones_like(action[:, :1])], dim=1)
+
+    def last_played(self, roots: int, space: ActionSpace) -> Tensor:
+        """[B, A], and NaN for a root that has played nothing yet."""
+        noted = self.remembered("played", space.centre, roots, len(space.centre) + 1)
+        return noted[:, :-1].where(noted[:, -1:] > 0, torch.nan)
+
     def forget(self, mask: Any) -> None:
-        if mask is None or self.kept is None:
-            self.kept = None
-        else:
+        if mask is None:
+            self.kept, self.memory = None, {}
+            return
+        self.memory = {
+            name: x.index_put((_checked(mask, x),), x.new_zeros(()))
+            for name, x in self.memory.items()
+        }
+        if self.kept is not None:
             sequences, valid = self.kept
             self.kept = sequences, valid & ~_checked(mask, valid)
 
     def select(self, mask: Any) -> None:
+        self.memory = {name: x[_checked(mask, x)] for name, x in self.memory.items()}
         if self.kept is not None:
             sequences, valid = self.kept
             self.kept = sequences[:, (mask := _checked(mask, valid))], valid[mask]
@@ -69,7 +94,7 @@ def checked_start(start: Any, roots: int, space: ActionSpace) -> Kept:
 
 def _checked(given: Any, valid: Tensor) -> Tensor:
     mask = torch.as_tensor(given, device=valid.device)
-    if mask.shape != valid.shape or mask.dtype != torch.bool:
+    if mask.shape != valid.shape[:1] or mask.dtype != torch.bool:
         raise ValueError(
             f"mask is {mask.dtype} {describe(mask)}; expected one boolean for each of the "
             f"{len(valid)} roots of the last decision"

@@ -6,10 +6,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import torch
 from gymnasium.utils.env_checker import data_equivalence
 from torch import Tensor
 
+from cmcgs_torch.core.spaces import batch_of
 from cmcgs_torch.core.states import State, leaves
 from cmcgs_torch.envs import chance
 from cmcgs_torch.envs.gym_copy import unseen_wrappers
@@ -70,8 +70,8 @@ def try_out(simulator: Any, env: Any, steps: int = 20) -> None:
     space.seed(0)
     for _ in range(steps):
         state = simulator.capture([env])
-        simulator(state, torch.from_numpy(space.sample()[None]))
-        agreement.before(state, torch.from_numpy((action := space.sample())[None]))
+        simulator(state, batch_of(space.sample()))
+        agreement.before(state, batch_of(action := space.sample()))
         _, reward, terminated, truncated, _ = env.step(action)
         agreement.after(reward, terminated, np.array([True]))
         if terminated or truncated:

@@ -6,6 +6,8 @@ import gymnasium
 import numpy as np
 from gymnasium.spaces import Box
 
+from cmcgs_torch.core.spaces import Layout
+
 
 def check_render_mode(mode: str | None) -> str | None:
     if mode not in (None, "rgb_array"):
@@ -27,6 +29,10 @@ def check_actions(env: Any) -> None:
         raise ValueError(
             f"the action space is {space}; expected a Box with one axis, of continuous actions"
         )
+
+
+def check_plannable(env: Any) -> None:
+    Layout(env.action_space)
 
 
 def episode_length(env: Any) -> int | None:

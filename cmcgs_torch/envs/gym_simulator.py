@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from copy import deepcopy
 from typing import Any
 
 import gymnasium
@@ -9,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cmcgs_torch.core.spaces import samples_of
 from cmcgs_torch.envs import chance
-from cmcgs_torch.envs.checks import check_actions
+from cmcgs_torch.envs.checks import check_plannable
 from cmcgs_torch.envs.gym_copy import EnvCopy, unseen_wrappers
 
 TOLERANCE = 1e-3  # a state may leave out what only a solver's last digits depend on
@@ -34,7 +36,7 @@ class GymSimulator:
         get_state: Callable[[Any], Any],
         set_state: Callable[[Any, np.ndarray], object],
     ) -> None:
-        check_actions(env)
+        check_plannable(env)
         if names := unseen_wrappers(env):
             warnings.warn(
                 f"the simulator does not call the step of the wrapper {' or '.join(names)}. If it "
@@ -63,15 +65,15 @@ class GymSimulator:
         """All that the copies may draw from."""
         return [*chance.GLOBAL, *(x for copy in self._copies for x in copy.generators)]
 
-    def __call__(self, state: Tensor, action: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def __call__(self, state: Tensor, action: Any) -> tuple[Tensor, Tensor, Tensor]:
         """The rows are grouped by root, as planners group them."""
-        states, actions = state.numpy(force=True), action.numpy(force=True)
+        states, actions = state.numpy(force=True), samples_of(action)
         if not self._calls:
             real, luck = self._real_states(), chance.saved(self.generators)
         copies = [self._copies[i * len(self._copies) // len(states)] for i in range(len(states))]
         rows = np.array(list(map(self._step, copies, states, actions)))
         if not self._calls:
-            self._first = states[0].copy(), actions[0].copy(), luck, rows[0].copy()
+            self._first = states[0].copy(), actions[0], luck, rows[0].copy()
             self._require_untouched(real)
         self._calls += 1
         if self._calls.bit_count() == 1:  # ever more seldom
@@ -85,11 +87,11 @@ class GymSimulator:
     def _take(self, envs: Sequence[Any]) -> None:
         self._copies, self._calls = [EnvCopy(env, self._random) for env in envs], 0
 
-    def _step(self, copy: EnvCopy, state: np.ndarray, action: np.ndarray) -> np.ndarray:
+    def _step(self, copy: EnvCopy, state: np.ndarray, action: Any) -> np.ndarray:
         """The next state, the reward and `terminated`, as one row."""
         self._set(copy.env, state.copy())
         row = np.empty(len(state) + 2)
-        row[-2:-1], row[-1:] = copy.step(action.copy())
+        row[-2:-1], row[-1:] = copy.step(deepcopy(action))
         row[:-2] = np.ravel(self._get(copy.env))
         return row
 
@@ -107,7 +109,7 @@ class GymSimulator:
             )
 
     def _require_repeatable(
-        self, state: np.ndarray, action: np.ndarray, luck: list[Any], first: np.ndarray
+        self, state: np.ndarray, action: Any, luck: list[Any], first: np.ndarray
     ) -> None:
         if first[-1]:  # some environments pay only once for ending
             return

@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from cmcgs_torch.envs.agreement import name_of, try_out
-from cmcgs_torch.envs.checks import check_actions
+from cmcgs_torch.envs.checks import check_plannable
 from cmcgs_torch.envs.gym_copy import mapping_wrappers
 from cmcgs_torch.envs.gym_mujoco import GymMuJoCoSimulator
 from cmcgs_torch.envs.gym_rules import find_rule
@@ -20,7 +20,7 @@ def simulator_of(
     env: gymnasium.Env[Any, Any], threads: int = 1
 ) -> tuple[Any, Callable[[Any], Tensor]]:
     """For classic control and MuJoCo, with the features to cluster. `env` is played a little."""
-    check_actions(env)
+    check_plannable(env)
     env.reset(seed=0)
     inner: Any = env.unwrapped
     if type(getattr(inner, "data", None)).__name__ != "MjData":
@@ -63,6 +63,8 @@ def _get_attribute(env: Any) -> np.ndarray:
 
 def _set_attribute(env: Any, state: np.ndarray) -> None:
     env.state = state.reshape(np.shape(env.state)).copy()
+    if hasattr(env, "steps_beyond_terminated"):  # CartPole's note that it has fallen
+        env.steps_beyond_terminated = None
 
 
 def _get_mujoco(env: Any) -> np.ndarray:

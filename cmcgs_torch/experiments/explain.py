@@ -9,6 +9,7 @@ from torch import Tensor
 
 from cmcgs_torch.core.machine import set_up_process
 from cmcgs_torch.core.planner import Plan
+from cmcgs_torch.core.spaces import is_vector
 from cmcgs_torch.core.states import State
 from cmcgs_torch.experiments.grid import spelling
 from cmcgs_torch.experiments.grid.arms import resolve
@@ -30,6 +31,8 @@ def explain(settings: Settings, decision: int, out: Path | None) -> tuple[Explan
     arm.source.identify()  # refuses weights that do not fit
     set_up_process(machine.threads, machine.device)
     player = Player(arm, arm.source.open(machine), machine.device)
+    if not is_vector(player.action_space):
+        raise ValueError(f"{arm.task} has the actions {player.action_space}; only a Box is drawn")
     plan, foreseen, paid = _play(player, settings.seed, decision)
     title = f"{arm.planner} on {arm.task}, seed {settings.seed}, decision {decision}"
     world = getattr(player.task.model, "__self__", None)

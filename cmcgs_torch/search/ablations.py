@@ -7,7 +7,7 @@ from cmcgs_torch.core.autocast import full_precision
 from cmcgs_torch.search.config import CMCGSConfig
 from cmcgs_torch.search.fit import MIN_STATE_STD
 from cmcgs_torch.search.graph import Graph
-from cmcgs_torch.search.rules import Bandit, History, NodeContext
+from cmcgs_torch.search.rules import Bandit, History, NodeContext, Softmax
 
 
 class UniformStart(Bandit):
@@ -64,6 +64,7 @@ BANDITS = {
     "elite-variance": EliteVariance,
     "weighted-mean": WeightedMean,
     "voronoi": Voronoi,
+    "softmax": Softmax,
 }
 
 

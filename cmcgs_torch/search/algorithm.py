@@ -36,8 +36,8 @@ def search(graph: Graph, budget: Budget, iterate: Any, grow: Any) -> Iterator[Gr
 def iterate(phases: Phases, decision: Any, graph: Graph, noise: Any, depth: Any) -> Any:
     """Play N trajectories from each root, and store them."""
     visits, outcome = phases.simulate(decision, graph, noise, depth)  # 5 to 7
-    outcome = phases.credit(outcome)  # R, for each layer
-    return phases.back_up(graph, visits, outcome, depth), outcome  # 8 and 30
+    outcome = phases.credit(graph, outcome)  # R, for each layer
+    return phases.back_up(graph, visits, outcome, depth), visits, outcome  # 8 and 30
 
 
 def simulate(select: Any, roll_out: Any, trajectories: Any, graph: Graph, noise: Any) -> Any:

@@ -8,8 +8,11 @@ from cmcgs_torch.core.config import (
     FAST_HEADS,
     FRACTION,
     NOT_NEGATIVE,
+    PAIRED,
+    RATE_COST,
     SHARE,
     SWITCH,
+    TUNED_AT,
     GuidedConfig,
     above,
     at_least,
@@ -19,9 +22,10 @@ from cmcgs_torch.core.config import (
 )
 
 _CLUSTERINGS = ("ward", "kmeans", "gmm", "average", "complete", "single")
+_FINAL = one_of("mean_top", "best", "policy")
 _BANDITS = (
     *("gaussian", "uniform-start", "uniform-exploration"),
-    *("elite-variance", "weighted-mean", "voronoi"),
+    *("elite-variance", "weighted-mean", "voronoi", "softmax"),
 )
 
 
@@ -44,13 +48,25 @@ class CMCGSConfig(GuidedConfig):
     alpha: float = setting(5.0, above(1), "shape of the prior on a policy's variance")
     beta: float = setting(2.0, above(0), "scale of that prior, in initial variances")
     elite_ratio: float = setting(0.1, SHARE, "share of the samples that a policy is fitted to")
-    final_action: str = setting("mean_top", one_of("mean_top", "best"), "mean_top or best")
+    final_action: str = setting("mean_top", _FINAL, "mean_top, best, or the root's policy")
     compile: bool = setting(False, SWITCH, COMPILE)
+    action_rate_cost: float = setting(0.0, NOT_NEGATIVE, RATE_COST)
     # The paper's ablations.
     clustering: str = setting("ward", one_of(*_CLUSTERINGS), ", ".join(_CLUSTERINGS))
     covariance: str = setting("diagonal", one_of("diagonal", "full"), "of states: diagonal or full")
     bandit: str = setting("gaussian", one_of(*_BANDITS), ", ".join(_BANDITS))
     uniform_share: float = setting(0.05, FRACTION, "of the actions, with uniform-exploration")
+    # The rules of `auto`.
+    bandit_temperature: float = setting(0.45, above(0), "of the softmax, in deviations of returns")
+    noise_factor: float = setting(1.0, above(0), "on the noise of the nodes' policies")
+    paired_noise: bool = setting(False, SWITCH, PAIRED)
+    adaptive_noise: bool = setting(False, SWITCH, "shrink the noise while its size costs most")
+    foresight: float | None = setting(
+        None, above(0), "credit later rewards, by this times a measured discount", none="the whole"
+    )
+    feedback: bool = setting(False, SWITCH, "learn a linear policy on the features, and use it")
+    feedback_pull: float = setting(0.6, FRACTION, "of a warm start towards that policy")
+    feedback_ridge: float = setting(0.08, above(0), "penalty on that policy's gain")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -59,6 +75,18 @@ class CMCGSConfig(GuidedConfig):
                 f"max_depth is {self.max_depth}; expected at least initial_depth, which is "
                 f"{self.initial_depth}. Raise the one or lower the other"
             )
+        if self.feedback and not self.warm_start:
+            raise ValueError("feedback is learned between decisions; set warm_start, or drop it")
+
+    @property
+    def has_white_noise(self) -> bool:
+        return not (self.noise_exponent or self.paired_noise)
+
+    @property
+    def learns(self) -> bool:
+        """Whether a decision ends with `lessons.draw`."""
+        own = self.feedback or self.foresight or self.adaptive_noise
+        return bool(own) or self.final_action == "policy"
 
     @property
     def min_budget(self) -> int:
@@ -110,6 +138,36 @@ class CMCGSConfig(GuidedConfig):
             "warm_start": True,
             "clip_margin": 0.5,
         }
+        return cls(**{**values, **overrides})
+
+    @classmethod
+    def auto(cls, **overrides: Any) -> "CMCGSConfig":
+        """This project's own, for any model and budget. It learns and adapts while it plans."""
+        budget, steps, depth, _ = fast_sizes(overrides, horizon=13, iterations=3)
+        depth = at_least(1).check("max_depth", overrides.get("max_depth") or depth)
+        # More steps go into width. More iterations would exploit a learned model's errors.
+        iterations = max(2, round(3 * (steps / TUNED_AT) ** 0.15))
+        pairs = min(1024, steps // (2 * depth * iterations))
+        width = overrides.get("num_trajectories") or max(1, 2 * pairs)
+        width = at_least(1).check("num_trajectories", width)
+        values = {
+            **FAST_HEADS,
+            "budget": budget,
+            "num_trajectories": width,
+            "buffer_size": max(width, 8),
+            "expansion_threshold": max(2, width // 4),
+            "initial_depth": depth,
+            "max_depth": depth,
+            "rollout_length": 0,
+            "max_nodes": 1,
+            "final_action": "policy",
+            "bandit": "softmax",
+            "noise_factor": 0.85,
+            "foresight": 1.06,
+            **dict.fromkeys(("warm_start", "paired_noise", "adaptive_noise", "feedback"), True),
+        }
+        if not overrides.get("warm_start", True):
+            values["feedback"] = False
         return cls(**{**values, **overrides})
 
     @classmethod

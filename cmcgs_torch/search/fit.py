@@ -8,6 +8,7 @@ from torch import Tensor
 from cmcgs_torch.core.autocast import full_precision
 from cmcgs_torch.core.containers import replaced
 from cmcgs_torch.search.config import CMCGSConfig
+from cmcgs_torch.search.feedback import push
 from cmcgs_torch.search.graph import Graph, Nodes, Samples
 from cmcgs_torch.search.kernel_params import ELITE_BITS, elite_share
 from cmcgs_torch.search.rules import Bandit, History
@@ -29,15 +30,20 @@ def refit(config: CMCGSConfig, bandit: Bandit, graph: Graph) -> Graph:
     old, samples, slot_ties = graph.nodes, graph.samples, graph.slot_ties
     nodes = torch.arange(old.counts.shape[-1], device=slot_ties.device)[:, None]
     with full_precision(slot_ties.device):
+        own = samples.node[:, :, None] == nodes
+        count = own.sum(-1, keepdim=True)
+        state_mean, state_std = _states(samples, own, count)
+        if config.feedback:
+            centres = state_mean.take_along_dim(samples.node.clamp(min=0)[..., None], dim=2)
+            pushed = push(samples.features - centres, graph.learned.gain[:, None])
+            samples = replaced(samples, actions=samples.actions - pushed)
         ranked = best_first(samples, slot_ties)
         member = ranked.node[:, :, None] == nodes  # [B, L, K, S]
         rank = member.cumsum(-1, dtype=torch.int32)
-        count = rank[..., -1:].long()
         history = _history(config, graph, ranked, member, rank)
         action_mean = bandit.mean(history, config)
         action_std = bandit.variance(history, action_mean, config).sqrt()
         action_std = action_std.clamp(MIN_ACTION_STD, MAX_ACTION_STD)
-        state_mean, state_std = _states(samples, samples.node[:, :, None] == nodes, count)
 
     top_actions = old.top_actions
     if num_top := top_actions.shape[3]:
@@ -101,7 +107,7 @@ def _history(
     elite = (member & (rank <= num_elites)).to(actions.dtype)
     advantage = (returns - worst) * ~tie + tie
     steps = (returns[:, :, 0], ranked.rewards)
-    previous = (graph.nodes.action_mean, graph.nodes.action_std)
+    previous = (graph.nodes.action_mean, graph.nodes.action_std, graph.learned.limits)
     return History(
         actions, member, elite, num_elites, advantage, graph.initial_std, *steps, *previous
     )

@@ -1,10 +1,13 @@
-"""`fit.refit` with the paper's bandit, as kernels, in place."""
+"""`fit.refit` with the paper's bandit or the softmax, as kernels, in place."""
 
 import numpy as np
 
 from cmcgs_jit.compiler import Doubles2, Floats1, Ints1, Ints2, Ints3, helper, kernel
 from cmcgs_jit.vectors import bits
+from cmcgs_torch.core.constraints import LOWEST_RETURN
+from cmcgs_torch.core.weights import OUTLIER
 from cmcgs_torch.search.arrays_cpu import GraphArrays
+from cmcgs_torch.search.feedback_cpu import push
 from cmcgs_torch.search.fit import (
     MAX_ACTION_STD,
     MIN_ACTION_STD,
@@ -82,6 +85,45 @@ def _fit_policy(
 
 
 @helper
+def _spread(returns: Floats1, slots: Ints1) -> float:
+    """The deviation that `weights.standardised` divides by. `slots` are best first."""
+    best, ties = np.float64(returns[slots[0]]), 1
+    while ties < len(slots) and returns[slots[ties]] == best:
+        ties += 1
+    if ties == len(slots):
+        return 1.0
+    most = OUTLIER * (best - returns[slots[(ties + len(slots) - 1) // 2]])
+    count, total, squares = 0, 0.0, 0.0
+    for slot in slots:
+        gap = best - returns[slot]
+        if gap <= most:
+            count, total, squares = count + 1, total + gap, squares + gap * gap
+    return np.sqrt(squares / count - (total / count) ** 2)
+
+
+@helper
+def _fit_softmax(
+    graph: GraphArrays, params: KernelParams, at: tuple[int, int, int], slots: Ints1, sums: Doubles2
+) -> None:
+    samples, nodes, limits = graph.samples, graph.nodes, graph.learned.limits
+    returns, actions = samples.returns[at[:2]], samples.actions[at[:2]]
+    best, gain = np.float64(returns[slots[0]]), graph.learned.gain[at[0]]
+    while returns[slots[-1]] <= 2 * LOWEST_RETURN < best:  # the allowed ones come first
+        slots = slots[:-1]
+    unit, weights = params.temperature * _spread(returns, slots), 0.0
+    sums[:], pushed = 0, sums[1]
+    for slot in slots:
+        weight = np.exp((returns[slot] - best) / unit)
+        weights += weight
+        push(samples.features[at[:2]][slot], nodes.state_mean[at], gain, pushed)
+        for a in range(len(pushed)):
+            sums[0, a] += weight * (actions[slot, a] - pushed[a])
+    for a in range(len(pushed)):
+        nodes.action_mean[at][a] = min(max(sums[0, a] / weights, limits[0, a]), limits[1, a])
+        nodes.action_std[at][a] = min(max(nodes.action_std[at][a], MIN_ACTION_STD), MAX_ACTION_STD)
+
+
+@helper
 def _add(x: Floats1, origin: Floats1, total: np.ndarray, squares: np.ndarray) -> None:
     for f in range(len(x)):
         offset = np.float64(x[f]) - origin[f]
@@ -124,7 +166,9 @@ def _refit(first: int, graph: GraphArrays, params: KernelParams, keys: Ints3) ->
             _fit_states(graph, b, layer, moments[0], moments[1])
             for k, count in enumerate(counts):
                 slots, start = grouped[0, start : start + count], start + count
-                if 2 * count > params.expansion_threshold:
+                if 2 * count > params.expansion_threshold and params.temperature:
+                    _fit_softmax(graph, params, (b, layer, k), slots, sums)
+                elif 2 * count > params.expansion_threshold:
                     _fit_policy(graph, params, (b, layer, k), slots, sums)
                 for rank, slot in enumerate(slots[: nodes.top_actions.shape[3]]):
                     for a in range(size):

@@ -56,6 +56,15 @@ class Best(NamedTuple):
     unfinished: Tensor  # [B]
 
 
+class Learned(NamedTuple):
+    """From a root's earlier decisions; see `lessons.py`."""
+
+    gain: Tensor  # [B, F, A]; [B, 0, A] without feedback
+    credit: Tensor  # [B, T, T]: a layer's share of each reward; empty for the credit rule's own
+    noise: Tensor  # [B]: a factor on it
+    limits: Tensor  # [2, A]: the bounds
+
+
 class Graph(NamedTuple):
     samples: Samples
     nodes: Nodes
@@ -64,13 +73,14 @@ class Graph(NamedTuple):
     worst_step: Tensor  # [B]: the lowest reward that the last iteration saw at its horizon
     slot_ties: Tensor  # [S], a permutation: the order of equal returns
     initial_std: Tensor  # [A] of a new node's policy
+    learned: Learned
 
     def layer(self, index: int) -> Any:
         """The nodes of one layer, as if it were the only one. Choosing needs no more."""
         nodes, layers = map_state(
             lambda part: part[:, index : index + 1], (self.nodes, self.layers)
         )
-        return Graph._make([None, nodes, layers, None, None, None, self.initial_std])
+        return Graph._make([None, nodes, layers, None, None, None, self.initial_std, self.learned])
 
 
 def node_capacity(config: CMCGSConfig) -> int:
@@ -113,6 +123,12 @@ def empty_graph(
         worst_step=zeros(roots),
         slot_ties=torch.arange(config.buffer_size, device=space.centre.device),
         initial_std=space.initial_std,
+        learned=Learned(
+            gain=zeros(roots, features * config.feedback, actions),
+            credit=zeros(roots, 0, 0),
+            noise=new((roots,), config.noise_factor),
+            limits=space.limits(0),
+        ),
     )
 
 

@@ -21,6 +21,7 @@ class KernelParams(NamedTuple):
     elite_share: int
     alpha: float
     beta: float
+    temperature: float  # of the softmax bandit, and 0 for the paper's
 
     @classmethod
     def of(cls, config: CMCGSConfig) -> "KernelParams":
@@ -32,4 +33,5 @@ class KernelParams(NamedTuple):
             elite_share(config),
             config.alpha,
             config.beta,
+            config.bandit_temperature * (config.bandit == "softmax"),
         )

@@ -29,6 +29,7 @@ class Shape(NamedTuple):
     features: gpu.Constant
     actions: gpu.Constant
     top: gpu.Constant
+    feedback: gpu.Constant
     layer_block: gpu.Constant
     slot_block: gpu.Constant
     action_block: gpu.Constant
@@ -37,7 +38,7 @@ class Shape(NamedTuple):
 def _described(graph: Graph) -> tuple[Graph, Shape]:
     _, layers, slots, features = graph.samples.features.shape
     nodes, top, actions = graph.nodes.top_actions.shape[2:]
-    sizes = (layers, slots, nodes, features, actions, top)
+    sizes = (layers, slots, nodes, features, actions, top, graph.learned.gain.shape[1] > 0)
     blocks = gpu.block(layers), gpu.block(slots, 32), gpu.block(actions)
     return map_state(Tensor.contiguous, graph), Shape(*map(gpu.Constant, sizes + blocks))
 
@@ -67,7 +68,7 @@ def simulate(
 def back_up(limits: Tensor, graph: Graph, visits: Visits, outcome: Outcome, depth: Tensor) -> Graph:
     (graph, shape), (_, visited, width) = _described(graph), visits.node.shape
     written = torch.empty_like(graph.layers.written)  # every layer's program reads the root's
-    given = map_state(Tensor.contiguous, (visits, *outcome, depth, limits))
+    given = map_state(Tensor.contiguous, (visits, *outcome[:3], depth, limits))
     given = (graph, shape, *given, written, visited, outcome.rewards.shape[1], width)
     rows = min(256, max(1, _VALUES // shape.action_block))
     _launch("backup_triton:store", written.numel(), *given, ROWS=rows)

@@ -36,10 +36,9 @@ def draw(
     """Without a `rule`, the noise is `rules.white_noise`."""
     roots, _, nodes, actions = graph.nodes.action_mean.shape
     shape = (layers + config.rollout_length, roots, width, actions)
-    if rule or config.noise_exponent:  # one sequence, from the root to the end of the rollout
-        white = (
-            _checked(rule(shape, random.generator), shape, graph) if rule else random.normal(*shape)
-        )
+    if rule or not config.has_white_noise:  # one sequence, from the root to the rollout's end
+        own: Any = random.paired if config.paired_noise else random.normal
+        white = _checked(rule(shape, random.generator), shape, graph) if rule else own(*shape)
         normal = random.colour(config.noise_exponent, white)
         normal, uniform = normal[:layers], torch.erf(normal / 2**0.5)
     else:
@@ -54,6 +53,14 @@ def draw(
         node_ties=random.uniform(layers, roots, width, nodes),
         slot_ties=random.permutation(config.buffer_size),
     )
+
+
+def scaled(normal: Tensor, factors: Tensor, layout: Any) -> Tensor:
+    """Times each root's factor [B], but for the columns from which choices are drawn."""
+    found = normal * factors[:, None, None]
+    for columns in layout.choices if layout else ():
+        found[..., columns] = normal[..., columns]
+    return found
 
 
 def _checked(noise: Any, shape: tuple[int, ...], graph: Graph) -> Tensor:

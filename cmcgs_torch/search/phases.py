@@ -43,6 +43,7 @@ class TorchPhases:
     def __init__(self, recipe: Recipe, problem: Problem, shipped: set[str]) -> None:
         self.recipe, self.config, self.space = recipe, recipe.config, problem.space
         self._accelerator, self._shipped = problem.accelerator, shipped
+        self._constrained = problem.terms.constraint is not None
         # A value already stands for the steps that a shorter trajectory lacks.
         self._share = self.config.discount * (1 - self.config.value_weight if problem.value else 1)
 
@@ -62,17 +63,19 @@ class TorchPhases:
         choose, layers = partial(self._choose, graph, noise), len(noise.normal)
         return select.walk(choose, self.recipe.features, trajectories, layers, depth)
 
-    def credit(self, outcome: Outcome) -> Outcome:
-        if "credit" in self._shipped:  # the whole returns are at hand
-            return outcome
-        return rollout.credited(self.recipe.credit, outcome)
+    def credit(self, graph: Graph, outcome: Outcome) -> Outcome:
+        if "credit" not in self._shipped:
+            return rollout.credited(self.recipe.credit, outcome, self._constrained)
+        if self.config.foresight:
+            return rollout.discounted(graph.learned.credit, outcome, self._constrained)
+        return outcome  # the whole returns are at hand
 
     def back_up(
         self, graph: Graph, visits: Visits, outcome: Outcome, depth: Tensor | None
     ) -> Graph:
         layers, depth = graph.nodes.counts.shape[1], self._depth(graph, visits.node.shape[1], depth)
         visits = visits._replace(actions=self.space.within(visits.actions, self.config.clip_margin))
-        stats, rewards, credits = outcome
+        stats, rewards, credits, _ = outcome
         credits = stats.returns[:, None] if credits is None else credits
         parts = [_with_layers(x, layers) for x in (*visits, rewards, credits)]
         given = (graph, Visits(*parts[:3]), Outcome(stats, *parts[3:]), depth)

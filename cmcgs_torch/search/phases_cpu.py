@@ -44,7 +44,8 @@ class CpuPhases(TorchPhases):
         parts = (((*rows, features), np.float32), ((*rows, size), np.float32), (rows, np.int64))
         visits: Any = Visits._make(np.empty(*part) for part in parts)
         actions = np.empty((roots, width, size), np.float32)
-        fixed = (arrays.nodes, arrays.layers.num_nodes, arrays.initial_std, self._params, draws)
+        policies = (arrays.nodes, arrays.layers.num_nodes, arrays.initial_std, arrays.learned.gain)
+        fixed = (*policies, self._params, draws)
         cost = _SCALAR * width * (features + size)
         for layer in range(layers):
             x = array(trajectories.features(self.recipe.features)).reshape(roots, width, features)
@@ -60,7 +61,7 @@ class CpuPhases(TorchPhases):
     def back_up(
         self, graph: Graph, visits: Visits, outcome: Outcome, depth: Tensor | None
     ) -> Graph:
-        (roots, layers, _), (stats, rewards, credits) = visits.node.shape, outcome
+        (roots, layers, _), (stats, rewards, credits, _) = visits.node.shape, outcome
         earned = (views(stats), array(rewards), _NOTHING if credits is None else array(credits))
         depths = np.full(roots, layers) if depth is None else depth.numpy()
         given = (self._views(graph), views(visits), *earned, depths, self._limits)

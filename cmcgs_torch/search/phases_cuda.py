@@ -42,9 +42,9 @@ class CudaPhases(TorchPhases):
             return super().simulate(decision, graph, noise, depth)
 
         def twin(problem: Problem, roots: State, graph: Graph, noise: Noise) -> Any:
-            return self._plain.simulate(
-                decision._replace(problem=problem, roots=roots), graph, noise, None
-            )
+            own = decision._replace(problem=problem, roots=roots)
+            visits, outcome = self._plain.simulate(own, graph, noise, None)
+            return visits, outcome._replace(first=None)
 
         kernel = partial(kernels_cuda.simulate, self._params, self.config.discount)
         sizes = len(noise.uniform), noise.greedy.numel()
@@ -64,6 +64,8 @@ class CudaPhases(TorchPhases):
         return self._twins.kernel(pair, graph, depth)
 
     def refit(self, graph: Graph) -> Graph:
+        if self._params.temperature:  # the softmax has no Triton kernel, and is compiled
+            return self._plain.refit(graph)
         pair = Pair("refit", partial(kernels_cuda.refit, self._params), self._plain.refit)
         return self._twins.kernel(pair, graph)
 
@@ -92,4 +94,4 @@ class CudaPhases(TorchPhases):
             chosen = choose(layer, theirs.features[:, layer], trajectories.proposals(), inside)
             visits.append(chosen._replace(features=own))
             trajectories.step(theirs.actions[:, layer])
-        return select.stacked(visits), rollout.roll_out(trajectories, noise)
+        return select.stacked(visits), rollout.roll_out(trajectories, noise)._replace(first=None)

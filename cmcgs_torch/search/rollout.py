@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from cmcgs_torch.core.autocast import full_precision
+from cmcgs_torch.core.constraints import allowed
 from cmcgs_torch.core.problem import Problem
 from cmcgs_torch.core.rollout_stats import RolloutStats
 from cmcgs_torch.core.states import State, describe
@@ -18,6 +20,7 @@ class Outcome(NamedTuple):
     stats: RolloutStats
     rewards: Tensor  # [B, T, N]: each step's part of the return
     credits: Tensor | None = None  # [B, T, N]: what each layer stores, if not the whole return
+    first: Tensor | None = None  # [B, N], as `Trajectories.first`
 
 
 def start(
@@ -36,19 +39,32 @@ def roll_out(trajectories: Trajectories, noise: Noise) -> Outcome:
             break
         proposed = trajectories.proposals()
         trajectories.step(noise.uniform[step] if proposed is None else proposed)
-    return Outcome(trajectories.outcome(), trajectories.rewards())
+    return Outcome(trajectories.outcome(), trajectories.rewards(), None, trajectories.first)
 
 
-def credited(credit: Credit, outcome: Outcome) -> Outcome:
+def credited(credit: Credit, outcome: Outcome, constrained: bool = False) -> Outcome:
     """Apply a credit rule. A trajectory that it gives no finite credit is lost."""
-    stats, rewards, _ = outcome
-    sound = stats.returns.isfinite()
+    stats, rewards, _, first = outcome
+    sound = allowed(stats.returns, constrained)
     credits = credit(torch.where(sound[:, None], rewards, 0))
     if not isinstance(credits, Tensor) or credits.shape != rewards.shape:
         raise ValueError(
             f"credit returned {describe(credits)}; expected a tensor [B, T, N] like the rewards, "
             f"which are {describe(rewards)}"
         )
+    if constrained:  # those that violate it keep their rank in every layer
+        credits = torch.where(sound[:, None], credits, stats.returns[:, None])
     played = torch.arange(rewards.shape[1], device=sound.device)[:, None] < stats.length[:, None]
     returns = stats.returns.masked_fill((played & ~credits.isfinite()).any(1), -torch.inf)
-    return Outcome(stats._replace(returns=returns), rewards, credits.to(rewards))
+    return Outcome(stats._replace(returns=returns), rewards, credits.to(rewards), first)
+
+
+def discounted(matrix: Tensor, outcome: Outcome, constrained: bool) -> Outcome:
+    """Credit each layer with its row of `matrix` [B, T, T] times the rewards."""
+    stats, rewards, _, first = outcome
+    steps, returns = rewards.shape[1], stats.returns[:, None]
+    with full_precision(rewards.device):
+        credits = matrix[:, :steps, :steps] @ rewards
+    if constrained:
+        credits = torch.where(allowed(returns, True), credits, returns)
+    return Outcome(stats, rewards, credits, first)

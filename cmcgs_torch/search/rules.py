@@ -5,11 +5,12 @@ Editing or overriding any of these takes effect on every path; see `shipped.py`.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from cmcgs_torch.core.weights import softmax_weights
 from cmcgs_torch.search.config import CMCGSConfig
 from cmcgs_torch.search.graph import Graph
 from cmcgs_torch.search.noise import Noise
@@ -37,7 +38,10 @@ def white_noise(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
 
 
 class History(NamedTuple):
-    """The samples of every layer, best first. Actions are scaled to [-1, 1], and not clipped."""
+    """The samples of every layer, best first. Actions are scaled to [-1, 1], and not clipped.
+
+    With feedback, they are without what it added for their state's offset from their node's centre.
+    """
 
     actions: Tensor  # [B, L, S, A]
     member: Tensor  # [B, L, K, S]: whether a sample is the node's
@@ -49,6 +53,7 @@ class History(NamedTuple):
     rewards: Tensor  # [B, L, S] of the step itself
     previous_mean: Tensor  # [B, L, K, A] of the policy that this fit replaces
     previous_std: Tensor  # [B, L, K, A]
+    limits: Tensor  # [2, A]: the bounds
 
     def weighted_mean(self, chosen: Tensor) -> Tensor:
         """[B, L, K, A]: the mean of the `chosen` [B, L, K, S] actions, by their advantage."""
@@ -69,10 +74,12 @@ class NodeContext:
     graph: Graph
     noise: Noise
     at: tuple[Tensor, int, Tensor]  # root [B, 1], layer, and node [B, N]
+    push: Tensor | None = None  # [B, N, A]: what any feedback adds to the node's mean
 
     @property
     def mean(self) -> Tensor:
-        return self.graph.nodes.action_mean[self.at]
+        own = self.graph.nodes.action_mean[self.at]
+        return own if self.push is None else own + self.push
 
     @property
     def std(self) -> Tensor:
@@ -120,3 +127,32 @@ class Bandit:
         rank = (visit.coin * visit.count.clamp(max=config.num_top)).long()
         top = visit.graph.nodes.top_actions[(*visit.at, rank)]
         return top + 2 * config.top_noise * visit.normal
+
+
+class Softmax(Bandit):
+    """Weighs all of a node's actions by a softmax of their returns, and keeps its deviation."""
+
+    def mean(self, history: History, config: CMCGSConfig) -> Tensor:
+        returns = torch.where(history.member, history.returns[:, :, None], -torch.inf)
+        weights = softmax_weights(returns, config.bandit_temperature)
+        return (weights @ history.actions).clamp(history.limits[0], history.limits[1])
+
+    def variance(self, history: History, mean: Tensor, config: CMCGSConfig) -> Tensor:
+        return history.previous_std.square()
+
+
+class WithChoices(Bandit):
+    """Another bandit, with a categorical distribution for each discrete part of an action.
+
+    Those parts are one-hot, so the other bandit's mean of them is their fitted chances.
+    """
+
+    def __init__(self, bandit: Bandit, layout: Any) -> None:
+        self._bandit, self._layout = bandit, layout
+        self.mean, self.variance = bandit.mean, bandit.variance  # type: ignore[method-assign]
+
+    def sample(self, visit: NodeContext, config: CMCGSConfig) -> Tensor:
+        return self._layout.sample(self._bandit.sample(visit, config), visit.mean, visit.normal)
+
+    def greedy(self, visit: NodeContext, config: CMCGSConfig) -> Tensor:
+        return self._layout.snap(self._bandit.greedy(visit, config))

@@ -10,6 +10,7 @@ from cmcgs_torch.core.states import Features
 from cmcgs_torch.core.trajectories import Trajectories
 from cmcgs_torch.search.ablations import full_neg_log_likelihood
 from cmcgs_torch.search.config import CMCGSConfig
+from cmcgs_torch.search.feedback import push
 from cmcgs_torch.search.graph import Graph
 from cmcgs_torch.search.noise import Noise
 from cmcgs_torch.search.rules import Bandit, NodeContext
@@ -59,9 +60,12 @@ def choose(
     """
     # An infinity is a constant mask, or else its trajectory loses anyway. This also makes a copy,
     # which is needed because a model may write its next state into the same tensors.
-    x = x.to(graph.nodes.state_mean.dtype).nan_to_num(torch.nan, 0, 0)
+    # To feedback, a NaN is a feature that says nothing.
+    x = x.to(graph.nodes.state_mean.dtype).nan_to_num(0 if config.feedback else torch.nan, 0, 0)
     node = _likeliest(graph, config, layer, x, noise.node_ties[layer])
-    visit = NodeContext(graph, noise, (torch.arange(len(x), device=x.device)[:, None], layer, node))
+    at = (torch.arange(len(x), device=x.device)[:, None], layer, node)
+    pushed = push(x - graph.nodes.state_mean[at], graph.learned.gain) if config.feedback else None
+    visit = NodeContext(graph, noise, at, pushed)
     action = bandit.sample(visit, config)
     if config.epsilon < 1:
         greedy = noise.greedy & (2 * visit.count > config.expansion_threshold)

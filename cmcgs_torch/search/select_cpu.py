@@ -7,6 +7,7 @@ from cmcgs_jit.maths import log, padded
 from cmcgs_jit.target import LANES
 from cmcgs_jit.vectors import broadcast, load, splat, store
 from cmcgs_torch.search.arrays_cpu import NodeArrays, NoiseArrays, VisitArrays
+from cmcgs_torch.search.feedback_cpu import push
 from cmcgs_torch.search.kernel_params import KernelParams
 
 
@@ -47,6 +48,7 @@ def choose(
     nodes: NodeArrays,
     num_nodes: Ints2,
     initial_std: Floats1,
+    gain: Floats3,
     params: KernelParams,
     noise: NoiseArrays,
     layer: int,
@@ -60,6 +62,7 @@ def choose(
     (_, width, features), size = x.shape, actions.shape[2]
     table = np.ones((2, features, padded(nodes.counts.shape[2])), np.float32)
     cost = np.zeros((2, table.shape[2]), np.float32)
+    pushed = np.zeros(size, np.float32)
     top_noise, policy_noise = np.float32(2 * params.top_noise), np.float32(params.policy_noise)
     for b in range(first, last):
         count = num_nodes[b, layer]
@@ -68,7 +71,8 @@ def choose(
         for n in range(width):
             node, seen = 0, visits.features[b, layer, n]
             for f in range(features):
-                seen[f] = 0 if np.isinf(x[b, n, f]) else x[b, n, f]
+                own = x[b, n, f]
+                seen[f] = own if np.isfinite(own) or (np.isnan(own) and not gain.shape[1]) else 0
             if count > 1:
                 node = _likeliest(seen, count, table, cost, noise.node_ties[layer, b, n])
             samples, action = nodes.counts[b, layer, node], actions[b, n]
@@ -86,9 +90,11 @@ def choose(
                 for a in range(size):
                     action[a] = nodes.top_actions[b, layer, node, rank, a] + top_noise * normal[a]
             else:
+                if gain.shape[1]:
+                    push(seen, nodes.state_mean[b, layer, node], gain[b], pushed)
                 for a in range(size):
                     spread = nodes.action_std[b, layer, node, a] * normal[a]
-                    action[a] = nodes.action_mean[b, layer, node, a] + spread
+                    action[a] = nodes.action_mean[b, layer, node, a] + pushed[a] + spread
 
             visits.node[b, layer, n] = node
             for a in range(size):

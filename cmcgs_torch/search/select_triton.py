@@ -4,8 +4,10 @@ import triton
 import triton.language as tl
 
 from cmcgs_torch.core.rollout_stats_triton import clip, scale
+from cmcgs_torch.search.feedback import MOST_PUSH
 
 _NODES, _FEATURES = tl.constexpr(16), tl.constexpr(32)  # that are compared at a time
+_MOST_PUSH = tl.constexpr(MOST_PUSH)
 
 
 @triton.jit
@@ -36,6 +38,9 @@ def choose(
         at = layer * shape.nodes + node
         normal = tl.load(noise.normal + draw * A + a, there, 0.0)
         own = tl.load(graph.nodes.action_mean + at * A + a, there, 0.0)
+        if shape.feedback:
+            centre, gain = graph.nodes.state_mean + at * F, graph.learned.gain + root * F * A
+            own += _push(features + n * F, centre, gain, a, real, F, A)
         own += tl.load(graph.nodes.action_std + at * A + a, there, 0.0) * normal
         if shape.top > 0:
             count = tl.load(graph.nodes.counts + at)
@@ -54,6 +59,27 @@ def choose(
         tl.store(visits.node + visit, node, real)
         action = own
     return clip(space, action, a, A)
+
+
+@triton.jit
+def _push(
+    features: tl.tensor,
+    centre: tl.tensor,
+    gain: tl.tensor,
+    a: tl.tensor,
+    real: tl.tensor,
+    F: tl.constexpr,
+    A: tl.constexpr,
+) -> tl.tensor:
+    """`feedback.push` [A', M]."""
+    total = tl.zeros([a.shape[0], real.shape[1]], tl.float32)
+    for start in range(0, F, _FEATURES):
+        f = start + tl.arange(0, _FEATURES)
+        there = (f[:, None] < F) & real
+        x = tl.load(features + f[:, None], there, 0.0) - tl.load(centre + f[:, None], there, 0.0)
+        weights = tl.load(gain + f[None, :] * A + a, (f[None, :] < F) & (a < A), 0.0)
+        total += tl.sum(weights[:, :, None] * x[None, :, :], 1)
+    return tl.where(total == total, tl.minimum(tl.maximum(total, -_MOST_PUSH), _MOST_PUSH), 0.0)
 
 
 @triton.jit

@@ -13,34 +13,49 @@ from functools import lru_cache
 from types import CodeType, FunctionType
 from typing import Any
 
-from cmcgs_torch.search import algorithm, backup, fit, graph, rollout, rules, select, widen
+from cmcgs_torch.core import weights
+from cmcgs_torch.search import (
+    algorithm,
+    backup,
+    feedback,
+    fit,
+    graph,
+    rollout,
+    rules,
+    select,
+    widen,
+)
 
 DIGESTS = {
-    "simulate": "21098f9c207f",
+    "simulate": "65ce4463447c",
     "credit": "47d19e726c1b",
     "noise": "b32d0d1b0d04",
-    "back_up": "d11a87c8d149",
+    "back_up": "8ace9d8b73c3",
     "widen": "3307db491f36",
-    "refit": "740ba417fd1b",
+    "refit": "48c1bbb68681",
+    "softmax": "dda16c6400db",
     "deepen": "b90fd37974c8",
 }
 
 
 def unchanged(
-    bandit: rules.Bandit, credit: Callable[..., Any], noise: Callable[..., Any]
+    bandit: rules.Bandit, credit: Callable[..., Any], noise: Callable[..., Any], soft: bool = False
 ) -> set[str]:
-    return {name for name, x in digests(bandit, credit, noise).items() if x == DIGESTS[name]}
+    """With `soft`, the kernels' refit is the softmax."""
+    known = DIGESTS | ({"refit": DIGESTS["softmax"]} if soft else {})
+    return {name for name, x in digests(bandit, credit, noise).items() if x == known[name]}
 
 
 def digests(bandit: rules.Bandit, credit: Any, noise: Any) -> dict[str, str]:
     choice = (bandit.sample, bandit.greedy, *_inside(rules.NodeContext), *_inside(select))
+    fitting = (*_inside(rules.History), *_inside(fit))
     formulas = {
-        "simulate": (*choice, *_inside(rollout), algorithm.simulate),
+        "simulate": (*choice, *_inside(rollout), feedback.push, algorithm.simulate),
         "credit": (credit,),
         "noise": (noise,),
         "back_up": _inside(backup),
         "widen": _inside(widen),
-        "refit": (bandit.mean, bandit.variance, *_inside(rules.History), *_inside(fit)),
+        "refit": (bandit.mean, bandit.variance, *fitting, *_inside(weights), feedback.push),
         "deepen": (graph.deepen,),
     }
     codes = ((name, [getattr(x, "__code__", None) for x in own]) for name, own in formulas.items())

@@ -30,16 +30,21 @@ class CompilableStep:
     ) -> tuple[Tensor, Tensor, Tensor]:
         activate = ACTIVATIONS[self._activation]
         x = activate(_thin(self._embed, torch.cat([state, action], dim=1)))
-        belief = gru(self._gru[0](x), self._gru[1](belief), belief)
+        belief = gru(_wide(self._gru[0], x), _wide(self._gru[1], belief), belief)
 
-        hidden, x = self._from_belief(belief).split(self._sizes, dim=1)
+        hidden, x = _wide(self._from_belief, belief).split(self._sizes, dim=1)
         std = F.softplus(_thin(self._std, activate(hidden))) + MIN_STD
         state = _thin(self._mean, activate(hidden)) + std * noise
 
         x = x + _thin(self._reward_state, state)
         for layer in self._reward_rest:
-            x = layer(activate(x)) if len(layer.bias) > 1 else _thin(layer, activate(x))
+            x = (_wide if len(layer.bias) > 1 else _thin)(layer, activate(x))
         return belief, state, x[:, 0]
+
+
+def _wide(layer: Dense, x: Tensor) -> Tensor:
+    """As calling the layer, which torch 2.6 cannot trace."""
+    return F.linear(x.to(layer.weight.dtype), layer.weight, layer.bias).float()
 
 
 def _thin(layer: Dense, x: Tensor) -> Tensor:

@@ -132,6 +132,9 @@ def test_no_gradient_is_recorded(make):
 
 @pytest.mark.parametrize(("scale", "shift"), [(1e-6, 0), (1e5, 0), (1, 50), (3, -50)])
 def test_the_units_of_rewards_actions_and_states_do_not_matter(make, scale, shift):
+    if make.name == "td-mpc2":
+        pytest.skip("its temperature is in the rewards' own unit")
+
     def rescaled(state, action):
         after, reward = drift((state - shift) / scale, (action - shift) / scale)
         return after * scale + shift, reward * scale + shift

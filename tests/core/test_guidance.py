@@ -199,8 +199,8 @@ class Slow:
 @pytest.mark.parametrize("costs", [(0.01, 0), (0.002, 0.0002), (0.004, 0.00001)], ids=str)
 @pytest.mark.parametrize("name", SEARCHES)
 def test_every_decision_uses_its_time_and_no_more(name, costs, monkeypatch):
-    model = Slow(monkeypatch, *costs)
-    planner = make(name, model, time_limit=0.5, budget=120_000)
+    model, own = Slow(monkeypatch, *costs), {"horizon": 12} if name == "td-mpc2" else {}
+    planner = make(name, model, time_limit=0.5, budget=120_000, **own)
     for _ in range(3):
         model.time, model.rows = 0.0, []
         plan = planner.plan(torch.zeros(1, 2))

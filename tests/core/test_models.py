@@ -401,12 +401,12 @@ def test_a_state_without_a_batch_axis_is_named(make, shape):
         make(model)(torch.zeros(shape))
 
 
-def test_a_done_that_is_a_probability_is_refused_and_one_of_zeros_and_ones_is_not(make):
+def test_a_done_that_is_a_logit_is_refused_and_one_of_zeros_and_ones_is_not(make):
     def model(chance):
         return lambda state, action: (*reach(state, action), chance * (action[:, 0] > 0).float())
 
-    with pytest.raises(ValueError, match=r"a done of 0\.01; expected"):
-        make(model(0.01))(torch.zeros(1, 2))
+    with pytest.raises(ValueError, match=r"a done of 2\.5; expected"):
+        make(model(2.5))(torch.zeros(1, 2))
     assert make(model(1.0))(torch.zeros(1, 2)).shape == (1, 2)
 
 

@@ -69,7 +69,7 @@ def test_a_trace_has_each_iterations_returns_and_changes_no_action(make):
         rewards.append(reward.view(2, -1))
         return state, reward
 
-    rewards, options = [], {"budget": 300} if make.name in TREES else {}
+    rewards, options = [], {"budget": 300} if make.name in TREES else {"discount": 1.0}
     plan = make(model, **options).plan(STATE, trace=True)
     if make.name in TREES:
         assert plan.trace == []

@@ -278,7 +278,7 @@ def test_a_whole_decision_traces_on_fake_cuda_tensors(name, monkeypatch):
         problem = Problem(drift, planner._bounds.space(state.dtype, meta), num_roots=2)
         planner._clock.start(None, drift, 2, meta)
         given = cmcgs_torch.core.planner.Decision(problem, state, source, planner._clock)
-        return leaves(planner._search(given, None, True))
+        return leaves(planner._search(given, None, {}, True))
 
     traced = make_fx(decide)(STATE.to(meta))
     for node in traced.graph.nodes:

@@ -132,6 +132,24 @@ def test_a_whole_decision_on_planet_equals_the_torch_search(heads, kernel_device
     torch.testing.assert_close(leaves(found), leaves(expected), atol=1e-3, rtol=1e-3)
 
 
+def test_the_rollout_adds_the_feedback_that_the_torch_search_does(kernel_device):
+    def make():
+        own = networks(state_size=35)
+        world = planet.World(own, device=kernel_device, precision="fp32", seed=0)
+        config = CMCGSConfig.auto(budget=120, max_depth=3, max_nodes=2, feedback_ridge=0.001)
+        options = {"config": config, "features": world.features, "seed": 0}
+        planner = CMCGS(world.imagine, [-1] * 3, [1] * 3, **options)
+        planner(roots_of(world, 2))
+        assert planner._warm_start.memory["gain"].abs().max() > 0.05
+        return planner
+
+    planner = make()
+    planner(roots_of(planner.model.__self__, 2))
+    twins = planner._accelerator().twins
+    assert twins.checks["rollout"] == 4
+    assert not twins.refused
+
+
 def test_the_choice_among_many_nodes_and_features_equals_its_twin(kernel_device):
     world = planet.World(networks(state_size=35), device=kernel_device, precision="fp32", seed=0)
     config = CMCGSConfig(**SHORT | {"buffer_size": 20, "expansion_threshold": 1, "budget": 54})
@@ -142,7 +160,7 @@ def test_the_choice_among_many_nodes_and_features_equals_its_twin(kernel_device)
 
     def crowded(*given):
         """The first layer's nodes are all alike, so that only the ties decide there."""
-        graph = start(*given)
+        graph, lessons = start(*given)
         graph.layers.num_nodes[:] = 19
         for x in (
             graph.nodes.action_mean,
@@ -150,7 +168,7 @@ def test_the_choice_among_many_nodes_and_features_equals_its_twin(kernel_device)
             graph.nodes.state_std[:, 1:],
         ):
             x += 0.1 * torch.rand(x.shape, generator=generator).to(x)
-        return graph
+        return graph, lessons
 
     planner._start = crowded
     nodes = planner.plan(roots_of(world, 1)).graph.sample_node[0]

@@ -55,7 +55,11 @@ class Sample(Bandit):
 
 def test_the_digests_are_those_of_todays_formulas():
     """If one was changed on purpose, change its kernels too, and then take the new digest."""
-    assert shipped.digests(Bandit(), rules.whole_return, rules.white_noise) == shipped.DIGESTS
+    paper, soft = (
+        shipped.digests(x, rules.whole_return, rules.white_noise)
+        for x in (Bandit(), rules.Softmax())
+    )
+    assert paper | {"softmax": soft["refit"]} == shipped.DIGESTS
 
 
 OWN = {

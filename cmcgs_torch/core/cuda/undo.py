@@ -1,7 +1,7 @@
 """Note what a trial run changes, so that it can be put back."""
 
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import torch
@@ -12,6 +12,7 @@ from torch.utils._pytree import tree_leaves
 
 from cmcgs_jit import gpu
 from cmcgs_jit.triton_first import load_triton
+from cmcgs_torch.core.states import State, map_state
 
 
 class Calls(TorchFunctionMode):
@@ -83,6 +84,22 @@ class Undo(TorchDispatchMode):
             place = (x.data_ptr(), x.shape, x.stride())
             if x.numel() and _memory(x) not in self._own and place not in self._overwritten:
                 self._overwritten[place] = x, x.clone()
+
+
+@contextmanager
+def keeping_luck(
+    generator: torch.Generator, state: State, functions: Iterable[Callable[[State], Any]]
+) -> Iterator[None]:
+    """Put back a generator after the block, and all that one call of each function draws from."""
+    undo, luck = Undo(), generator.get_state()
+    for function in functions:
+        with suppress(Exception), undo.watching(), torch.no_grad():  # the block will say why
+            function(map_state(torch.clone, state))
+    try:
+        yield
+    finally:
+        undo.undo()
+        generator.set_state(luck)
 
 
 @contextmanager

@@ -155,7 +155,7 @@ def _arms(source: Source, seeds: range, settings: Settings, compile: bool) -> li
     for budget, planner, variant, cell in choices:
         if variant.get("planner", planner) == planner:
             varied = {k: x for k, x in cell.items() if len(axes[k]) > 1}
-            label = _label(settings.entry(planner), variant, varied)
+            label = arm_label(settings.entry(planner), variant, varied)
             own = {"compile": compile} | cell | budget | variant
             made = config(planner, own)
             arm = Arm(
@@ -173,7 +173,7 @@ def _arms(source: Source, seeds: range, settings: Settings, compile: bool) -> li
     return list(found.values())
 
 
-def _label(entry: Entry, variant: dict[str, Any], cell: dict[str, Any]) -> str:
+def arm_label(entry: Entry, variant: dict[str, Any], cell: dict[str, Any]) -> str:
     own = entry.fields
     named = "name" in variant and (len(variant) == 1 or bool({"planner", *own} & set(variant)))
     shown = {k: v for k, v in cell.items() if k not in variant} | ({} if named else variant)

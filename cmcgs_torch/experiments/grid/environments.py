@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from cmcgs_torch.core.states import State, map_state
-from cmcgs_torch.envs.checks import check_actions
+from cmcgs_torch.envs.checks import check_plannable
 from cmcgs_torch.envs.gl import any_backend
 from cmcgs_torch.experiments.grid.task import Task
 
@@ -19,7 +19,7 @@ def make_env(task: Task, *, render: bool = False) -> gymnasium.Env[Any, Any]:
     options = {"render_mode": "rgb_array"} if render and takes(task.env, "render_mode") else {}
     with any_backend() if render else nullcontext():
         env = task.env(**options)
-    check_actions(env)
+    check_plannable(env)
     if render and env.render_mode != "rgb_array":
         raise ValueError('frames need an environment that is made with render_mode="rgb_array"')
     return env

@@ -33,14 +33,18 @@ class Entry(NamedTuple):
 
 
 _NO_HEADS = {"value_weight": 0, "policy_share": 0}  # as in the paper
-_FAST = dict.fromkeys(("planet", "control", "toy"), "fast")
+_PRESETS = ("planet", "control", "toy")
+_FAST = dict.fromkeys(_PRESETS, "fast")
+_AUTO = dict.fromkeys(_PRESETS, "auto")
 
 PLANNERS = {
     "cmcgs": Entry("cmcgs_torch:CMCGS", CMCGSConfig, defaults=_NO_HEADS, leads=True),
     "cmcgs-fast": Entry("cmcgs_torch:CMCGS", CMCGSConfig, _FAST, leads=True),
+    "cmcgs-auto": Entry("cmcgs_torch:CMCGS", CMCGSConfig, _AUTO, leads=True),
     "cem": Entry("cmcgs_torch:CEM", configs.CEMConfig, defaults=_NO_HEADS),
     "icem": Entry("cmcgs_torch:ICEM", configs.ICEMConfig, {"planet": "fast"}),
     "mppi": Entry("cmcgs_torch:MPPI", configs.MPPIConfig, {"planet": "fast"}),
+    "td-mpc2": Entry("cmcgs_torch:MPPI", configs.MPPIConfig, dict.fromkeys(_PRESETS, "tdmpc2")),
     "random": Entry("cmcgs_torch:RandomShooting", configs.RandomShootingConfig),
     "cma-es": Entry("cmcgs_torch:CMAES", configs.CMAESConfig),
     "mcts-pw": Entry("cmcgs_torch:MCTSPW", configs.MCTSPWConfig),
@@ -100,7 +104,9 @@ def make_planner(
     kind = (PLANNERS[planner] if isinstance(planner, str) else planner).planner
     kind = pkgutil.resolve_name(kind) if isinstance(kind, str) else kind
     taken = {key: x for key, x in offered.items() if key in parameters(kind) and x is not None}
-    return kind(model, space.low, space.high, config=config, **taken)
+    if offered.get("constraint") and "constraint" not in taken:
+        raise ValueError(f"{kind.__name__} takes no constraint; choose CMCGS, CEM, iCEM or MPPI")
+    return kind.for_space(model, space, config=config, **taken)
 
 
 def parameters(kind: type) -> dict[str, inspect.Parameter]:

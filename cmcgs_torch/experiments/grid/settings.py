@@ -114,7 +114,7 @@ class Settings:
             raise ValueError("both budget and budgets are given; keep one")
         if self.match == "time" and not leader(self.planners):
             raise ValueError(
-                f"equal time is that of cmcgs or cmcgs-fast; add it to {self.spelled('planners')}"
+                f"equal time is that of cmcgs or its presets; add it to {self.spelled('planners')}"
             )
         if self.match == "time" and self.config.get("time_limit"):
             limit, match = self.spelled("time_limit"), self.spelled("match")

@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
+from cmcgs_torch.core.constraints import Constraint
 from cmcgs_torch.core.problem import Head, Model, check_model
 from cmcgs_torch.core.states import Features, State
 
@@ -28,6 +29,7 @@ class Task:
     features: Features | None = None
     value: Head | None = None
     policy: Head | None = None
+    constraint: Constraint | None = None
     seed: Callable[[int], object] | None = None
     name: str | None = None
     precision: str = "fp32"  # for the record

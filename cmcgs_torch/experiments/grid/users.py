@@ -15,8 +15,10 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch.distributions import Distribution
 
 from cmcgs_torch.core.problem import checked_result
+from cmcgs_torch.core.spaces import Layout, samples_of
 from cmcgs_torch.core.states import leaves
 from cmcgs_torch.envs import chance
 from cmcgs_torch.envs.agreement import warn_if_unseeded
@@ -130,12 +132,16 @@ def _probe(task: Task) -> str:
             task.seed(0)
         space: Any = env.action_space
         state = root_states(task, [env], [env.reset(seed=0)[0]], (None, None), device)
-        for action in np.random.default_rng(0).normal(size=(3, *space.shape)):
-            action = action.clip(space.low, space.high).astype(space.dtype)
-            given = torch.from_numpy(action).float()[None].to(device)
+        layout = Layout(space)
+        for flat in np.random.default_rng(0).normal(size=(3, 1, len(layout.low))):
+            flat = flat.clip(layout.low, layout.high)
+            action = samples_of(layout.decode(torch.from_numpy(flat)), space)[0]
+            given = layout.decode(torch.from_numpy(flat).float().to(device))
             state, reward, *_ = checked_result(task.model(state, given), state, 1)
             rewards.append(reward)
         heads = [head(state) for head in (task.features, task.value, task.policy) if head]
+        heads = leaves([x.sample() if isinstance(x, Distribution) else x for x in heads])
+        heads += [task.constraint(state, given)] if task.constraint else []
         real = [torch.tensor(float(env.step(action)[1]))]
     parts = (rewards, leaves(state), heads, real)
     sums = (sum(float(x.double().nan_to_num(0, 0, 0).abs().sum()) for x in xs) for xs in parts)

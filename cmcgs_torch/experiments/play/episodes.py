@@ -11,6 +11,7 @@ from torch import Tensor
 
 from cmcgs_torch.core.machine import hardware, kernels, now
 from cmcgs_torch.core.planner import Plan, Planner
+from cmcgs_torch.core.spaces import samples_of
 from cmcgs_torch.core.states import State, map_state
 from cmcgs_torch.envs import GymSimulator, chance
 from cmcgs_torch.envs.agreement import SIMULATORS, Agreement
@@ -68,8 +69,7 @@ def steps(
         live = [envs[row] for row in rows]
         state = root_states(task, live, observations, last, device)
         action = decide(state)
-        chosen = action.cpu().double().numpy().astype(live[0].action_space.dtype)
-        results = map(play, rows, chosen)
+        results = map(play, rows, samples_of(action, live[0].action_space))
         observations, rewards, terminated, truncated, infos = zip(*results, strict=True)
         going = ~np.logical_or(terminated, truncated).ravel()
         paid = np.ravel(rewards).astype(float)
@@ -100,7 +100,7 @@ class Player:
 
     def planner_for(self, arm: Arm) -> Any:
         task = self.task
-        extras = {"features": task.features, "value": task.value, "policy": task.policy}
+        extras = {x: getattr(task, x) for x in ("features", "value", "policy", "constraint")}
         return make_planner(arm.entry, arm.config, task.model, self.action_space, **extras)
 
     def play(

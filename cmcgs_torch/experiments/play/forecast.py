@@ -15,11 +15,11 @@ def forecast(task: Task, state: State, actions: Tensor) -> list[float]:
 
 
 def foreseen_rewards(task: Task, state: State, actions: Tensor) -> Tensor:
-    """[T, B, SAMPLES], on the CPU. They are 0 after a `done`."""
+    """[T, B, SAMPLES], on the CPU. They are discounted by the chance of a `done`."""
     state, rewards = map_state(lambda x: x.repeat_interleave(SAMPLES, 0), state), []
-    going = torch.ones(actions.shape[1] * SAMPLES, dtype=torch.bool)
+    going = torch.ones(actions.shape[1] * SAMPLES)
     for action in actions.repeat_interleave(SAMPLES, 1):
         state, reward, *done = task.model(state, action)
-        rewards.append(reward.cpu().flatten().where(going, 0))
-        going = going & ~done[0].cpu().flatten().bool() if done else going
+        rewards.append(reward.cpu().flatten().where(going > 0, 0) * going)
+        going = going * (1 - done[0].cpu().flatten().float()) if done else going
     return torch.stack(rewards).unflatten(1, (-1, SAMPLES))

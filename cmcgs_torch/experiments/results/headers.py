@@ -9,7 +9,7 @@ from os.path import isfile
 from pathlib import Path
 from typing import Any
 
-from cmcgs_torch._legacy import ADDED_SINCE, WITHOUT_HEADS
+from cmcgs_torch._legacy import ADDED_SINCE, LATER_SETTINGS, WITHOUT_HEADS
 from cmcgs_torch.core import machine
 from cmcgs_torch.experiments.grid import spelling
 from cmcgs_torch.experiments.grid.arms import Arm, Grid
@@ -96,6 +96,9 @@ def folder_name(header: Record) -> str:
         for name, earlier in ADDED_SINCE.get(_planner(arm), {}).items():
             if found[entry := f"{name} for {arm}"] == earlier or name in _SPEED_ONLY:
                 del found[entry]
+        for name, field in _fields(arm).items():
+            if name in LATER_SETTINGS and found[f"{name} for {arm}"] == field.default:
+                del found[f"{name} for {arm}"]
     # Budgets that are matched in time hold on one kind of machine only.
     clock = header["hardware"] if found["match"] == "time" else None
     digest = hashlib.sha256(json.dumps([found, clock], sort_keys=True).encode()).hexdigest()

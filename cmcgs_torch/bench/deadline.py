@@ -1,0 +1,51 @@
+"""How well decisions keep to a time limit, on a cheap model and on PlaNet."""
+
+import statistics
+import time
+from typing import Any
+
+import planet
+from cmcgs_torch import CMCGS, MPPI, CMCGSConfig, MPPIConfig
+from cmcgs_torch.bench import pendulum_model
+from cmcgs_torch.bench.setup import Setup
+from cmcgs_torch.bench.timing import Row
+
+LIMIT = 0.02
+_DECISIONS = 200  # a round, at the default budget
+
+
+def measure(setup: Setup) -> list[Row]:
+    world = planet.load(setup.checkpoint, setup.device, seed=0)
+    problems = {
+        "pendulum": (pendulum_model.model, pendulum_model.start(setup.device), 1, None),
+        "PlaNet": (world.imagine, world.initial(), world.spec.action_size, world.features),
+    }
+    options = {"time_limit": LIMIT, "compile": setup.device != "cpu"}
+    count, rows = setup.rounds * _DECISIONS * setup.budget // Setup.budget, []
+    for name, (model, state, size, features) in problems.items():
+        given: Any = (model, [-1] * size, [1] * size)
+        planners = {
+            "cmcgs-fast": CMCGS(*given, config=CMCGSConfig.fast(**options), features=features),
+            "mppi": MPPI(*given, config=MPPIConfig.fast(**options)),
+        }
+        rows += [{"name": f"{name}: {x}", **_timed(planners[x], state, count)} for x in planners]
+    return rows
+
+
+def _timed(planner: Any, state: Any, count: int) -> Row:
+    """Late is in this thread's CPU time, which leaves out what other programs take."""
+    planner.warm_up(state)
+    own, wall, steps = [], [], []
+    for _ in range(count):
+        began = time.thread_time(), time.perf_counter()
+        plan = planner.plan(state)
+        own.append(time.thread_time() - began[0])
+        wall.append(time.perf_counter() - began[1])
+        steps.append(int(plan.model_steps))
+    return {
+        "decisions": count,
+        "steps": statistics.median_low(steps),
+        "used": statistics.median(own) / LIMIT,
+        "late": sum(x > LIMIT for x in own),
+        "late_by_wall": sum(x > LIMIT for x in wall),
+    }

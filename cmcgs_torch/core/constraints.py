@@ -1,0 +1,58 @@
+"""Rank trajectories under a constraint, with one number each.
+
+An allowed trajectory keeps its return. Any other gets a number far below all returns, which falls
+with the logarithm of its violation. So every sort and every kernel ranks them without knowing.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cmcgs_torch.core.states import State, describe
+
+Constraint = Callable[[State, Any], Tensor]
+
+LOWEST_RETURN = -1e13
+_UNIT, _LEVEL = 1e12, 200  # a float32's logarithm lies within half a level of zero
+_LEAST, _MOST = 1e-37, 1e30
+
+
+def violation_of(constraint: Constraint, state: State, action: Tensor) -> Tensor:
+    """[N]: the sum of what its values exceed 0 by. A NaN exceeds it more than any number."""
+    values, rows = constraint(state, action), len(action)
+    if not isinstance(values, Tensor) or values.ndim not in (1, 2) or len(values) != rows:
+        raise ValueError(
+            f"constraint returned {describe(values)}; expected a tensor [{rows}] or [{rows}, C]"
+        )
+    if values.dtype == torch.bool:
+        raise ValueError(
+            "constraint returned booleans, and True could mean allowed or forbidden; return "
+            "numbers that are above 0 where it is forbidden, such as forbidden.float()"
+        )
+    excess = values.to(torch.promote_types(values.dtype, torch.float32)).nan_to_num(_MOST)
+    return excess.clamp(0, _MOST).reshape(rows, -1).sum(1)
+
+
+def ranked(returns: Tensor, violation: Tensor) -> Tensor:
+    """Those whose return is not finite rank last, and among themselves by their violation."""
+    lost = ~returns.isfinite()
+    level = _LEVEL * (1 + lost) + violation.to(returns.dtype).clamp(min=_LEAST).log()
+    return torch.where(lost | (violation > 0), -_UNIT * level, returns.clamp(min=LOWEST_RETURN))
+
+
+def allowed(returns: Tensor, constrained: bool) -> Tensor:
+    return returns > (2 * LOWEST_RETURN if constrained else -torch.inf)
+
+
+def allowed_first(returns: Tensor) -> Tensor:
+    """Drop those along the last axis that are not allowed, unless none is."""
+    return returns.where(
+        allowed(returns, True) | ~allowed(returns.amax(-1, True), True), -torch.inf
+    )
+
+
+def unranked(returns: Tensor, constrained: bool) -> Tensor:
+    """With -inf for those that are not allowed."""
+    return returns.where(allowed(returns, True), -torch.inf) if constrained else returns

@@ -1,0 +1,48 @@
+"""What a step adds to the model's reward: a rate cost, a chance of ending, and a constraint."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from cmcgs_torch.core.constraints import Constraint, violation_of
+from cmcgs_torch.core.states import State
+
+
+class Running(NamedTuple):
+    """For each of the model's rows, and None where it has no use."""
+
+    previous: Tensor | None = None  # [N, A]: the last action; NaN before an episode's first
+    survival: Tensor | None = None  # [N]: the chance of not having ended
+    violation: Tensor | None = None  # [N]: the sum so far
+
+
+class Terms(NamedTuple):
+    constraint: Constraint | None = None
+    rate_cost: float = 0.0
+    snap: Callable[[Tensor], Tensor] | None = None  # makes the discrete parts one-hot
+
+    def change_nothing(self, result: Any) -> bool:
+        chance = len(result) == 2 and result[1].is_floating_point()
+        return not (self.constraint or self.rate_cost or chance)
+
+    def applied(
+        self, running: Running, live: Tensor, state: State, action: Tensor, result: Any
+    ) -> tuple[Running, list[Tensor]]:
+        """`result` is the reward and any `done` of the step that led to `state`."""
+        (previous, survival, violation), (reward, *done) = running, result
+        if previous is not None:
+            action = self.snap(action) if self.snap else action
+            change = (action - previous).nan_to_num(0).square().sum(1)
+            previous, reward = action.to(previous.dtype), reward - self.rate_cost * change
+        if survival is not None:
+            reward = reward * survival
+        if done and done[0].is_floating_point():
+            staying = 1 - done[0].to(torch.promote_types(done[0].dtype, torch.float32))
+            survival = staying if survival is None else torch.where(live, staying, 1) * survival
+            done = [staying <= 0]
+        if self.constraint:
+            new = torch.where(live, violation_of(self.constraint, state, action), 0)
+            violation = new if violation is None else violation + new
+        return Running(previous, survival, violation), [reward, *done]

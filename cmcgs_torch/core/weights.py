@@ -1,0 +1,28 @@
+"""Softmax weights of returns, which a few huge costs do not flatten."""
+
+import torch
+from torch import Tensor
+
+from cmcgs_torch.core.constraints import allowed_first
+
+OUTLIER = 10  # times the median gap to the best
+
+
+def softmax_weights(returns: Tensor, temperature: float) -> Tensor:
+    """Along the last axis. The temperature is in standard deviations, so no unit matters."""
+    return (standardised(allowed_first(returns)) / temperature).softmax(-1)
+
+
+def standardised(returns: Tensor) -> Tensor:
+    """Gaps to the best along the last axis, in standard deviations of those that are no outliers.
+
+    A return of -inf stays so.
+    """
+    best = returns.amax(-1, keepdim=True)
+    gaps = torch.where(returns > -torch.inf, best - returns, torch.inf)
+    ordered = gaps.masked_fill(gaps == 0, torch.inf).sort(-1).values
+    middle = ((ordered < torch.inf).sum(-1, keepdim=True) - 1).clamp(min=0) // 2
+    usual = (gaps <= OUTLIER * ordered.gather(-1, middle)) & (gaps < torch.inf)
+    kept = torch.where(usual, gaps, torch.nan)
+    spread = (kept - kept.nanmean(-1, keepdim=True)).square().nanmean(-1, keepdim=True).sqrt()
+    return -gaps / torch.where(spread > 0, spread, 1)
