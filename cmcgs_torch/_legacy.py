@@ -87,6 +87,7 @@ LATER_SETTINGS = (
     *("action_rate_cost", "raw_temperature", "weighted_elites", "min_noise_scale"),
     *("policy_once", "draw_action", "paired_noise", "bandit_temperature", "noise_factor"),
     *("adaptive_noise", "foresight", "feedback", "feedback_pull", "feedback_ridge"),
+    "tie_break",
 )
 # Heads came with these two settings, so a folder without them used none.
 WITHOUT_HEADS = {"value_weight": 0.0, "policy_share": 0.0}

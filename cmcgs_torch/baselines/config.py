@@ -7,6 +7,8 @@ from typing import Any, ClassVar, TypeVar
 from cmcgs_torch.core.config import (
     CLIP_MARGIN,
     COMPILE,
+    DISCRETE,
+    DISCRETE_HORIZON,
     FAST_HEADS,
     FRACTION,
     NOT_NEGATIVE,
@@ -14,6 +16,7 @@ from cmcgs_torch.core.config import (
     RATE_COST,
     SHARE,
     SWITCH,
+    TIE_BREAK,
     TUNED_AT,
     VALUE_WEIGHT,
     Config,
@@ -34,12 +37,17 @@ _FINAL = one_of("mean_top", "best")
 
 @dataclass(frozen=True, kw_only=True)
 class BaselineConfig(Config):
-    """The defaults are for PlaNet. The presets are the paper's, and take overrides."""
+    """The defaults are for PlaNet. The presets take overrides; two are the paper's."""
 
     @classmethod
     def control(cls: type[Self], **overrides: Any) -> Self:
         """For exact simulators and small budgets."""
         return cls._preset(overrides, budget=2500, horizon=10)
+
+    @classmethod
+    def discrete(cls: type[Self], **overrides: Any) -> Self:
+        """This project's own, for exact simulators with discrete actions."""
+        return cls._preset(overrides, **DISCRETE, horizon=DISCRETE_HORIZON)
 
     @classmethod
     def toy(cls: type[Self], **overrides: Any) -> Self:
@@ -69,6 +77,7 @@ class HorizonConfig(BaselineConfig):
 class ShootingConfig(HorizonConfig):
     compile: bool = setting(False, SWITCH, COMPILE)
     action_rate_cost: float = setting(0.0, NOT_NEGATIVE, RATE_COST)
+    tie_break: float = setting(0.0, FRACTION, TIE_BREAK)
     paired_noise: bool = setting(False, SWITCH, PAIRED)
 
 

@@ -51,6 +51,7 @@ MOST_EFFORT = 3
 
 COMPILE = "compile the model's step, and on a GPU replay the search as CUDA graphs"
 VALUE_WEIGHT = "of the value at the horizon, if there is one"
+TIE_BREAK = "of a last reward, lost far from the first state; for rewards that are all alike"
 RATE_COST = "weight of the squared change between actions, from the last one played"
 PAIRED = "draw the noise in opposite pairs"
 CLIP_MARGIN = "fit to samples clipped this far beyond the bounds, in half ranges"
@@ -109,6 +110,9 @@ class GuidedConfig(Config):
 
 # What the `fast` presets share. A search exploits the errors of a value that has its full weight.
 FAST_HEADS = {"value_weight": 0.03, "policy_share": 0.35}
+# What the `discrete` presets share. Such tasks often pay the same for every step until they end.
+DISCRETE = {"budget": 2500, "tie_break": 0.5}
+DISCRETE_HORIZON = 30
 TUNED_AT, _LONGEST = 3000, 14
 
 

@@ -51,13 +51,14 @@ class Decision(NamedTuple):
         if accelerator is None:
             return function(self, *arguments)
 
-        def pure(roots: State, previous: Tensor | None, *rest: Any) -> Any:
-            problem = replace(self.problem, previous=previous, terminates=None, calls=0, rows=0)
+        def pure(roots: State, past: dict[str, Any], *rest: Any) -> Any:
+            problem = replace(self.problem, **past, terminates=None, calls=0, rows=0)
             result = function(self._replace(problem=problem, roots=roots), *rest)
             return result, (problem.rows, problem.terminates, problem.calls)
 
+        past = {"previous": self.problem.previous, "home": self.problem.home}
         result, (rows, terminates, calls) = accelerator.replay(
-            name, pure, self.roots, self.problem.previous, *arguments, allow_fallback=allow_fallback
+            name, pure, self.roots, past, *arguments, allow_fallback=allow_fallback
         )
         if calls:
             self.problem.note_call(rows, terminates, calls)

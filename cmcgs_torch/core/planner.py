@@ -26,7 +26,7 @@ from cmcgs_torch.core.noise import Random
 from cmcgs_torch.core.plan import Plan as Plan
 from cmcgs_torch.core.problem import Head, Model, Problem, check_model, require_batch_axis
 from cmcgs_torch.core.roots import Roots
-from cmcgs_torch.core.states import State
+from cmcgs_torch.core.states import State, flatten
 from cmcgs_torch.core.terms import Terms
 from cmcgs_torch.core.warm_start import Kept, Memory, WarmStart, checked_start, kept_for
 
@@ -267,6 +267,8 @@ class Planner(ABC, Generic[ConfigT]):
         problem.warm_start, problem.trace = WarmStart(kept, memory), [] if trace else None
         if problem.terms.rate_cost:
             problem.previous = problem.warm_start.last_played(problem.num_roots, problem.space)
+        if problem.terms.tie_break:
+            problem.home = problem.warm_start.first_root(flatten(decision.roots).float())
         plan = self._plan(decision)
         guess = clock.limit is not None and not clock.scored
         action = problem.propose(decision.roots) if guess and self.policy else plan.action
@@ -305,6 +307,7 @@ class Planner(ABC, Generic[ConfigT]):
             self.constraint and self._decoding(self.constraint),
             getattr(self.config, "action_rate_cost", 0.0),
             layout and layout.snap,
+            getattr(self.config, "tie_break", 0.0),
         )
         problem.accelerator = accelerator if getattr(self.config, "compile", False) else None
         on_kernels = self._load_kernels(space)

@@ -32,6 +32,7 @@ class Problem:
     policy: Head | None = None
     terms: Terms = field(default_factory=Terms)
     previous: Tensor | None = None  # [B, A]: the last action played, where its rate has a cost
+    home: Tensor | None = None  # [B, F]: the episode's first root, where it breaks ties
     layout: Any = None  # a `Layout`, where the actions are no plain vectors
     random: Random | None = None  # samples a policy's distribution
     on_kernels: bool = False  # whether the CPU kernels run this decision

@@ -1,4 +1,4 @@
-"""What a step adds to the model's reward: a rate cost, a chance of ending, and a constraint."""
+"""What a planner adds to the model's rewards: a rate cost, an ending's chance, a constraint."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -18,10 +18,21 @@ class Running(NamedTuple):
     violation: Tensor | None = None  # [N]: the sum so far
 
 
+def tie_breaking(reward: Tensor, distances: list[Tensor]) -> Tensor:
+    """[B, N]: a value, smaller than the last `reward`, from each step's distance to the start.
+
+    An episode is likelier to end far from its first state. So where going on pays, it is better
+    to come back in the end, and where it costs, to be far away at any time.
+    """
+    distance = distances[-1].where(reward > 0, torch.stack(distances).mean(0))
+    return reward * (1 / (1 + distance) - 1).to(reward.dtype)
+
+
 class Terms(NamedTuple):
     constraint: Constraint | None = None
     rate_cost: float = 0.0
     snap: Callable[[Tensor], Tensor] | None = None  # makes the discrete parts one-hot
+    tie_break: float = 0.0  # the weight of `tie_breaking`
 
     def change_nothing(self, result: Any) -> bool:
         chance = len(result) == 2 and result[1].is_floating_point()

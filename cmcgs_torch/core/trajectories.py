@@ -18,8 +18,8 @@ from cmcgs_torch.core.rollout_stats import (
     final_values,
     with_final,
 )
-from cmcgs_torch.core.states import Features, State, checked_features, leaves, map_state
-from cmcgs_torch.core.terms import Running, Terms
+from cmcgs_torch.core.states import Features, State, checked_features, flatten, leaves, map_state
+from cmcgs_torch.core.terms import Running, Terms, tie_breaking
 
 _WORTH_SHRINKING = 0.75  # of the rows, at most, are left
 
@@ -53,7 +53,9 @@ class Trajectories:
         self._roots, self._discount, self._horizon = roots, discount, horizon
         self._score = _score_class(problem)(problem.space, roots, width, horizon, discount, steps)
         self._final: Tensor | None = None
+        self._valued = bool(problem.value or problem.terms.tie_break)
         self._values: Any = 0.0  # at each root's horizon
+        self._distances: list[Tensor] = []  # squared, from the problem's home
         self._looks = problem.space.low.is_cpu and problem.accelerator is None
         self._shrink, self._needed = shrink, width  # rows a root
 
@@ -69,7 +71,7 @@ class Trajectories:
     def step(self, scaled_action: Any) -> None:
         """Apply actions [B, N, A]."""
         problem, score = self.problem, self._score
-        valued = problem.value and self._horizon is not None
+        valued = self._valued and self._horizon is not None
         live = counting(score.stats, self._horizon).clone() if valued else None
         if problem.accelerator:
             self._compiled_step(problem.accelerator, scaled_action)
@@ -82,8 +84,11 @@ class Trajectories:
             self.first = score.stats.returns.clone()
             if (violation := self._running.violation) is not None:
                 self.first = self.first.masked_fill(violation.view(self.shape) > 0, -torch.inf)
+        if problem.home is not None:
+            places = flatten(self.state).unflatten(0, self.shape).float()
+            self._distances.append((places - problem.home[:, None]).nan_to_num(0).square().sum(2))
         if live is not None:
-            self._values = problem.estimate(self.state).view(self.shape).where(live, self._values)
+            self._values = self._estimate().where(live, self._values)
         if problem.terminates and self._looks:
             self._needed = score.most_counting()
             self.over = not self._needed
@@ -94,9 +99,9 @@ class Trajectories:
         Under a constraint, the returns are those of `constraints.ranked`.
         """
         _, survival, violation = map_state(lambda x: x.unflatten(0, self.shape), self._running)
-        if self.problem.value and self._horizon is None:
-            self._values = self.problem.estimate(self.state).view(self.shape)
-        if self.problem.value:
+        if self._valued and self._horizon is None:
+            self._values = self._estimate()
+        if self._valued:
             values = self._values if survival is None else self._values * survival
             self._final = final_values(self._score.stats, values, self._discount)
         stats = closed(self._score.stats, self._final)
@@ -107,6 +112,14 @@ class Trajectories:
     def rewards(self) -> Tensor:
         """[B, T, N]: each step's part of the `outcome`'s returns. The last has the value too."""
         return with_final(self._score.rewards(), self._score.stats.length, self._final)
+
+    def _estimate(self) -> Any:
+        """[B, N]: the return after the present states."""
+        problem, reward = self.problem, self._score.stats.last_reward
+        values = problem.estimate(self.state).view(self.shape) if problem.value else 0
+        if problem.home is None:
+            return values
+        return values + problem.terms.tie_break * tie_breaking(reward, self._distances)
 
     def _on_needed_rows(self, state: State, action: Tensor) -> list[Any]:
         """The others keep their state."""

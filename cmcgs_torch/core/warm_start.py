@@ -51,6 +51,13 @@ class WarmStart:
         noted = self.remembered("played", space.centre, roots, len(space.centre) + 1)
         return noted[:, :-1].where(noted[:, -1:] > 0, torch.nan)
 
+    def first_root(self, places: Tensor) -> Tensor:
+        """[B, F]: as first given here since each root's reset."""
+        given = torch.cat([places, torch.ones_like(places[:, :1])], dim=1)
+        noted = self.remembered("home", given, *given.shape)
+        self.memory["home"] = noted.where(noted[:, -1:] > 0, given)
+        return self.memory["home"][:, :-1]
+
     def forget(self, mask: Any) -> None:
         if mask is None:
             self.kept, self.memory = None, {}

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cmcgs_torch.core.constraints import allowed
 from cmcgs_torch.search.graph import Samples
 
 _RETENTION = 0.98  # of the influence, from one decision to the next
@@ -54,10 +53,10 @@ def measure(old: Measured, samples: Samples, rewards: Tensor) -> Measured:
     squares = (gains @ noise).square() - gains.square() @ noise.square()
     influence = squares.sum(2) / (pairs * (pairs - 1))
 
-    one, other = halves(
-        samples.returns[:, 0].where(allowed(samples.returns[:, 0], True), torch.nan)
-    )
-    curvature = (one + other).var(1, keepdim=True) / (one - other).square().mean(1, keepdim=True)
+    # Only what a step's own reward charges counts: where noise costs by upsetting a balance, the
+    # feedback learns from it. Rewards that are mere chance give a curvature of 1.
+    charged = rewards.shape[1] * torch.add(*halves(rewards[:, 0])).var(1, keepdim=True)
+    curvature = charged / torch.sub(*halves(rewards.sum(1))).square().mean(1, keepdim=True)
     change = _RATE * (_CURVED / curvature).log().nan_to_num(0).clamp(-2, 1)
     log_noise = (old.log_noise + change).clamp(math.log(_LEAST_NOISE), 0)
     return Measured(_RETENTION * old.influence + influence, log_noise)

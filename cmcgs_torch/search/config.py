@@ -5,6 +5,8 @@ from typing import Any
 
 from cmcgs_torch.core.config import (
     COMPILE,
+    DISCRETE,
+    DISCRETE_HORIZON,
     FAST_HEADS,
     FRACTION,
     NOT_NEGATIVE,
@@ -12,6 +14,7 @@ from cmcgs_torch.core.config import (
     RATE_COST,
     SHARE,
     SWITCH,
+    TIE_BREAK,
     TUNED_AT,
     GuidedConfig,
     above,
@@ -51,6 +54,7 @@ class CMCGSConfig(GuidedConfig):
     final_action: str = setting("mean_top", _FINAL, "mean_top, best, or the root's policy")
     compile: bool = setting(False, SWITCH, COMPILE)
     action_rate_cost: float = setting(0.0, NOT_NEGATIVE, RATE_COST)
+    tie_break: float = setting(0.0, FRACTION, TIE_BREAK)
     # The paper's ablations.
     clustering: str = setting("ward", one_of(*_CLUSTERINGS), ", ".join(_CLUSTERINGS))
     covariance: str = setting("diagonal", one_of("diagonal", "full"), "of states: diagonal or full")
@@ -120,8 +124,15 @@ class CMCGSConfig(GuidedConfig):
         return cls._fast({"max_nodes": 1, **overrides}, horizon=12)
 
     @classmethod
-    def _fast(cls, overrides: dict[str, Any], horizon: int) -> "CMCGSConfig":
-        budget, steps, depth, iterations = fast_sizes(overrides, horizon, iterations=5)
+    def discrete(cls, **overrides: Any) -> "CMCGSConfig":
+        """This project's own, for exact simulators with discrete actions: a long `fast`."""
+        budget = at_least(1).check("budget", overrides.get("budget", DISCRETE["budget"]))
+        values = {**DISCRETE, "max_nodes": 1, "max_depth": min(budget, DISCRETE_HORIZON)}
+        return cls._fast(values | overrides, DISCRETE_HORIZON, iterations=3)
+
+    @classmethod
+    def _fast(cls, overrides: dict[str, Any], horizon: int, iterations: int = 5) -> "CMCGSConfig":
+        budget, steps, depth, iterations = fast_sizes(overrides, horizon, iterations)
         depth = at_least(1).check("max_depth", overrides.get("max_depth") or depth)
         width = max(1, min(400, steps // (depth * iterations)))
         values = {

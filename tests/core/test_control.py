@@ -145,7 +145,8 @@ def test_the_rate_cost_counts_from_the_last_action_played(build, name):
     def model(state, action):
         return state, -(action[:, 0] - state[:, 0]).square()
 
-    one_step = {"horizon": 1, "initial_depth": 1, "max_depth": 1, "temperature": 0.05}
+    one_step = {"horizon": 1, "initial_depth": 1, "max_depth": 1}
+    one_step |= {"temperature": 0.05, "bandit_temperature": 0.05}
     planner = build(name, model, spaces.Box(-4, 4, (1,)), action_rate_cost=3.0, **one_step)
     first = planner(torch.full((3, 1), 2.0))
     assert first.flatten().tolist() == pytest.approx([2] * 3, abs=0.35)
@@ -154,6 +155,23 @@ def test_the_rate_cost_counts_from_the_last_action_played(build, name):
     # (a + 2)² + 3 (a - 2)² is least at 1, and a root that was reset has no last action.
     second = planner(torch.full((2, 1), -2.0))
     assert second.flatten().tolist() == pytest.approx([1, -2], abs=0.4)
+
+
+@pytest.mark.parametrize("ends", [False, True])
+@pytest.mark.parametrize("pay", [1, -1])
+@pytest.mark.parametrize("name", FOUR)
+def test_ties_break_towards_the_first_state_where_steps_pay_and_else_away(build, name, pay, ends):
+    def model(place, action):
+        return place + action / 8, pay + 0 * place[:, 0], *[place[:, 0] > 99] * ends
+
+    planner = build(name, model, tie_break=0.5)
+    planner(torch.tensor([[4.0], [6.0], [0.0]]))
+    planner.reset([False, False, True])
+    planner(torch.tensor([[5.0], [5.0], [6.0]]))
+    for _ in range(4):
+        plan = planner.plan(torch.full((3, 1), 5.0))
+    assert plan.sequence.sum((1, 2)).sign().tolist() == [-pay, pay, pay]
+    assert ((4 - pay * plan.expected_return - 0.25).abs() < 0.25).all()
 
 
 @pytest.mark.parametrize("name", FOUR)
@@ -220,7 +238,7 @@ def wanting(state, action):
 @pytest.mark.parametrize("name", CHOOSING)
 def test_discrete_and_mixed_actions(build, name):
     sizes = {"budget": 2400, "horizon": 2, "initial_depth": 2, "max_depth": 2, "iterations": 6}
-    sizes |= {"num_trajectories": 200, "buffer_size": 200}
+    sizes |= {"num_trajectories": 200, "buffer_size": 200, "bandit_temperature": 0.1}
     plan = build(name, wanting, MIXED, **sizes).plan(torch.zeros(2, 1))
     gear, (switches, pedal) = plan.action.values()
     assert (gear.tolist(), switches.tolist()) == ([3, 3], [[1, 2], [1, 2]])

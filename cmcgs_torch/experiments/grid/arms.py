@@ -74,7 +74,7 @@ def resolve(settings: Settings) -> Grid:
     own = [source for task in settings.tasks for source in find_tasks(task, *where)]
     once(source.name for source in own)
     sources = _with_models(own, settings)
-    simulated = all(source.preset == "control" for source in sources)
+    simulated = all(source.preset in ("control", "discrete") for source in sources)
     batch = settings.batch or (_SIMULATOR_BATCH if simulated else 1)
     seeds = {source.name: _seeds(source, settings) for source in sources}
     _require_size(settings, [len(x) for x in seeds.values()], batch)

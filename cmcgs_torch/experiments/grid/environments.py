@@ -9,7 +9,9 @@ import gymnasium
 import numpy as np
 import torch
 
+from cmcgs_torch.core.spaces import Layout
 from cmcgs_torch.core.states import State, map_state
+from cmcgs_torch.envs import chance
 from cmcgs_torch.envs.checks import check_plannable
 from cmcgs_torch.envs.gl import any_backend
 from cmcgs_torch.experiments.grid.task import Task
@@ -23,6 +25,12 @@ def make_env(task: Task, *, render: bool = False) -> gymnasium.Env[Any, Any]:
     if render and env.render_mode != "rgb_array":
         raise ValueError('frames need an environment that is made with render_mode="rgb_array"')
     return env
+
+
+def exact_preset(make: Callable[[], gymnasium.Env[Any, Any]]) -> str:
+    """The planners' preset on that environment's own dynamics."""
+    with chance.seeded(0), make() as env:
+        return "discrete" if Layout(env.action_space).choices else "control"
 
 
 def root_states(

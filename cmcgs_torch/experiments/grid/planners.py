@@ -33,7 +33,7 @@ class Entry(NamedTuple):
 
 
 _NO_HEADS = {"value_weight": 0, "policy_share": 0}  # as in the paper
-_PRESETS = ("planet", "control", "toy")
+_PRESETS = ("planet", "control", "discrete", "toy")
 _FAST = dict.fromkeys(_PRESETS, "fast")
 _AUTO = dict.fromkeys(_PRESETS, "auto")
 

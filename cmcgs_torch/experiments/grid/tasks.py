@@ -12,6 +12,7 @@ from cmcgs_torch.envs.agreement import warn_if_unseeded
 from cmcgs_torch.envs.gym_states import simulator_of
 from cmcgs_torch.envs.views import view
 from cmcgs_torch.experiments.grid import spelling, users
+from cmcgs_torch.experiments.grid.environments import exact_preset
 from cmcgs_torch.experiments.grid.source import Machine, Source
 from cmcgs_torch.experiments.grid.task import Task
 
@@ -127,7 +128,15 @@ def _gymnasium(given: str, asked: _Asked) -> Source | None:
         warn_if_unseeded(make)
 
     seen = partial(view, make)
-    return Source(name=name, open=open, view=seen, identify=identify, exact=True, takes_kwargs=True)
+    return Source(
+        name=name,
+        open=open,
+        view=seen,
+        identify=identify,
+        preset=exact_preset(make),
+        exact=True,
+        takes_kwargs=True,
+    )
 
 
 def _control_suite(given: str, asked: _Asked) -> Source | None:

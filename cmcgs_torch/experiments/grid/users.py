@@ -24,7 +24,7 @@ from cmcgs_torch.envs import chance
 from cmcgs_torch.envs.agreement import warn_if_unseeded
 from cmcgs_torch.envs.views import view
 from cmcgs_torch.experiments.grid import spelling
-from cmcgs_torch.experiments.grid.environments import make_env, root_states, takes
+from cmcgs_torch.experiments.grid.environments import exact_preset, make_env, root_states, takes
 from cmcgs_torch.experiments.grid.source import Identity, Machine, Source
 from cmcgs_torch.experiments.grid.task import Task
 
@@ -101,6 +101,7 @@ def _source(name: str, find: Callable[[], Any], env_kwargs: Mapping[str, Any]) -
     with _wrap_user_errors(name):
         probes = {_probe(task) for _ in range(2)}
         warn_if_unseeded(make)
+        preset = exact_preset(make) if hasattr(task.model, "capture") else "planet"
     # One that answers differently each time has random numbers of its own, and no `seed`.
     digest = PROBED + (probes.pop() if len(probes) == 1 else "unseeded")
     return Source(
@@ -108,7 +109,7 @@ def _source(name: str, find: Callable[[], Any], env_kwargs: Mapping[str, Any]) -
         open=open,
         view=partial(view, make),
         identify=lambda: Identity(digest, digest),
-        preset="control" if hasattr(task.model, "capture") else "planet",
+        preset=preset,
         movable=takes(find(), "device"),
         takes_kwargs=True,
         heads=tuple(name for name in ("value", "policy") if getattr(task, name)),

@@ -92,9 +92,18 @@ def test_what_cannot_be_simulated_is_refused_with_the_way_out(refused, monkeypat
     spec = gymnasium.envs.registration.EnvSpec("mine/Hidden-v0", Hidden)
     monkeypatch.setitem(gymnasium.registry, spec.id, spec)
     assert "cannot be saved, so it has no simulator. Give it" in refused("eval mine/Hidden-v0")
-    assert "of continuous actions" in refused("eval CartPole-v1")
+    assert "choose CMCGS or CEM" in refused("eval CartPole-v1 --planner mppi")
     assert "did you mean Pendulum-v1" in refused("eval Pendulum-v0")
     assert not Path("runs").exists()
+
+
+@pytest.mark.parametrize(
+    ("task", "decisions", "least"),
+    [("CartPole-v1", 40, 40), pytest.param("Acrobot-v1", 200, -199, marks=pytest.mark.slow)],
+)
+def test_discrete_ids_are_solved_on_their_own_dynamics(task, decisions, least):
+    rows = evaluate(task, episodes=1, budget=900, max_decisions=decisions, workers=1)
+    assert [row["return"] >= least for row in rows] == [True, True]
 
 
 def test_a_function_is_a_task_in_workers_and_resumes_only_on_the_same_model(cli, refused):
