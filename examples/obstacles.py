@@ -3,6 +3,7 @@
 Usage: python obstacles.py [EPISODES]
 """
 
+import gc
 import sys
 
 import torch
@@ -30,6 +31,7 @@ def overlap(state: Tensor, action: Tensor) -> Tensor:
 config = CMCGSConfig.fast(action_rate_cost=0.02, time_limit=0.02)
 planner = CMCGS(model, [-1, -1], [1, 1], config=config, constraint=overlap, seed=0)
 planner.warm_up(torch.zeros(1, 4))
+gc.freeze()  # a sweep over all of torch's objects would take longer than a decision
 
 figure = Figure(layout="constrained")
 axes = figure.add_subplot(aspect="equal")

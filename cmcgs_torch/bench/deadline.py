@@ -11,6 +11,7 @@ from cmcgs_torch.bench.setup import Setup
 from cmcgs_torch.bench.timing import Row
 
 LIMIT = 0.02
+_AMPLE = 1_000_000  # steps, so that it is the limit that ends a decision
 _DECISIONS = 200  # a round, at the default budget
 
 
@@ -20,7 +21,7 @@ def measure(setup: Setup) -> list[Row]:
         "pendulum": (pendulum_model.model, pendulum_model.start(setup.device), 1, None),
         "PlaNet": (world.imagine, world.initial(), world.spec.action_size, world.features),
     }
-    options = {"time_limit": LIMIT, "compile": setup.device != "cpu"}
+    options = {"time_limit": LIMIT, "budget": _AMPLE, "compile": setup.device != "cpu"}
     count, rows = setup.rounds * _DECISIONS * setup.budget // Setup.budget, []
     for name, (model, state, size, features) in problems.items():
         given: Any = (model, [-1] * size, [1] * size)

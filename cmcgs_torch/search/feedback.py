@@ -79,7 +79,7 @@ def _ridge(strength: float, mass: Tensor, mean: Tensor, scatter: Tensor) -> Tens
     unit = torch.where(varies, 1 / spread, 0)
     eye = torch.eye(used, dtype=mass.dtype, device=mass.device)
     penalty = strength * (1 + _PRIOR / mass.clamp(min=1e-6)) * eye
-    # Unlike `solve`, these do not wait for a GPU to say that all went well.
+    # Unlike `solve`, these do not ask a GPU whether all went well.
     root = torch.linalg.cholesky_ex(unit * scatter[..., :used] * unit.mT + penalty).L
     half = torch.linalg.solve_triangular(root, unit * scatter[..., used:], upper=False)
     return (unit * torch.linalg.solve_triangular(root.mT, half, upper=True)).nan_to_num(0, 0, 0)

@@ -1,13 +1,15 @@
 """The contract for controlling a real system: safe actions, constraints, deadlines and spaces."""
 
+import itertools
 import pickle
 from contextlib import nullcontext
+from pathlib import Path
 from pkgutil import resolve_name
 
 import numpy as np
 import pytest
 import torch
-from fakes import drift, reach
+from fakes import ROOT, drift, reach
 from gymnasium import spaces
 from torch.distributions import Categorical, Normal, TanhTransform, TransformedDistribution
 
@@ -392,3 +394,13 @@ def test_the_tdmpc2_preset_is_that_planner():
     large = MPPIConfig.tdmpc2(action_size=20, episode_length=10)
     assert (large.populations, large.discount) == ([512] * 8, 0.95)
     assert MPPIConfig.tdmpc2(episode_length=10_000).discount == 0.995
+
+
+@pytest.mark.slow
+def test_the_example_arrives_among_its_obstacles(script, monkeypatch):
+    ticks = itertools.count()
+    monkeypatch.setattr(deadline, "now", lambda: next(ticks) * 1e-4)  # whatever the machine's load
+    monkeypatch.setattr("gc.freeze", lambda: None)
+    status, said, _ = script(f"{ROOT}/examples/obstacles.py 5")
+    assert (status, said.endswith("0 collide and 5 arrive\n")) == (0, True)
+    assert Path("obstacles.png").stat().st_size > 5000

@@ -89,7 +89,7 @@ def test_a_decision_reads_a_gpu_once():
         before = counter.reads, counter.calls
         planner(STATE), planner(STATE)
         assert counter.reads == before[0] + 2
-        assert counter.calls < before[1] + 100
+        assert counter.calls < before[1] + 2 * 300  # only the lessons are drawn outside a graph
 
 
 def test_the_discount_follows_how_long_an_action_matters(path):
