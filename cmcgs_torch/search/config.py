@@ -69,7 +69,7 @@ class CMCGSConfig(GuidedConfig):
         None, above(0), "credit later rewards, by this times a measured discount", none="the whole"
     )
     feedback: bool = setting(False, SWITCH, "learn a linear policy on the features, and use it")
-    feedback_pull: float = setting(0.6, FRACTION, "of a warm start towards that policy")
+    feedback_pull: float = setting(0.7, FRACTION, "of a warm start towards that policy")
     feedback_ridge: float = setting(0.08, above(0), "penalty on that policy's gain")
 
     def __post_init__(self) -> None:
@@ -154,7 +154,7 @@ class CMCGSConfig(GuidedConfig):
     @classmethod
     def auto(cls, **overrides: Any) -> "CMCGSConfig":
         """This project's own, for any model and budget. It learns and adapts while it plans."""
-        budget, steps, depth, _ = fast_sizes(overrides, horizon=13, iterations=3)
+        budget, steps, depth, _ = fast_sizes(overrides, horizon=14, iterations=3)
         depth = at_least(1).check("max_depth", overrides.get("max_depth") or depth)
         # More steps go into width. More iterations would exploit a learned model's errors.
         iterations = max(2, round(3 * (steps / TUNED_AT) ** 0.15))

@@ -46,7 +46,8 @@ def learn(
     """Add the stored samples, with their `weights` [B, L, S], and solve for the gain."""
     samples, layers = graph.samples, weights.shape[1]
     stride = _stride(samples.features.shape[3])
-    x = samples.features[..., ::stride].clamp(-_LARGEST, _LARGEST)
+    x = samples.features[..., ::stride]
+    x = x.where(x.abs() < _LARGEST, 0)  # or its square would overflow
     rows, used = torch.cat([x, samples.actions.clamp(*limits)], 3).flatten(1, 2), x.shape[3]
     # A late layer has seen few rewards, and its best actions are short-sighted.
     foresight = torch.linspace(1, 1 / layers, layers, dtype=x.dtype, device=x.device)[:, None]

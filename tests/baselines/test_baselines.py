@@ -51,9 +51,11 @@ def invest(state, action):
 
 @pytest.mark.parametrize("name", SEARCHES)
 def test_a_delayed_optimum_is_found_and_the_budget_is_spent(name):
-    plan = make(name, invest, budget=1500, discount=1).plan(torch.zeros(3, 2))
+    planner = make(name, invest, budget=1500, discount=1, bandit_temperature=0.05)
+    plan = planner.plan(torch.zeros(3, 2))
     torch.testing.assert_close(plan.action, torch.full((3, 1), 0.5), atol=0.15, rtol=0)
-    assert ((plan.model_steps > 0.7 * 1500) & (plan.model_steps <= 1500)).all()
+    least = 2 / 3 if name == "cmcgs-auto" else 0.7  # a third of the budget is one of its iterations
+    assert ((plan.model_steps > least * 1500) & (plan.model_steps <= 1500)).all()
 
 
 def test_all_of_them_play_planet(cli, weights):

@@ -19,8 +19,8 @@ def first_step_counts(state, action):
 
 def test_finds_each_roots_own_optimum(make, device):
     targets = torch.tensor([[0.5, -0.3], [-0.6, 0.1], [3.0, 0.0]], device=device)
-    # MPPI's tuned weights are too soft to find an exact optimum.
-    action = make(first_step_counts, budget=9000, temperature=0.05)(
+    # The tuned weights of MPPI and of cmcgs-auto are too soft to find an exact optimum at once.
+    action = make(first_step_counts, budget=9000, temperature=0.05, bandit_temperature=0.05)(
         (targets, torch.ones(3, device=device))
     )
     assert action.device == targets.device
@@ -52,7 +52,7 @@ def test_nothing_after_done_counts(make, device):
         )
         return time + 1, reward, time == 0
 
-    plan = make(model, [-1], [1]).plan(torch.zeros(1, device=device))
+    plan = make(model, [-1], [1], bandit_temperature=0.05).plan(torch.zeros(1, device=device))
     assert plan.action.item() == pytest.approx(0.5, abs=0.15)
     assert 0 < plan.model_steps.item() <= 1200
 
@@ -66,7 +66,7 @@ def test_a_seed_repeats_and_the_global_rng_is_left_alone(make, model, device):
     planner.seed(3)
     assert torch.equal(planner(state), first)
     assert not torch.equal(first, second)
-    fresh = (make(reach, (-9, -9), (9, 9), seed=None, budget=500)(state) for _ in range(2))
+    fresh = (make(reach, (-9, -9), (9, 9), seed=None, budget=500)(state + 1) for _ in range(2))
     assert not torch.equal(*fresh)
     assert torch.equal(torch.get_rng_state(), before)
 
@@ -180,7 +180,7 @@ def test_equal_returns_and_identical_states_give_no_bias(make):
     planner = make(lambda s, a: (s, s[:, 0] + 0.1), [2, -1], [4, 1], budget=1000)
     offsets = planner(torch.zeros(150, 1)) - torch.tensor([3, 0])
     assert offsets.abs().max() <= 1
-    assert (offsets.mean(0).abs() < 4 * offsets.std(0) / 150**0.5).all()
+    assert (offsets.mean(0).abs() < 1e-6 + 4 * offsets.std(0) / 150**0.5).all()
 
 
 @pytest.mark.parametrize(

@@ -196,8 +196,11 @@ def test_early_ends_multiply_neither_calls_nor_rows(make, ends):
     budget = 200 if make.name in TREES else 4000
     (calls, plan), (usual, _) = run(ENDS[ends]), run(lambda action: action[:, 0] > 9)
     assert calls <= 3.4 * usual
-    assert plan.model_rows[0] <= (3.2 if make.name == "cmcgs-fast" else 1.6) * budget
-    assert ends != "some" or plan.model_steps.min() > 0.75 * budget
+    assert (
+        plan.model_rows[0] <= (3.2 if make.name in ("cmcgs-fast", "cmcgs-auto") else 1.6) * budget
+    )
+    least = 2 / 3 if make.name == "cmcgs-auto" else 0.75  # it has three iterations
+    assert ends != "some" or plan.model_steps.min() > least * budget
 
 
 def test_a_set_number_of_trajectories_is_what_the_model_gets(path):

@@ -88,7 +88,7 @@ def test_a_trace_has_each_iterations_returns_and_changes_no_action(make):
         assert torch.equal(
             plan.trace[-1].num_nodes[:, : plan.sequence.shape[1]], plan.graph.num_nodes
         )
-    plain = make(model).plan(STATE)
+    plain = make(model, **options).plan(STATE)
     assert plain.trace is None
     assert torch.equal(plain.action, plan.action)
 

@@ -106,8 +106,9 @@ def test_a_gymnasium_environment_is_its_own_model():
         if done:
             break
     assert done
-    with pytest.raises(ValueError, match=r"Discrete.*expected a Box"):
-        GymSimulator(gymnasium.make("CartPole-v1"), print, print)
+    env.action_space = gymnasium.spaces.MultiBinary(2)
+    with pytest.raises(ValueError, match=r"MultiBinary.*expected a Box"):
+        GymSimulator(env, print, print)
 
 
 def test_the_command_plans_on_a_simulator_with_the_control_preset(cli, refused):

@@ -137,6 +137,11 @@ def _arms(source: Source, seeds: range, settings: Settings, compile: bool) -> li
     cells = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
 
     def config(planner: str, overrides: dict[str, Any]) -> Config:
+        if source.preset == "discrete" and not settings.entry(planner).kind._takes_choices:
+            raise ValueError(
+                f"{planner} plans continuous actions only, and {source.name} has discrete ones; "
+                "choose cmcgs or cem"
+            )
         try:
             made = make_config(settings.entry(planner), source.preset, overrides)
         except ValueError as error:

@@ -27,6 +27,11 @@ class Entry(NamedTuple):
     def fields(self) -> dict[str, dataclasses.Field[Any]]:
         return {x.name: x for x in dataclasses.fields(self.config) if "rule" in x.metadata}
 
+    @property
+    def kind(self) -> Any:
+        """The planner's class. This loads torch."""
+        return pkgutil.resolve_name(self.planner) if isinstance(self.planner, str) else self.planner
+
     def taken(self, overrides: Mapping[str, Any]) -> dict[str, Any]:
         """Its defaults, and those of the overrides that it has."""
         return {k: v for k, v in {**self.defaults, **overrides}.items() if k in self.fields}
@@ -101,8 +106,7 @@ def make_planner(
     """It gets those of the offered arguments that it takes, and a value only with a weight."""
     if not getattr(config, "value_weight", None):
         offered.pop("value", None)
-    kind = (PLANNERS[planner] if isinstance(planner, str) else planner).planner
-    kind = pkgutil.resolve_name(kind) if isinstance(kind, str) else kind
+    kind = (PLANNERS[planner] if isinstance(planner, str) else planner).kind
     taken = {key: x for key, x in offered.items() if key in parameters(kind) and x is not None}
     if offered.get("constraint") and "constraint" not in taken:
         raise ValueError(f"{kind.__name__} takes no constraint; choose CMCGS, CEM, iCEM or MPPI")

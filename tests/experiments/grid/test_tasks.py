@@ -92,7 +92,7 @@ def test_what_cannot_be_simulated_is_refused_with_the_way_out(refused, monkeypat
     spec = gymnasium.envs.registration.EnvSpec("mine/Hidden-v0", Hidden)
     monkeypatch.setitem(gymnasium.registry, spec.id, spec)
     assert "cannot be saved, so it has no simulator. Give it" in refused("eval mine/Hidden-v0")
-    assert "choose CMCGS or CEM" in refused("eval CartPole-v1 --planner mppi")
+    assert "choose cmcgs or cem" in refused("eval CartPole-v1 --planner mppi")
     assert "did you mean Pendulum-v1" in refused("eval Pendulum-v0")
     assert not Path("runs").exists()
 
