@@ -86,7 +86,8 @@ def draw_ahead(
         uniform, coin, pick, node_ties, order = random.uniform(len(some), sum(sizes)).split(
             sizes, 1
         )
-        drawn = (normal, uniform.mul(2).sub_(1), coin >= config.epsilon, coin < config.policy_share)
+        uniform = torch.rsub(uniform, -1, alpha=-2)  # 2 × uniform - 1, in one launch
+        drawn = (normal, uniform, coin >= config.epsilon, coin < config.policy_share)
         parts = (*drawn, pick, node_ties, order[:, :slots].argsort(dim=1))
         for index, depth in enumerate(some):
             lengths = (depth, depth + config.rollout_length, roots, roots, depth, depth, slots)

@@ -85,7 +85,7 @@ def view(graph: Graph, space: ActionSpace, depth: int) -> GraphView:
     if depth < nodes.counts.shape[1]:
         samples, nodes, layers = map_state(lambda part: part[:, :depth], graph[:3])
     return GraphView(
-        num_nodes=layers.num_nodes * (layers.written > 0),
+        num_nodes=layers.num_nodes.minimum(layers.written),  # none in a layer that is still empty
         counts=nodes.counts,
         state_mean=nodes.state_mean,
         state_std=nodes.state_std,
