@@ -31,15 +31,15 @@ class ActionSpace(NamedTuple):
 
     def within(self, scaled: Tensor, margin: float | None) -> Tensor:
         """Still scaled, and at most `margin` beyond the bounds."""
-        if margin is None:
-            return scaled
-        beyond = margin * self.margin
-        return scaled.clamp(self.scale(self.low) - beyond, self.scale(self.high) + beyond)
+        return scaled if margin is None else scaled.clamp(*self.limits(margin).unbind())
 
     def limits(self, margin: float | None) -> Tensor:
         """[2, A]: the least and the most that `within` gives."""
-        endless = torch.full_like(self.centre, torch.inf)
-        return self.within(torch.stack([-endless, endless]), margin)
+        ends = self.scale(torch.stack([self.low, self.high]))
+        if margin == 0:
+            return ends
+        beyond = self.margin * (torch.inf if margin is None else margin)
+        return ends + torch.stack([-beyond, beyond])
 
     def clip(self, scaled: Tensor) -> Tensor:
         """The action to play: in the model's units, and inside the bounds."""

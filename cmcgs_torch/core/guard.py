@@ -7,6 +7,7 @@ itself, and the root then plays only what has been tried. It costs no call and n
 
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -68,6 +69,8 @@ class Guard:
                 return mean
             choice = _best_known(tried, best, constrained)
             return _where(self.wary, choice, mean) if mean and self.wary is not None else choice
+        if self._looks and self.wary is None and _all_alike(tried):
+            return mean
         elite, poor = _judged(tried, constrained)
         if self._looks and self.wary is None and not poor.any():
             return mean
@@ -87,12 +90,23 @@ def with_mean_first(noise: Tensor, wary: Tensor | None) -> Tensor:
     return noise.masked_fill((wary[:, None] & first)[..., None], 0)
 
 
+def _all_alike(tried: Tried) -> bool:
+    """A quick look, on the host: whether the first steps differ too little for any to be poor."""
+    _, returns, length, first = (x.numpy(force=True) for x in tried)
+    top = np.sort(returns)[:, -_elites(returns.shape[1]) :]
+    return bool(length.min() > 1 and (np.ptp(first, 1) <= _FAR * np.ptp(top, 1)).all())
+
+
+def _elites(width: int) -> int:
+    return max(_MIN_ELITES, int(_ELITE_RATIO * width))
+
+
 def _judged(tried: Tried, constrained: bool) -> tuple[Tensor, Tensor]:
     """[B, N] each: those that may be played, and those whose first step is far worse than these."""
     _, returns, length, first = tried
     width = returns.shape[1]
     returns = unranked(returns, constrained).masked_fill(length == 0, -torch.inf)
-    top, rows = returns.topk(max(_MIN_ELITES, int(_ELITE_RATIO * width)))
+    top, rows = returns.topk(_elites(width))
     lost = top == -torch.inf
     last = top.masked_fill(lost, torch.inf).amin(1, keepdim=True)
     margin = _FAR * (top[:, :1] - last)

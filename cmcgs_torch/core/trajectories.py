@@ -98,16 +98,16 @@ class Trajectories:
 
         Under a constraint, the returns are those of `constraints.ranked`.
         """
-        _, survival, violation = map_state(lambda x: x.unflatten(0, self.shape), self._running)
+        _, survival, violation = self._running
         if self._valued and self._horizon is None:
             self._values = self._estimate()
         if self._valued:
-            values = self._values if survival is None else self._values * survival
+            values = self._values if survival is None else self._values * survival.view(self.shape)
             self._final = final_values(self._score.stats, values, self._discount)
         stats = closed(self._score.stats, self._final)
         if violation is None:
             return stats
-        return RolloutStats(ranked(stats.returns, violation), *stats[1:])
+        return RolloutStats(ranked(stats.returns, violation.view(self.shape)), *stats[1:])
 
     def rewards(self) -> Tensor:
         """[B, T, N]: each step's part of the `outcome`'s returns. The last has the value too."""

@@ -12,7 +12,7 @@ from cmcgs_torch.search.select import Visits
 def store(graph: Graph, visits: Visits, outcome: Outcome, depth: Tensor) -> Graph:
     """Into the first `depth` [B] layers. Trajectories that were not finite leave no trace."""
     roots, layers, slots = graph.samples.node.shape
-    (stats, rewards, credits), device = outcome[:3], visits.node.device
+    (stats, rewards, credits, _), device = outcome, visits.node.device
     assert credits is not None
     layer = torch.arange(layers, device=device)[:, None]
     in_graph = layer < stats.length.minimum(depth[:, None])[:, None]  # [B, L, N]

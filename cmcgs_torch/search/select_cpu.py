@@ -62,17 +62,16 @@ def choose(
     (_, width, features), size = x.shape, actions.shape[2]
     table = np.ones((2, features, padded(nodes.counts.shape[2])), np.float32)
     cost = np.zeros((2, table.shape[2]), np.float32)
-    pushed = np.zeros(size, np.float32)
+    pushed, feedback, zero = np.zeros(size, np.float32), gain.shape[1] > 0, np.float32(0)
     top_noise, policy_noise = np.float32(2 * params.top_noise), np.float32(params.policy_noise)
     for b in range(first, last):
         count = num_nodes[b, layer]
         if count > 1:
             _tabulate(nodes.state_mean[b, layer], nodes.state_std[b, layer], count, table, cost[0])
         for n in range(width):
-            node, seen = 0, visits.features[b, layer, n]
+            node, row, seen = 0, x[b, n], visits.features[b, layer, n]
             for f in range(features):
-                own = x[b, n, f]
-                seen[f] = own if np.isfinite(own) or (np.isnan(own) and not gain.shape[1]) else 0
+                seen[f] = zero if np.isinf(row[f]) | (feedback & np.isnan(row[f])) else row[f]
             if count > 1:
                 node = _likeliest(seen, count, table, cost, noise.node_ties[layer, b, n])
             samples, action = nodes.counts[b, layer, node], actions[b, n]
@@ -90,7 +89,7 @@ def choose(
                 for a in range(size):
                     action[a] = nodes.top_actions[b, layer, node, rank, a] + top_noise * normal[a]
             else:
-                if gain.shape[1]:
+                if feedback:
                     push(seen, nodes.state_mean[b, layer, node], gain[b], pushed)
                 for a in range(size):
                     spread = nodes.action_std[b, layer, node, a] * normal[a]

@@ -30,7 +30,7 @@ DIGESTS = {
     "simulate": "65ce4463447c",
     "credit": "47d19e726c1b",
     "noise": "b32d0d1b0d04",
-    "back_up": "8ace9d8b73c3",
+    "back_up": "3b7303dda252",
     "widen": "3307db491f36",
     "refit": "48c1bbb68681",
     "softmax": "dda16c6400db",

@@ -9,7 +9,7 @@ from torch import Tensor
 from cmcgs_torch.core.actions import ActionSpace
 from cmcgs_torch.core.containers import replaced
 from cmcgs_torch.search.config import CMCGSConfig
-from cmcgs_torch.search.fit import best_first
+from cmcgs_torch.search.fit import ranking
 from cmcgs_torch.search.graph import Graph
 
 
@@ -18,9 +18,9 @@ def elite_means(graph: Graph, config: CMCGSConfig, space: ActionSpace) -> Tensor
 
     Clipped, or from decision to decision it would drift out of the noise's reach of a bound.
     """
-    ranked = best_first(graph.samples, graph.slot_ties)
-    _, actions, node, _ = (x[:, :, : config.num_top] for x in ranked)
-    stored = (node >= 0)[..., None]
+    slots = ranking(graph.samples.returns, graph.slot_ties)[1][:, :, : config.num_top, None]
+    actions = graph.samples.actions.take_along_dim(slots, dim=2)
+    stored = graph.samples.node[..., None].gather(2, slots) >= 0
     total = (space.within(actions, 0) * stored).sum(2, True)
     return (total / stored.sum(2, keepdim=True).clamp(min=1)).transpose(0, 1)
 

@@ -123,6 +123,7 @@ class Twins:
 
 def cause_of(error: BaseException) -> str:
     """In a line. Triton's compiler begins with a place in the source, and chains its errors."""
+    error = getattr(error, "inner_exception", error)  # of a backend of torch's compiler
     while hasattr(error, "error_message") and error.__cause__:
         error = error.__cause__
     text = str(getattr(error, "error_message", None) or error)
