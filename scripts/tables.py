@@ -323,7 +323,8 @@ def bench(path: Path, part: str) -> list[dict[str, Any]]:
 
 
 def named(row: Row) -> str:
-    return row.group.task + ", third-party" * (row.records[0]["family"] != "shipped")
+    notes = {"shipped": "", "true dynamics": ", true dynamics"}
+    return row.group.task + notes.get(row.records[0]["family"], ", third-party")
 
 
 def digits(row: Row) -> str:
