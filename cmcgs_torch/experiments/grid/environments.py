@@ -30,7 +30,8 @@ def make_env(task: Task, *, render: bool = False) -> gymnasium.Env[Any, Any]:
 def exact_preset(make: Callable[[], gymnasium.Env[Any, Any]]) -> str:
     """The planners' preset on that environment's own dynamics."""
     with chance.seeded(0), make() as env:
-        return "discrete" if Layout(env.action_space).choices else "control"
+        space = env.action_space
+    return "discrete" if Layout(space).choices else "control"
 
 
 def root_states(
