@@ -66,6 +66,11 @@ def kernel(function: Function) -> Function:
         return numba.njit(signature, **_OPTIONS)(function)
 
 
+def unchecked(compiled: Any) -> Callable[..., Any]:
+    """A kernel without the check of its arguments' types, which for named tuples is half a call."""
+    return compiled.get_overload(*compiled.signatures)
+
+
 def _numba_type(hint: Any) -> Any:
     if hasattr(hint, "__metadata__"):
         return hint.__metadata__[0]

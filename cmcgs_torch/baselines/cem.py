@@ -40,7 +40,7 @@ class CEM(ShootingPlanner[CEMConfig]):
     def _plan(self, decision: Decision) -> Plan:
         config, space, clock = self.config, decision.problem.space, decision.clock
         shooting = Shooting(decision, config, config.population)
-        mean, std, expected = shooting.start, space.initial_std, None
+        mean, std, elite = shooting.start, space.initial_std, None
         layout = decision.problem.layout
 
         def draw(width: int) -> Tensor:
@@ -55,10 +55,9 @@ class CEM(ShootingPlanner[CEMConfig]):
                 if not clock.ramping or width == config.population:
                     actions, returns, elite = _elites(scored, config.elite_ratio)
                     mean, std = fit(actions, elite, mean, std)
-                    expected = mean_return(returns, elite)
-        if expected is None or config.final_action == "best":
+        if elite is None or config.final_action == "best":
             return shooting.plan()
-        return shooting.plan(mean, expected)
+        return shooting.plan(mean, mean_return(returns, elite))
 
 
 def _elites(scored: Scored, ratio: float) -> tuple[Tensor, Tensor, Tensor]:

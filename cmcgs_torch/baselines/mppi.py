@@ -17,12 +17,14 @@ from cmcgs_torch.baselines.shooting import (
 from cmcgs_torch.core import fused
 from cmcgs_torch.core.constraints import Constraint
 from cmcgs_torch.core.planner import Decision, Plan
-from cmcgs_torch.core.problem import Head, Model
+from cmcgs_torch.core.problem import Head, Model, Problem
 from cmcgs_torch.core.weights import softmax_weights
 
 
 class MPPI(ShootingPlanner[MPPIConfig]):
     """Moves one plan to the mean of its noisy copies, weighted by a softmax of their returns."""
+
+    _kernels = ("core.weights_cpu",)
 
     def __init__(
         self,
@@ -42,7 +44,7 @@ class MPPI(ShootingPlanner[MPPIConfig]):
         config, problem, planned = self.config, decision.problem, self.config.populations
         shooting, unit = Shooting(decision, config, max(planned)), problem.space.initial_std
         mean, std = shooting.start, config.noise_scale * unit
-        proposed = expected = None
+        proposed = weights = None
 
         def draw(width: int) -> Tensor:
             actions = mean + std * shooting.noise(width, config.noise_exponent)
@@ -59,9 +61,11 @@ class MPPI(ShootingPlanner[MPPIConfig]):
                     proposed = scored.actions[:, :, first:width]
                 if config.weighted_elites:
                     scored = best_of(scored, config.weighted_elites)
-                actions, weights = scored.actions, self._weights(scored.returns)[:, :, None]
+                actions, weights = (
+                    scored.actions,
+                    self._weights(problem, scored.returns)[:, :, None],
+                )
                 moved = (weights * actions).sum(2, keepdim=True)
-                expected = mean_return(scored.returns, weights[:, :, 0])
                 mean = torch.where(moved.isfinite(), moved, mean)
                 if config.min_noise_scale:
                     fitted = (weights * (actions - mean).square()).sum(2, keepdim=True).sqrt()
@@ -70,13 +74,19 @@ class MPPI(ShootingPlanner[MPPIConfig]):
         if config.warm_start:
             # Clipped, or a plan that sits on a bound would wander off beyond the noise's reach.
             problem.warm_start.keep(problem.space.within(mean, 0))
-        if config.draw_action and expected is not None:
+        if weights is None:
+            return shooting.plan(mean)
+        if config.draw_action:
             return shooting.plan(*_drawn(decision, scored, weights[:, :, 0]))
-        return shooting.plan(mean, expected)
+        return shooting.plan(mean, mean_return(scored.returns, weights[:, :, 0]))
 
-    def _weights(self, returns: Tensor) -> Tensor:
+    def _weights(self, problem: Problem, returns: Tensor) -> Tensor:
         if self.config.raw_temperature:
             return (returns / self.config.temperature).softmax(1)
+        if problem.on_kernels:
+            from cmcgs_torch.core import weights_cpu
+
+            return weights_cpu.softmax_weights(returns, self.config.temperature)
         return softmax_weights(returns, self.config.temperature)
 
     def _fused_rollout(self) -> fused.FusedRollout | None:

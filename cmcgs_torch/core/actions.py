@@ -14,7 +14,7 @@ _HUGE, _LARGE = 1e6, 1e3
 
 
 class ActionSpace(NamedTuple):
-    """Each field is [A]. `low` and `high` have the dtype of the actions that the model gets."""
+    """Each field but `ends` is [A]. `low` and `high` have the dtype of the actions that the model gets."""
 
     low: Tensor
     high: Tensor
@@ -22,6 +22,7 @@ class ActionSpace(NamedTuple):
     half_range: Tensor  # the unit of scaled actions
     initial_std: Tensor  # in scaled units
     margin: Tensor  # the unit of `clip_margin`, scaled
+    ends: Tensor  # [2, A]: the bounds, scaled
 
     def scale(self, action: Tensor) -> Tensor:
         return torch.where(self.half_range > 0, (action - self.centre) / self.half_range, 0)
@@ -35,11 +36,10 @@ class ActionSpace(NamedTuple):
 
     def limits(self, margin: float | None) -> Tensor:
         """[2, A]: the least and the most that `within` gives."""
-        ends = self.scale(torch.stack([self.low, self.high]))
         if margin == 0:
-            return ends
+            return self.ends
         beyond = self.margin * (torch.inf if margin is None else margin)
-        return ends + torch.stack([-beyond, beyond])
+        return self.ends + torch.stack([-beyond, beyond])
 
     def clip(self, scaled: Tensor) -> Tensor:
         """The action to play: in the model's units, and inside the bounds."""
@@ -75,7 +75,9 @@ class Bounds:
                 torch.where(low < exact_low, low.nextafter(high), low),
                 torch.where(high > exact_high, high.nextafter(low), high),
             )
-        return ActionSpace(*(part.to(device) for part in (low, high, *others)))
+        ends = torch.stack([low, high])
+        space = ActionSpace(*(part.to(device) for part in (low, high, *others, ends)))
+        return space._replace(ends=space.scale(space.ends))
 
 
 def _dimension(low: float, high: float, std: float | None) -> tuple[float, ...]:

@@ -7,7 +7,6 @@ itself, and the root then plays only what has been tried. It costs no call and n
 
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -47,6 +46,7 @@ class Guard:
     def __init__(self, problem: Problem) -> None:
         self._constrained = problem.terms.constraint is not None
         self._looks = problem.space.low.is_cpu and problem.accelerator is None
+        self._on_kernels = problem.on_kernels
         self._last: Tried | None = None
         self.wary: Tensor | None = None  # [B]; None while it is known that no root is
         if self._constrained:
@@ -54,7 +54,7 @@ class Guard:
 
     def see(self, tried: Tried) -> None:
         self._last = tried
-        if not self._constrained and not (self._looks and tried.returns.min().item() > -torch.inf):
+        if not self._constrained and not (self._looks and tried.returns.numpy().min() > -torch.inf):
             met = tried.returns.amin(1) == -torch.inf
             self.wary = met if self.wary is None else self.wary | met
 
@@ -69,7 +69,7 @@ class Guard:
                 return mean
             choice = _best_known(tried, best, constrained)
             return _where(self.wary, choice, mean) if mean and self.wary is not None else choice
-        if self._looks and self.wary is None and _all_alike(tried):
+        if self._on_kernels and self.wary is None and _all_alike(tried):
             return mean
         elite, poor = _judged(tried, constrained)
         if self._looks and self.wary is None and not poor.any():
@@ -91,10 +91,11 @@ def with_mean_first(noise: Tensor, wary: Tensor | None) -> Tensor:
 
 
 def _all_alike(tried: Tried) -> bool:
-    """A quick look, on the host: whether the first steps differ too little for any to be poor."""
-    _, returns, length, first = (x.numpy(force=True) for x in tried)
-    top = np.sort(returns)[:, -_elites(returns.shape[1]) :]
-    return bool(length.min() > 1 and (np.ptp(first, 1) <= _FAR * np.ptp(top, 1)).all())
+    """A quick look, in a kernel: whether the first steps differ too little for any to be poor."""
+    from cmcgs_torch.core.rollout_stats_cpu import all_alike, array
+
+    returns, first, length = array(tried.returns), array(tried.first), tried.length.numpy()
+    return all_alike(returns, first, length, _elites(returns.shape[1]), _FAR)
 
 
 def _elites(width: int) -> int:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cmcgs_jit.compiler import Bools1, Floats1, Floats2, Floats3, Ints1, kernel
+from cmcgs_jit.compiler import Bools1, Floats1, Floats2, Floats3, Ints1, Ints2, kernel
 from cmcgs_jit.vectors import bits
 from cmcgs_torch.core import rollout_stats as twin
 from cmcgs_torch.core.actions import ActionSpace
@@ -93,6 +93,26 @@ def _most_counting(length: Ints1, unfinished: Bools1, horizon: Ints1, width: int
             count += unfinished[row] and not (len(horizon) > 0 and length[row] >= horizon[root])
         most = max(most, count)
     return most
+
+
+@kernel
+def all_alike(returns: Floats2, first: Floats2, length: Ints2, elites: int, far: float) -> bool:
+    """Whether all went on after a first reward, and those span at most `far` times the elites' returns."""
+    for b in range(len(returns)):
+        best, low, high, close = -np.inf, np.inf, -np.inf, 0
+        for n in range(returns.shape[1]):
+            if length[b, n] < 2:
+                return False
+            best, low, high = (
+                max(best, returns[b, n]),
+                min(low, first[b, n]),
+                max(high, first[b, n]),
+            )
+        for x in returns[b]:
+            close += far * (best - x) < high - low
+        if close >= elites:
+            return False
+    return True
 
 
 @kernel

@@ -6,7 +6,7 @@ import numba
 import torch
 from torch import Tensor
 
-from cmcgs_torch.core.actions import ActionSpace
+from cmcgs_torch.core.actions import Bounds
 from cmcgs_torch.core.noise import Random
 from cmcgs_torch.core.rollout_stats import RolloutStats
 from cmcgs_torch.search.config import CMCGSConfig
@@ -22,7 +22,8 @@ def views(parts: Any) -> Any:
 def _types() -> list[Any]:
     """Numba's, read off small examples."""
     config, like = CMCGSConfig(buffer_size=2), torch.zeros(1, dtype=torch.float32, device="cpu")
-    graph = empty_graph(config, ActionSpace(*[like] * 6), roots=1, layers=1, features=1)
+    space = Bounds([0], [1], None).space(like.dtype, like.device)
+    graph = empty_graph(config, space, roots=1, layers=1, features=1)
     noise = draw(Random(torch.Generator()), graph, config, layers=1, width=1)
     visits = Visits(graph.samples.features, graph.samples.actions, graph.samples.node)
     examples = (graph, graph.nodes, noise, visits, RolloutStats.start((1, 1), like))

@@ -4,8 +4,7 @@ import numpy as np
 
 from cmcgs_jit.compiler import Doubles2, Floats1, Ints1, Ints2, Ints3, helper, kernel
 from cmcgs_jit.vectors import bits
-from cmcgs_torch.core.constraints import LOWEST_RETURN
-from cmcgs_torch.core.weights import OUTLIER
+from cmcgs_torch.core.weights_cpu import spread, weighed
 from cmcgs_torch.search.arrays_cpu import GraphArrays
 from cmcgs_torch.search.feedback_cpu import push
 from cmcgs_torch.search.fit import (
@@ -85,32 +84,14 @@ def _fit_policy(
 
 
 @helper
-def _spread(returns: Floats1, slots: Ints1) -> float:
-    """The deviation that `weights.standardised` divides by. `slots` are best first."""
-    best, ties = np.float64(returns[slots[0]]), 1
-    while ties < len(slots) and returns[slots[ties]] == best:
-        ties += 1
-    if ties == len(slots):
-        return 1.0
-    most = OUTLIER * (best - returns[slots[(ties + len(slots) - 1) // 2]])
-    count, total, squares = 0, 0.0, 0.0
-    for slot in slots:
-        gap = best - returns[slot]
-        if gap <= most:
-            count, total, squares = count + 1, total + gap, squares + gap * gap
-    return np.sqrt(squares / count - (total / count) ** 2)
-
-
-@helper
 def _fit_softmax(
     graph: GraphArrays, params: KernelParams, at: tuple[int, int, int], slots: Ints1, sums: Doubles2
 ) -> None:
     samples, nodes, limits = graph.samples, graph.nodes, graph.learned.limits
     returns, actions = samples.returns[at[:2]], samples.actions[at[:2]]
     best, gain = np.float64(returns[slots[0]]), graph.learned.gain[at[0]]
-    while returns[slots[-1]] <= 2 * LOWEST_RETURN < best:  # the allowed ones come first
-        slots = slots[:-1]
-    unit, weights = params.temperature * _spread(returns, slots), 0.0
+    slots = slots[: weighed(returns, slots)]
+    unit, weights = params.temperature * spread(returns, slots), 0.0
     sums[:], pushed = 0, sums[1]
     for slot in slots:
         weight = np.exp((returns[slot] - best) / unit)

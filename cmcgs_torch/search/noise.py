@@ -42,7 +42,7 @@ def draw(
         normal = random.colour(config.noise_exponent, white)
         normal, uniform = normal[:layers], torch.erf(normal / 2**0.5)
     else:
-        normal, uniform = random.normal(layers, *shape[1:]), random.uniform(*shape) * 2 - 1
+        normal, uniform = random.normal(layers, *shape[1:]), _centred(random.uniform(*shape))
     coin = random.uniform(roots, width)
     return Noise(
         normal=normal,
@@ -61,6 +61,10 @@ def scaled(normal: Tensor, factors: Tensor, layout: Any) -> Tensor:
     for columns in layout.choices if layout else ():
         found[..., columns] = normal[..., columns]
     return found
+
+
+def _centred(uniform: Tensor) -> Tensor:
+    return torch.rsub(uniform, -1, alpha=-2)  # 2 × uniform - 1, in one launch
 
 
 def _checked(noise: Any, shape: tuple[int, ...], graph: Graph) -> Tensor:
@@ -86,8 +90,7 @@ def draw_ahead(
         uniform, coin, pick, node_ties, order = random.uniform(len(some), sum(sizes)).split(
             sizes, 1
         )
-        uniform = torch.rsub(uniform, -1, alpha=-2)  # 2 × uniform - 1, in one launch
-        drawn = (normal, uniform, coin >= config.epsilon, coin < config.policy_share)
+        drawn = (normal, _centred(uniform), coin >= config.epsilon, coin < config.policy_share)
         parts = (*drawn, pick, node_ties, order[:, :slots].argsort(dim=1))
         for index, depth in enumerate(some):
             lengths = (depth, depth + config.rollout_length, roots, roots, depth, depth, slots)

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cmcgs_jit.compiler import unchecked
 from cmcgs_jit.threads import in_threads
 from cmcgs_torch.clustering.merging_cpu import array_labels
 from cmcgs_torch.core.problem import Problem
@@ -21,6 +22,7 @@ from cmcgs_torch.search.rollout import Outcome
 from cmcgs_torch.search.select import Visits
 
 _NOTHING = np.zeros((0, 0, 0), np.float32)
+_CHOOSE_AGAIN = unchecked(select_cpu.choose)  # on arrays of the kinds that the first layer's had
 _SCALAR = 16  # a step of these loops takes about as long as so many multiplications of a product
 
 
@@ -52,7 +54,7 @@ class CpuPhases(TorchPhases):
             proposals = trajectories.proposals()
             proposed = _NOTHING if proposals is None else array(proposals)
             own = (layer, x, proposed, depths, visits, actions)
-            in_threads(select_cpu.choose, roots, cost, *fixed, *own)
+            in_threads(_CHOOSE_AGAIN if layer else select_cpu.choose, roots, cost, *fixed, *own)
             trajectories.step(actions)
             if trajectories.over:
                 break

@@ -16,7 +16,8 @@ from torch.distributions import Categorical, Normal, TanhTransform, TransformedD
 import planet
 from cmcgs_torch import CEM, CMCGS, MCTSPW, MPPI, CEMConfig, CMCGSConfig, MPPIConfig, Particles
 from cmcgs_torch.bench.stand_in import as_on_a_gpu
-from cmcgs_torch.core import deadline
+from cmcgs_torch.core import deadline, guard, weights, weights_cpu
+from cmcgs_torch.core.constraints import ranked
 from cmcgs_torch.core.weights import standardised
 from cmcgs_torch.experiments.grid.planners import PLANNERS, make_config
 
@@ -404,3 +405,26 @@ def test_the_example_arrives_among_its_obstacles(script, monkeypatch):
     status, said, _ = script(f"{ROOT}/examples/obstacles.py 5")
     assert (status, said.endswith("0 collide and 5 arrive\n")) == (0, True)
     assert Path("obstacles.png").stat().st_size > 5000
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_kernel_of_the_soft_weights_equals_its_twin(seed):
+    generator = torch.Generator().manual_seed(seed)
+    returns = torch.randn(6, 1 + 3 * seed, generator=generator).round(decimals=seed % 3)
+    some = torch.rand(returns.shape, generator=generator) < 0.3
+    returns[1] -= 1e6 * some[1]  # huge costs
+    returns[2, some[2]], returns[3] = -torch.inf, -torch.inf
+    returns[4:] = ranked(returns[4:], torch.stack([some[4], 1 + returns[5].abs()]))
+    found, expected = (x.softmax_weights(returns, 0.3) for x in (weights_cpu, weights))
+    torch.testing.assert_close(found, expected, atol=1e-5, rtol=1e-3, equal_nan=True)
+
+
+def test_the_guards_quick_look_passes_only_what_its_judgement_would():
+    generator, looks = torch.Generator().manual_seed(0), []
+    for spread in torch.logspace(-2, 2, 60):
+        returns, first = torch.randn(2, 2, 50, generator=generator)
+        length = torch.randint(1, 300, (2, 50), generator=generator)
+        tried = guard.Tried(None, returns, length, spread * first)
+        looks.append(guard._all_alike(tried))
+        assert not (looks[-1] and guard._judged(tried, False)[1].any())
+    assert 15 < sum(looks) < 45
