@@ -23,12 +23,6 @@ class NormalNoise:
         """For a Triton kernel: the counter, and a zero on which its programs count themselves."""
         return self._counter, self._arrived
 
-    def zeros(self, count: int) -> Tensor:
-        found = vars(self).setdefault("_zeros", {})
-        if count not in found:
-            found[count] = self._counter.new_zeros(count, dtype=torch.int32)
-        return found[count]
-
     def restart(self, generator: torch.Generator) -> None:
         self._counter.random_(1 << 62, generator=generator)  # in place: a graph holds its address
 
