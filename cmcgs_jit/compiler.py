@@ -5,6 +5,7 @@ import pickle
 import sys
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_type_hints
 
@@ -66,6 +67,7 @@ def kernel(function: Function) -> Function:
         return numba.njit(signature, **_OPTIONS)(function)
 
 
+@cache
 def unchecked(compiled: Any) -> Callable[..., Any]:
     """A kernel without the check of its arguments' types, which for named tuples is half a call."""
     return compiled.get_overload(*compiled.signatures)

@@ -1,6 +1,5 @@
 """Decisions on MuJoCo models, beside `mujoco.rollout` on the very same steps."""
 
-from collections.abc import Callable
 from functools import partial
 from importlib.resources import files
 from typing import Any
@@ -22,6 +21,7 @@ from cmcgs_torch.envs.mujoco_physics import Physics
 
 _FILE = "walker2d.xml"  # one of Gymnasium's
 _TASKS = (_FILE, "Hopper-v5", "HalfCheetah-v5")
+_TWO = ", 2 threads"
 _ROWS = ((400,), (399, 300, 200, 100), (4000,))
 
 
@@ -35,15 +35,19 @@ def compare(setup: Setup) -> list[Row]:
     for task in _TASKS:
         for label, config in configs.items():
             env, simulator = _open(task, threads=1)
-            name, two = f"{task}: {label}", f"{task}: {label}, 2 threads"
+            name, steps = f"{task}: {label}", _steps(env, simulator, config)
             contenders = {
-                "mujoco.rollout": _replay(env, simulator, config),
+                "mujoco.rollout": _replay(env, [[*map(np.concatenate, zip(*steps, strict=True))]]),
                 name: _decision(env, simulator, config),
-                two: _decision(*_open(task, threads=2), config) if label == "cmcgs" else None,
             }
+            bare = f"{task}: mujoco.rollout call by call"
+            if label == "cmcgs":
+                contenders[name + _TWO] = _decision(*_open(task, threads=2), config)
+                contenders |= {bare: _replay(env, steps), bare + _TWO: _replay(env, steps, 2)}
             times = interleave(contenders, setup.rounds)
             found = [ratio(times, name, "mujoco.rollout")]
-            found += [ratio(times, two, name) | {"over": "1 thread"}] if two in times else []
+            threaded = (x for x in (name, bare) if x + _TWO in times)
+            found += [ratio(times, x + _TWO, x) | {"over": "1 thread"} for x in threaded]
             rows += [row | {"steps": config.budget} for row in found]
     return rows
 
@@ -93,10 +97,8 @@ def _decision(env: Any, simulator: Any, config: CMCGSConfig, model: Any = None) 
     return decide
 
 
-def _replay(env: Any, simulator: Any, config: CMCGSConfig) -> Callable[[], object]:
-    """All of a decision's steps in one call, each from its state and its solver's warm start."""
-    import mujoco.rollout
-
+def _steps(env: Any, simulator: Any, config: CMCGSConfig) -> list[Any]:
+    """The rows and the controls of each call that a decision makes."""
     calls = []
 
     def watched(state: Any, action: Tensor) -> Any:
@@ -104,13 +106,19 @@ def _replay(env: Any, simulator: Any, config: CMCGSConfig) -> Callable[[], objec
         return simulator(state, action)
 
     _decision(env, simulator, config, watched)()
-    rows, controls = map(np.concatenate, zip(*calls, strict=True))
+    return calls
+
+
+def _replay(env: Any, calls: list[Any], threads: int = 1) -> Contender:
+    """Each step from its state and its solver's warm start."""
+    import mujoco.rollout
+
+    pool = mujoco.rollout.Rollout(nthread=threads if threads > 1 else 0)
+    roll_out = partial(pool.rollout, env.model, [mujoco.MjData(env.model) for _ in range(threads)])
     size = mujoco.mj_stateSize(env.model, mujoco.mjtState.mjSTATE_FULLPHYSICS)
-    return partial(
-        mujoco.rollout.rollout,
-        env.model,
-        mujoco.MjData(env.model),
-        rows[:, :size].copy(),
-        controls[:, None].repeat(env.frame_skip, 1),
-        initial_warmstart=rows[:, Physics(env.model).columns["qacc_warmstart"]].copy(),
-    )
+    warm = Physics(env.model).columns["qacc_warmstart"]
+    given = [
+        (rows[:, :size].copy(), controls[:, None].repeat(env.frame_skip, 1), rows[:, warm].copy())
+        for rows, controls in calls
+    ]
+    return lambda: [roll_out(x, u, initial_warmstart=start) for x, u, start in given]

@@ -71,9 +71,11 @@ class CpuScore:
 
 
 def _surely_finite(leaf: Tensor) -> bool:
-    if leaf.dtype != torch.float32:
-        return bool(leaf.sum().isfinite())
-    return _all_finite(leaf.numpy(force=True).ravel())
+    if leaf.dtype == torch.float32:
+        return _all_finite(leaf.numpy(force=True).ravel())
+    if leaf.dtype == torch.float64:  # a simulator's state
+        return bool(np.isfinite(leaf.numpy(force=True)).all())
+    return bool(leaf.sum().isfinite())
 
 
 @kernel
@@ -97,7 +99,7 @@ def _most_counting(length: Ints1, unfinished: Bools1, horizon: Ints1, width: int
 
 @kernel
 def all_alike(returns: Floats2, first: Floats2, length: Ints2, elites: int, far: float) -> bool:
-    """Whether all went on after a first reward, and those span at most `far` times the elites' returns."""
+    """Whether all went on after a first reward, and those span at most `far` elite ranges."""
     for b in range(len(returns)):
         best, low, high, close = -np.inf, np.inf, -np.inf, 0
         for n in range(returns.shape[1]):

@@ -118,7 +118,9 @@ class Physics:
         """
         after, columns = rows.copy(), self.columns
         after[:, columns["ctrl"]] = controls
-        dt = np.array([x.opt.timestep for x in models]) if models else self.model.opt.timestep
+        models = models or [self.model] * len(rows)
+        timesteps = {model: model.opt.timestep for model in set(models)}
+        dt = np.fromiter(map(timesteps.get, models), float, len(rows))
         # MuJoCo resets a simulation that diverges, and rollout then stops its clock. After a single
         # step from time 0, that looks like any other.
         steps = count + (look_ahead or (count == 1 and not rows[:, 0].all()))
@@ -126,7 +128,7 @@ class Physics:
         states = np.empty((len(rows), steps, start.shape[1]))
         sensors = np.empty((len(rows), steps, self.model.nsensordata))
         self._pool.rollout(
-            models or [self.model] * len(rows),
+            models,
             self._datas,
             start,
             after.take(self._inputs, 1)[:, None].repeat(steps, 1),

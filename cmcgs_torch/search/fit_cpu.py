@@ -1,5 +1,7 @@
 """`fit.refit` with the paper's bandit or the softmax, as kernels, in place."""
 
+from typing import Any
+
 import numpy as np
 
 from cmcgs_jit.compiler import Doubles2, Floats1, Ints1, Ints2, Ints3, helper, kernel
@@ -19,13 +21,14 @@ from cmcgs_torch.search.kernel_params import ELITE_BITS, KernelParams
 _EPS, _SLOT = 2.0**-23, 2**32 - 1
 
 
-def refit(first: int, last: int, graph: GraphArrays, params: KernelParams) -> None:
-    """For a range of roots. The sort is NumPy's, which is several times faster than Numba's."""
+def refit(first: int, last: int, graph: GraphArrays, params: KernelParams, *kernels: Any) -> None:
+    """Run the `KERNELS` on a range of roots, around NumPy's sort, which is faster than Numba's."""
+    write_keys, fit = kernels
     used = int(graph.layers.written[first:last].any(0).sum())
     keys = np.empty((last - first, used, len(graph.slot_ties)), np.int64)
-    _write_keys(first, graph, keys)
+    write_keys(first, graph, keys)
     keys.sort()
-    _refit(first, graph, params, keys)
+    fit(first, graph, params, keys)
 
 
 @kernel
@@ -154,3 +157,6 @@ def _refit(first: int, graph: GraphArrays, params: KernelParams, keys: Ints3) ->
                 for rank, slot in enumerate(slots[: nodes.top_actions.shape[3]]):
                     for a in range(size):
                         nodes.top_actions[b, layer, k, rank, a] = samples.actions[b, layer, slot, a]
+
+
+KERNELS = (_write_keys, _refit)

@@ -13,6 +13,7 @@ from cmcgs_torch.core.problem import Problem
 from cmcgs_torch.core.rollout_stats_cpu import array
 from cmcgs_torch.core.trajectories import Trajectories
 from cmcgs_torch.search import backup_cpu, fit_cpu, select_cpu, widen_cpu
+from cmcgs_torch.search.algorithm import Phases
 from cmcgs_torch.search.arrays_cpu import views
 from cmcgs_torch.search.graph import Graph
 from cmcgs_torch.search.kernel_params import KernelParams
@@ -22,7 +23,6 @@ from cmcgs_torch.search.rollout import Outcome
 from cmcgs_torch.search.select import Visits
 
 _NOTHING = np.zeros((0, 0, 0), np.float32)
-_CHOOSE_AGAIN = unchecked(select_cpu.choose)  # on arrays of the kinds that the first layer's had
 _SCALAR = 16  # a step of these loops takes about as long as so many multiplications of a product
 
 
@@ -33,6 +33,7 @@ class CpuPhases(TorchPhases):
         self._limits = self.space.limits(self.config.clip_margin).numpy()
         nothing = [None] * len(Graph._fields)
         self._viewed: tuple[Any, Any] = nothing, nothing
+        self._all_ours, self._checked = shipped >= set(Phases._fields), set[Any]()
 
     def select(
         self, depth: Tensor, graph: Graph, trajectories: Trajectories, noise: Noise
@@ -54,7 +55,8 @@ class CpuPhases(TorchPhases):
             proposals = trajectories.proposals()
             proposed = _NOTHING if proposals is None else array(proposals)
             own = (layer, x, proposed, depths, visits, actions)
-            in_threads(_CHOOSE_AGAIN if layer else select_cpu.choose, roots, cost, *fixed, *own)
+            choose = unchecked(select_cpu.choose) if layer else self._kernel(select_cpu.choose)
+            in_threads(choose, roots, cost, *fixed, *own)
             trajectories.step(actions)
             if trajectories.over:
                 break
@@ -67,7 +69,8 @@ class CpuPhases(TorchPhases):
         earned = (views(stats), array(rewards), _NOTHING if credits is None else array(credits))
         depths = np.full(roots, layers) if depth is None else depth.numpy()
         given = (self._views(graph), views(visits), *earned, depths, self._limits)
-        in_threads(backup_cpu.store, roots, _SCALAR * visits.features.numel() // roots, *given)
+        cost = _SCALAR * visits.features.numel() // roots
+        in_threads(self._kernel(backup_cpu.store), roots, cost, *given)
         return graph
 
     def widen(self, graph: Graph, depth: Tensor | None) -> Graph:
@@ -75,16 +78,25 @@ class CpuPhases(TorchPhases):
         going = np.ones(len(arrays.worst_step), np.int64) if depth is None else depth.numpy()
         points = arrays.samples.features.reshape(-1, *arrays.samples.features.shape[2:])
         mask = np.zeros(points.shape[:2], np.bool_)
-        if widen_cpu.mark_due(arrays, self._params, going, mask):
+        if self._kernel(widen_cpu.mark_due)(arrays, self._params, going, mask):
             labels = array_labels(points, arrays.layers.num_nodes.ravel() + 1, mask)
-            widen_cpu.apply_clusters(arrays, self._params, labels)
+            self._kernel(widen_cpu.apply_clusters)(arrays, self._params, labels)
         return graph
 
     def refit(self, graph: Graph) -> Graph:
         arrays = self._views(graph)
-        features = arrays.samples.features
-        in_threads(fit_cpu.refit, len(features), _SCALAR * features[0].size, arrays, self._params)
+        features, kernels = arrays.samples.features, map(self._kernel, fit_cpu.KERNELS)
+        given = (arrays, self._params, *kernels)
+        in_threads(fit_cpu.refit, len(features), _SCALAR * features[0].size, *given)
         return graph
+
+    def _kernel(self, kernel: Any) -> Any:
+        """Its types are checked once a decision, unless a phase in torch may change them."""
+        if kernel in self._checked:
+            return unchecked(kernel)
+        if self._all_ours:
+            self._checked.add(kernel)
+        return kernel
 
     def _views(self, graph: Graph) -> Any:
         """Only the parts that have been replaced since the last call are viewed anew."""

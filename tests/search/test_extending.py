@@ -77,6 +77,7 @@ def test_replacing_one_rule_leaves_the_other_phases_on_their_kernels(kind, monke
     def used(kernels):
         spies = {name: mock.Mock(wraps=getattr(*place)) for name, place in kernels.items()}
         for name, place in kernels.items():
+            spies[name].signatures = getattr(getattr(*place), "signatures", None)
             monkeypatch.setattr(*place, spies[name])
         world, config = planet.load(weights, precision="fp32"), CMCGSConfig(**SHORT)
         planner = CMCGS(world.imagine, [-1], [1], config=config, features=world.features, **options)
