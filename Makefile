@@ -8,14 +8,15 @@ INSTALL := $(BIN)/pip install --quiet "$(TORCH)"
 
 # The demo: `make demo TASK=cheetah-run CHECKPOINT=PATH` plays other weights.
 TASK ?= cartpole-swingup
-BUDGET ?= 12000
+BUDGET ?= 3000
 EPISODES ?= 2
 export CHECKPOINT
 
 .PHONY: demo test test-slow test-long test-gpu test-slurm lint doctor
 
 demo: doctor
-	$(BIN)/cmcgs compare $(TASK) --budget $(BUDGET) --match time --episodes $(EPISODES) --video \
+	$(BIN)/cmcgs compare $(TASK) --planners cmcgs-auto cem --value-weight 0 --policy-share 0 \
+		--budget $(BUDGET) --match time --episodes $(EPISODES) --video \
 		$${CHECKPOINT:+--checkpoint "$$CHECKPOINT"}
 
 test: doctor .venv/tools

@@ -39,7 +39,7 @@ if TYPE_CHECKING:
     from cmcgs_torch.search.rules import Bandit as Bandit
     from cmcgs_torch.search.rules import History as History
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 sys.meta_path.insert(0, Redirect())
 

@@ -41,6 +41,7 @@ class World:
         self.precision = self._step.precision
         self._generator = torch.Generator(self.device)
         self._noise = NormalNoise(self.device)
+        self._progress: dict[int, Tensor] = {}
         self.seed(seed)
 
     def seed(self, seed: int | None) -> None:
@@ -114,7 +115,7 @@ class World:
         if not own or (policy is not None and not guided) or not (weights := self._step.packed):
             return None
         weights = weights if guided else weights._replace(policy=None)
-        return Rollout(self.spec, weights, self._noise, Latent)
+        return Rollout(self.spec, weights, self._noise, Latent, self._progress)
 
     def _head(self, name: str, latent: Latent) -> Tensor:
         if not self.has_heads:

@@ -7,7 +7,6 @@ looks ahead. It prints them by how the cheetah lay at their start and their end,
 """
 
 import argparse
-import json
 from contextlib import ExitStack
 from pathlib import Path
 from statistics import fmean
@@ -25,6 +24,7 @@ from cmcgs_torch.experiments.play.forecast import forecast
 from cmcgs_torch.experiments.report.formats import as_markdown
 from cmcgs_torch.experiments.results.intervals import estimate
 from cmcgs_torch.experiments.results.summary import interval
+from planet.atomic import write_json
 
 TIPPED = 90  # degrees of pitch
 PHASES = {(False, False): "running", (False, True): "tipping over", (True, True): "tipped over"}
@@ -101,8 +101,7 @@ def main() -> int:
     )
     print(as_markdown(table(record)), as_markdown(counts([record])), sep="\n\n")
     if path:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps(record) + "\n")
+        write_json(path, record)
     return 0
 
 

@@ -8,7 +8,6 @@ It needs the `hosts` extra, and prints a Markdown table.
 import argparse
 import contextlib
 import io
-import json
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -25,6 +24,7 @@ from cmcgs_torch.core import machine
 from cmcgs_torch.experiments.report.formats import as_markdown
 from cmcgs_torch.experiments.results.intervals import estimate
 from cmcgs_torch.experiments.results.summary import interval
+from planet.atomic import write_json
 
 HORIZON, SAMPLES, ITERATIONS = 15, 50, 4
 STEPS = HORIZON * SAMPLES * ITERATIONS
@@ -138,8 +138,7 @@ def main() -> None:
     print(f"\n{len(seeds)} episodes at {STEPS:,} steps a decision, on {hardware}")
     if options.json:
         record = {"returns": returns, "seeds": list(seeds), "decisions": options.decisions}
-        options.json.parent.mkdir(parents=True, exist_ok=True)
-        options.json.write_text(json.dumps(record | {"hardware": hardware}, indent=1) + "\n")
+        write_json(options.json, record | {"hardware": hardware})
 
 
 if __name__ == "__main__":

@@ -8,7 +8,6 @@ are on the model's own scale, which on some shipped weights holds a value.
 """
 
 import argparse
-import json
 from contextlib import ExitStack
 from itertools import islice
 from pathlib import Path
@@ -30,6 +29,7 @@ from cmcgs_torch.experiments.report.formats import as_markdown
 from cmcgs_torch.experiments.results.intervals import estimate
 from cmcgs_torch.experiments.results.summary import interval
 from planet import files
+from planet.atomic import write_json
 
 
 def measure(arm: Arm, where: Machine) -> dict[str, list[float]]:
@@ -93,8 +93,7 @@ def main() -> int:
     record = {"settings": grid.asked, "hardware": machine.hardware("cpu"), "budgets": budgets}
     print(as_markdown(table(record)))
     if path:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps(record, indent=1) + "\n")
+        write_json(path, record)
     return 0
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
+import numpy as np
 import torch
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
@@ -19,9 +20,8 @@ from cmcgs_torch.envs import DMCEnv, NavigationEnv
 from cmcgs_torch.envs.canvas import GOAL, OBSTACLE
 from cmcgs_torch.experiments.report import figures
 from cmcgs_torch.experiments.report.drawing import draw_graph
-from cmcgs_torch.experiments.results.across import across_tasks
 from cmcgs_torch.experiments.results.intervals import estimate
-from cmcgs_torch.experiments.results.summary import Row, interval
+from cmcgs_torch.experiments.results.summary import interval
 
 IMAGES = Path(__file__).parents[1] / "docs/images"
 RESULTS = Path(__file__).parents[1] / "results"
@@ -89,43 +89,32 @@ def graph() -> None:
     figure.savefig(IMAGES / "graph.png", dpi=100)
 
 
-def points() -> dict[str, dict[str, list[float]]]:
-    """For each budget and planner, [ms, mean return, low, high] over the seven tasks."""
-    tables = runpy.run_path(str(Path(__file__).with_name("tables.py")))
-    panels = {
-        "3,000 steps, with heads": tables["by_name"](tables["read"](RESULTS / "fast/heads")),
-        "12,000 steps": tables["contenders"](RESULTS / "12000"),
-        "120,000 steps": tables["contenders"](RESULTS / "120000"),
-    }
-
-    def point(rows: list[Row]) -> list[float]:
-        [overall] = across_tasks(rows)
-        return [round(x, 1) for x in (1000 * overall.seconds, *overall.mean)]
-
-    return {
-        title: {name: point(x) for name, x in own.items() if tables["timed_alike"](x)}
-        for title, own in panels.items()
-    }
+def points() -> dict[str, dict[str, list[list[float]]]]:
+    """For each panel and planner, [ms, mean return, low, high] at each budget."""
+    script = runpy.run_path(str(Path(__file__).with_name("curves.py")))
+    found: Any = {panel: {} for panel in script["SOURCES"]}
+    for panel, own in found.items():
+        for (name, _), point in script["points"](RESULTS, panel).items():
+            own.setdefault(name, []).append([round(x, 1) for x in (point.ms, *point.mean)])
+    return found
 
 
 def curves() -> None:
     """The file keeps its points, so that a test can hold it to the episodes."""
     drawn = points()
-    names = list(dict.fromkeys(name for own in drawn.values() for name in own))
     with matplotlib.rc_context(figures.STYLE):
-        figure = Figure((10, 3.2), layout="constrained")
-        panels = figure.subplots(1, len(drawn), sharey=True)
-        for axes, (title, own) in zip(panels, drawn.items(), strict=True):
-            for name, (ms, mean, low, high) in own.items():
-                index = names.index(name)  # so that a planner looks the same in each panel
-                colour, marker = f"C{index}", "osD^v<>PX*"[index]
-                bar = [[mean - low], [high - mean]]
-                axes.errorbar(ms, mean, bar, fmt=marker, color=colour, capsize=3, label=name)
-            longest = max(ms for ms, *_ in own.values())
-            axes.set(title=title, xlabel="ms a decision", xlim=(-0.05 * longest, 1.1 * longest))
+        figure = Figure((9, 3.4), layout="constrained")
+        for axes, (title, own) in zip(figure.subplots(1, len(drawn)), drawn.items(), strict=True):
+            for (name, rows), marker in zip(own.items(), "osD^v", strict=True):
+                ms, mean, low, high = np.transpose(rows)
+                bar, width = [mean - low, high - mean], 2.5 if name == "cmcgs-auto" else 1.2
+                axes.errorbar(ms, mean, bar, marker=marker, lw=width, elinewidth=0.7, label=name)
+            means = [row[1] for rows in own.values() for row in rows]
+            axes.set(title=title, xlabel="ms a decision", ylabel="mean return", xscale="log")
+            axes.set_ylim(min(means) - 40, max(means) + 60)
+            axes.xaxis.set_major_formatter("{x:g}")
             axes.grid(alpha=0.25)
-            axes.legend(frameon=False, loc="lower left")
-        panels[0].set(ylabel="mean return of the seven tasks")
+        figure.axes[0].legend(frameon=False, loc="lower right")
         metadata = {"Description": json.dumps(drawn)}
         figure.savefig(IMAGES / "return-time.png", dpi=110, metadata=metadata)
 

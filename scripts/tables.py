@@ -13,9 +13,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
+from statistics import median
 from typing import Any
 
-from cmcgs_torch.envs.dmc import EPISODE_STEPS, default_repeat
 from cmcgs_torch.experiments.report import tables
 from cmcgs_torch.experiments.report.formats import as_markdown
 from cmcgs_torch.experiments.results.across import Across, across_tasks
@@ -32,15 +32,25 @@ from planet import files
 
 Cells = list[list[str]]  # the titles first
 
-# The paper's means at 1,000 steps on true dynamics.
-PLANNERS = ("cmcgs", "cem", "random", "cma-es", "mcts-pw", "voot", "mcts-abs")
-PAPERS = {
-    "2d-navigation-circles": (1.13, 0.17, 0.17, -0.21, 1.13, 1.13, 1.13),
-    "2d-navigation-boxes": (0.45, -0.74, -0.23, -0.54, 0.39, 0.41, 0.14),
-    "2d-reacher-fifteen-poles": (0.39, 0.07, 0.09, 0.09, 0.14, 0.28, 0.19),
-    "cartpole-swingup": (640, 656, 614, 589, 485, 619, 495),
-    "reacher-hard": (775, 774, 645, 724, 794, 686, 785),
-    "cheetah-run": (423, 260, 321, 512, 272, 220, 265),
+# The paper's means: at 120,000 steps on PlaNet, and at 1,000 on true dynamics. Its navigation table
+# names no scale, and fits (return + 1) / 2.2; those are converted back.
+PAPERS_PIXELS = {  # CMCGS, CEM at equal steps, CEM at equal time
+    "ball_in_cup-catch": (845, 713, 728),
+    "cartpole-balance": (993, 997, 991),
+    "cartpole-swingup": (857, 763, 778),
+    "cheetah-run": (628, 557, 616),
+    "finger-spin": (834, 651, 858),
+    "reacher-easy": (887, 828, 833),
+    "walker-walk": (951, 863, 902),
+    "mean": (856, 767, 815),
+}
+PAPERS_CONTROL = {  # CMCGS, CEM
+    "2d-navigation-circles": (1.13, 0.17),
+    "2d-navigation-boxes": (0.45, -0.74),
+    "2d-reacher-fifteen-poles": (0.39, 0.07),
+    "cartpole-swingup": (640, 656),
+    "reacher-hard": (775, 774),
+    "cheetah-run": (423, 260),
 }
 
 
@@ -49,9 +59,8 @@ def read(*folders: Path) -> list[Row]:
 
 
 def compared(records: list[Record]) -> list[Row]:
-    """To cmcgs-fast where it played, and else to CMCGS. That one comes first."""
-    fast = next((x["planner"] for x in records if x["planner"] == "cmcgs-fast"), None)
-    rows = [row for row in summarise(records, by_budget=True, reference=fast) if not row.lent]
+    """Each group's reference comes first."""
+    rows = [row for row in summarise(records, by_budget=True) if not row.lent]
     tasks = [row.group.task for row in rows]
     return sorted(
         rows, key=lambda x: (tasks.index(x.group.task), x.group.budget, bool(x.reference))
@@ -60,13 +69,6 @@ def compared(records: list[Record]) -> list[Row]:
 
 def returns(*folders: Path) -> Cells:
     return report(read(*folders))
-
-
-def variants(folder: Path, plain: Path) -> Cells:
-    """With the plain planner of each variant, from another folder."""
-    own = {(x["task"], x["planner"]) for x in merge([folder]).records}
-    records = merge([folder, plain]).records
-    return report(compared([x for x in records if (x["task"], x["planner"]) in own]))
 
 
 def report(rows: list[Row]) -> Cells:
@@ -81,122 +83,113 @@ def report(rows: list[Row]) -> Cells:
 def means(*folders: Path) -> Cells:
     """A line for each task and kind of weights, and a column a planner."""
     rows = (row for folder in folders for row in read(folder))
-    cells = {(named(row), row.name): interval(row.mean, ".0f") for row in rows}
+    cells = {(named(row), row.name): mean(row) for row in rows}
     tasks, planners = (dict.fromkeys(names) for names in zip(*cells, strict=True))
     return [["task", *planners], *([x, *(cells.get((x, y), "") for y in planners)] for x in tasks)]
 
 
+def overall(*folders: Path) -> Cells:
+    """A line a planner, for all tasks together."""
+    rows = across_tasks(read(*folders))
+    lines = ([x.name, interval(x.mean, ".0f"), gap(x, ".0f")] for x in rows)
+    return [["planner", "mean return [95%]", "paired difference"], *lines]
+
+
 def ablations(*folders: Path) -> Cells:
-    """A line a variant, and for each task its mean and its difference to the plain CMCGS."""
-    lines: dict[str, list[str]] = {"planner": []}
-    for row in compared([x for x in merge(folders).records if x["planner"] == "cmcgs"]):
-        if not row.difference:
-            lines["planner"] += [row.group.task, "paired difference"]
-        gap = interval(row.difference, "+" + digits(row)) if row.difference else ""
-        lines.setdefault(row.name, []).extend([mean(row), gap])
-    return [[name, *cells] for name, cells in lines.items()]
+    """A line a variant, and for each task its difference to the plain planner."""
+    rows = [x for folder in folders for x in read(folder)]
+    cells = {(x.name, x.group.task): gap(x, digits(x)) or mean(x) for x in rows}
+    names, tasks = (dict.fromkeys(x) for x in zip(*cells, strict=True))
+    return [["planner", *tasks], *([x, *(cells.get((x, y), "") for y in tasks)] for x in names)]
 
 
-def contenders(folder: Path) -> dict[str, list[Row]]:
-    """What planet_table.py played, with a row a task, and CEM at equal time as the reference."""
+def curves(results: Path) -> Cells:
+    return curve_table(results, "seven tasks")
+
+
+def third_party(results: Path) -> Cells:
+    return curve_table(results, "third-party cheetah")
+
+
+def curve_table(results: Path, panel: str) -> Cells:
+    """Each cell has the return, the milliseconds and the episodes of a task."""
+    found = script("curves.py")["points"](results, panel)
+    cells = {
+        k: f"{interval(x.mean, '.0f')}, {x.ms:.0f} ms, n={x.episodes}" for k, x in found.items()
+    }
+    names, budgets = dict.fromkeys(x for x, _ in cells), sorted({x for _, x in cells})
+    lines = ([name, *(cells.get((name, n), "not played") for n in budgets)] for name in names)
+    return [["planner", *(f"{n:,} steps" for n in budgets)], *lines]
+
+
+def leads(*folders: Path) -> Cells:
+    """The leader's return, and its lead over each other planner on the seeds that they share."""
+    (name, ours), *others = by_name(read(*folders)).items()
+    columns = [["task", *(x.group.task for x in ours), "mean"]]
+    columns.append([name, *(interval(x.mean, ".0f") for x in with_overall(ours))])
+    for name, theirs in others:
+        paired = [replace(x, reference=y) for x, y in zip(ours, theirs, strict=True)]
+        columns.append([f"lead over {name}", *(gap(x, ".0f") for x in with_overall(paired))])
+    return [list(line) for line in zip(*columns, strict=True)]
+
+
+def aims(results: Path) -> Cells:
+    """What cmcgs-auto was designed to reach, and what it does."""
+    auto, found = results / "auto", script("curves.py")
+    points = found["points"](results, found["SEVEN"])
+    seven = {n: interval(x.mean, ".0f") for (name, n), x in points.items() if name == "cmcgs-auto"}
+    rivals = leads(auto / "mppi", auto / "icem-cem")[-1][2:]
+    times = load(results / "curves/times.json")[found["SEVEN"]].values()
+    pairs = (zip(x["cmcgs-auto/3000"], x[found["EQUAL_STEPS"]], strict=True) for x in times)
+    longer = median(ours / theirs for pair in pairs for ours, theirs in pair)
+    steps = [x["decisions"] for x in read(auto / "hopper")[0].records]
+
+    def of(folder: str) -> str:
+        [row] = read(auto / folder)
+        return f"{interval(row.mean, '.0f')}, n={len(row.returns)}"
+
+    return [
+        ["at 3,000 steps, unless it says otherwise", "aim", "cmcgs-auto"],
+        ["seven tasks", "856", seven[3000]],
+        ["its least lead there", "above 0", min(rivals, key=lambda x: float(x.split()[0]))],
+        ["seven tasks at 12,000", "no lower", seven[12_000]],
+        ["seven tasks at 120,000", "no lower", seven[120_000]],
+        ["third-party cheetah", "620", of("third-party")],
+        ["simulated cheetah at 1,000", "720", of("simulator")],
+        ["Hopper-v5, steps before it falls", "1,000", ", ".join(map(str, steps))],
+        ["Pusher-v5", f"above doing nothing: {of('pusher-still')}", of("pusher")],
+        ["Pusher-v5 without adaptive noise", "", of("pusher-fixed-noise")],
+        ["time over MPPI's, at equal steps", "1.25", f"{longer:.2f}"],
+    ]
+
+
+def papers_pixels(folder: Path) -> Cells:
     rows = read(folder)
-
-    def by_task(name: str, match: str) -> dict[str, Row]:
-        return {x.group.task: x for x in rows if (x.name, x.group.match) == (name, match)}
-
-    ours, theirs = by_task("cmcgs", EQUAL_TIME), by_task("cem", EQUAL_TIME)
-    found = {"CMCGS": ours}
-    for variant in ("tuned", "mild"):
-        if changed := by_task(f"cmcgs ({variant})", EQUAL_STEPS):
-            ours = ours | changed  # the other tasks keep the episodes of the column before
-            found[f"CMCGS, {variant}"] = ours
-    found |= {"CEM, equal steps": by_task("cem", EQUAL_STEPS), "CEM, equal time": theirs}
-    return {
-        name: [
-            replace(own[task], name=name, group=x.group, reference=x)
-            for task, x in sorted(theirs.items())
-        ]
-        for name, own in found.items()
-    }
-
-
-def against_cem(folder: Path) -> Cells:
-    found = contenders(folder)
-    ours = (name for name in found if name.startswith("CMCGS") and timed_alike(found[name]))
-    return side_by_side(found, {x.replace("CMCGS", "lead at equal time"): found[x] for x in ours})
-
-
-def against_fast(folder: Path) -> Cells:
-    """With the lead of cmcgs-fast over each other planner."""
-    found = by_name(read(folder))
-    ours, *others = found
-    leads = {
-        f"lead over {name}": [
-            replace(x, reference=theirs) for x, theirs in zip(found[ours], found[name], strict=True)
-        ]
-        for name in others
-    }
-    return side_by_side(found, leads)
-
-
-def side_by_side(played: dict[str, list[Row]], leads: dict[str, list[Row]]) -> Cells:
-    """A line a task, one for their mean, and one for the time."""
-    tasks = [x.group.task for x in next(iter(played.values()))]
-    cells = [["task", *tasks, f"mean of {len(tasks)}", "ms a decision"]]
-    for name, own in played.items():
-        lines = with_overall(own)
-        seconds = lines[-1].seconds
-        time = f"{1000 * seconds:,.{int(seconds < 0.01)}f}" if timed_alike(own) else ""
-        cells.append([name, *(interval(x.mean, ".0f") for x in lines), time])
-    for name, own in leads.items():
-        gaps = (interval(x.difference, "+.0f") for x in with_overall(own) if x.difference)
-        cells.append([name, *gaps, ""])
-    return [list(line) for line in zip(*cells, strict=True)]
-
-
-def timed_alike(rows: list[Row]) -> bool:
-    """Whether each was played on the hardware of its reference. If not, its time says nothing."""
-    pairs = (x.records + (x.reference or x).records for x in rows)
-    return all(len({record["hardware"] for record in pair}) == 1 for pair in pairs)
-
-
-def trials(folder: Path) -> Cells:
-    """A line a trial. Returns of episodes that were cut short are scaled to whole ones."""
-
-    def scaled(x: Record) -> Record:
-        share = min(1, x["decisions"] * default_repeat(x["task"]) / EPISODE_STEPS)
-        return x | {"return": x["return"] / share}
-
-    rows = compared([scaled(x) for x in merge([folder]).records])
-    lines = [["trial", *dict.fromkeys(x.group.task for x in rows), "mean [95%]"]]
-    for name, own in by_name(rows).items():
-        [overall] = across_tasks(own)
-        lines.append([name, *(f"{x.mean.mean:.0f}" for x in own), interval(overall.mean, ".0f")])
+    chosen = [("cmcgs", EQUAL_TIME), ("cem", EQUAL_STEPS), ("cem", EQUAL_TIME)]
+    columns = [with_overall([x for x in rows if (x.name, x.group.match) == y]) for y in chosen]
+    lines = [["task", "CMCGS", "CEM, equal steps", "CEM, equal time", "the paper's three"]]
+    for (task, theirs), *ours in zip(PAPERS_PIXELS.items(), *columns, strict=True):
+        cells = (interval(x.mean, ".0f") for x in ours)
+        lines.append([task, *cells, ", ".join(map(str, theirs))])
     return lines
 
 
-def by_name(rows: list[Row]) -> dict[str, list[Row]]:
-    return {
-        name: [x for x in rows if x.name == name] for name in dict.fromkeys(x.name for x in rows)
-    }
+def papers_control(folder: Path) -> Cells:
+    titles, *lines = means(folder)
+    tasks = [line[0].partition(",")[0] for line in lines]
+    theirs = (", ".join(map(str, PAPERS_CONTROL[task])) for task in tasks)
+    joined = ([task, *x[1:], y] for task, x, y in zip(tasks, lines, theirs, strict=True))
+    return [[*titles, "the paper's cmcgs, cem"], *joined]
 
 
 def with_overall(rows: list[Row]) -> list[Row | Across]:
     return [*rows, *across_tasks(rows)]
 
 
-def beside_the_papers(folder: Path) -> Cells:
-    lines = [["task", "planner", "mean return [95%]", "n", "goals", "paired difference to cmcgs"]]
-    lines[0].append("the paper's")
-    for row in read(folder):
-        theirs, spec = PAPERS[row.group.task][PLANNERS.index(row.name)], digits(row)
-        arrow = " ↑" * (row.mean.low > theirs) + " ↓" * (row.mean.high < theirs)
-        difference = interval(row.difference, "+" + spec) if row.difference else ""
-        counts = (str(len(row.returns)), "" if row.successes is None else str(row.successes))
-        lines.append(
-            [row.group.task, row.name, mean(row) + arrow, *counts, difference, f"{theirs}"]
-        )
-    return lines
+def by_name(rows: list[Row]) -> dict[str, list[Row]]:
+    return {
+        name: [x for x in rows if x.name == name] for name in dict.fromkeys(x.name for x in rows)
+    }
 
 
 def card(*folders: Path) -> Cells:
@@ -241,22 +234,41 @@ def decision(path: Path) -> Cells:
         "CMCGS over plain CEM": ("cmcgs, int8", plain),
         "CMCGS over our CEM": ("cmcgs, int8", "cem, int8"),
         "CMCGS over its bare model calls": ("cmcgs, int8", "bare model calls, int8"),
+        "CMCGS in fp32 over plain CEM": ("cmcgs, fp32", plain),
         "our CEM over plain CEM": ("cem, int8", plain),
         "pytorch_mppi over plain CEM": ("pytorch_mppi", plain),
     }
+
+    def cell(*key: Any) -> str:
+        return ratio(found[key]) if key in found else ""
+
     return [
         ["one decision", "120,000 steps", "12,000"],
         ["CMCGS, ms", *(ms(found[budget, "cmcgs, int8", plain]) for budget in budgets)],
-        *([name, *(ratio(found[(n, *pair)]) for n in budgets)] for name, pair in pairs.items()),
+        *([name, *(cell(n, *pair) for n in budgets)] for name, pair in pairs.items()),
     ]
 
 
 def pendulum(path: Path) -> Cells:
     rows = bench(path, "pendulum")
-    lines = [["planner", "steps", "ms", "over b94b02d", "over our CEM", "over pytorch_mppi"]]
-    for own in (rows[:3], rows[3:]):
+    lines = [["planner", "steps", "ms", "over b94b02d", "over 494f10b", "over our CEM"]]
+    for own in (rows[:3], rows[4:7]):
         lines.append([own[0]["name"], f"{own[0]['steps']:,}", ms(own[0]), *map(ratio, own)])
     return lines
+
+
+def mujoco(path: Path) -> Cells:
+    found = {x["name"]: ratio(x) for x in bench(path, "mujoco")}
+    columns = {
+        "cmcgs": "cmcgs at 12,000",
+        "cmcgs-fast": "cmcgs-fast at 3,000",
+        "one trajectory at a time": "one trajectory at a time",
+        "cmcgs, 2 threads": "cmcgs on 2 threads, over 1",
+        "mujoco.rollout call by call, 2 threads": "mujoco.rollout on 2, over 1",
+    }
+    tasks = dict.fromkeys(name.partition(":")[0] for name in found)
+    lines = ([task, *(found[f"{task}: {x}"] for x in columns)] for task in tasks)
+    return [["over mujoco.rollout", *columns.values()], *lines]
 
 
 def scaling(path: Path) -> Cells:
@@ -274,13 +286,6 @@ def counts(path: Path) -> Cells:
     ]
 
 
-def mujoco(path: Path) -> Cells:
-    lines = (
-        [x["name"], f"{x['steps']:,}", ms(x), ratio(x), x["over"]] for x in bench(path, "mujoco")
-    )
-    return [["decision", "steps", "ms", "ratio", "over"], *lines]
-
-
 def deadline(path: Path) -> Cells:
     counts = ("decisions", "steps", "late", "late_by_wall")
     lines = (
@@ -291,27 +296,11 @@ def deadline(path: Path) -> Cells:
 
 
 def hosts(path: Path) -> Cells:
-    return table_of("hosts.py")(load(path)["returns"])
+    return script("hosts.py")["table"](load(path)["returns"])
 
 
-def flips(path: Path) -> Cells:
-    return table_of("flips.py")(load(path))
-
-
-def flip_counts(*paths: Path) -> Cells:
-    return table_of("flips.py", "counts")([load(x) for x in paths])
-
-
-def optimism(*paths: Path) -> Cells:
-    """Each file's lines have its name."""
-    table = table_of("optimism.py")
-    found = {path.stem: table(load(path)) for path in paths}
-    lines = ([name, *line] for name, own in found.items() for line in own[1:])
-    return [["search", *found[paths[0].stem][0]], *lines]
-
-
-def table_of(script: str, function: str = "table") -> Callable[[Any], Cells]:
-    return runpy.run_path(str(Path(__file__).with_name(script)))[function]
+def script(name: str) -> dict[str, Any]:
+    return runpy.run_path(str(Path(__file__).with_name(name)))
 
 
 def load(path: Path) -> Any:
@@ -335,6 +324,10 @@ def mean(row: Row) -> str:
     return interval(row.mean, digits(row))
 
 
+def gap(row: Row | Across, spec: str) -> str:
+    return interval(row.difference, "+" + spec) if row.difference else ""
+
+
 def ms(row: dict[str, Any]) -> str:
     return f"{1000 * row['seconds']:,.0f}"
 
@@ -343,9 +336,9 @@ def ratio(row: dict[str, Any]) -> str:
     return "{:.2f} ({:.2f} to {:.2f})".format(row["ratio"], *row["range"])
 
 
-TABLES: list[Callable[..., Cells]] = [returns, variants, means, beside_the_papers, card]
-TABLES += [against_cem, against_fast, trials, ablations, trained, hosts, flips, optimism]
-TABLES += [flip_counts, decision, pendulum, scaling, counts, mujoco, deadline]
+TABLES: list[Callable[..., Cells]] = [returns, means, overall, ablations, leads, aims, curves]
+TABLES += [third_party, papers_pixels, papers_control, card, trained, hosts]
+TABLES += [decision, pendulum, scaling, counts, mujoco, deadline]
 
 
 def rewritten(text: str, root: Path) -> str:

@@ -16,8 +16,7 @@ from PIL import Image
 from cmcgs_torch.cli import parser
 
 PAGES = pages(ROOT)
-OWN_TASK = ROOT / "docs/your-task.md"
-RESULTS = [ROOT / "docs/results.md", ROOT / "docs/tuning.md"]
+RESULTS = ROOT / "docs/results.md"
 
 
 def name(page):
@@ -30,7 +29,7 @@ def name(page):
         pytest.param(code, id=name(page))
         for page in PAGES
         for code in blocks("python", page)
-        if page != OWN_TASK and "stable_worldmodel" not in code
+        if "stable_worldmodel" not in code
     ],
 )
 def test_a_snippet_runs_on_its_own(code):
@@ -44,66 +43,55 @@ def test_the_snippet_for_stable_worldmodel_runs(swm):
 
 @pytest.mark.slow
 @pytest.mark.draws
-def test_the_example_leads_from_nothing_to_a_table(cli, script):
-    module, *others = blocks("python", OWN_TASK)
-    Path("pendulum.py").write_text(module)
-    assert script("pendulum.py")[0] == 0
-    short = "--budget 600 --episodes 2 --batch 2 --match steps --workers 1"
-    [play] = [x for x in commands(OWN_TASK) if x.startswith("cmcgs compare pendulum:task")]
-    [report] = [x for x in commands(OWN_TASK) if x.startswith("cmcgs report")]
-    status, out, _ = cli(play.removeprefix("cmcgs"), *short.split())
-    assert status == cli(report.removeprefix("cmcgs"))[0] == 0
-    assert float(out.splitlines()[1].split()[3]) > -500  # at random, about -1,200
-    assert "pendulum:task" in Path("paper/report.tex").read_text()
-    for code in others:
-        exec(code, {})
+def test_the_ensemble_leads_from_nothing_to_a_table(cli, script):
+    shutil.copytree(ROOT / "examples", "examples")
+    assert script("examples/ensemble.py")[0] == 0
+    lines = commands(ROOT / "docs/models.md")
+    [play] = [x.removeprefix("cmcgs") for x in lines if "ensemble.py:task" in x]
+    [report] = [x.removeprefix("cmcgs") for x in lines if x.startswith("cmcgs report")]
+    status, out, _ = cli(play, "--episodes", 4, "--batch", 4, "--workers", 1)
+    assert status == cli(report)[0] == 0
+    assert float(out.splitlines()[1].split()[3]) > -9  # doing nothing earns about -12
+    assert "ensemble:task" in Path("paper/report.tex").read_text()
+
+
+def recipes(part):
+    text = (ROOT / "scripts/results.sh").read_text().replace("\\\n", "")
+    body = re.search(rf"^{part}\(\) {{\n(.*?)^}}", text, re.DOTALL | re.MULTILINE)[1]
+    words = (shlex.split(line, comments=True) for line in body.splitlines())
+    return [shlex.join(x).removeprefix("TRITON_INTERPRET=1 ") for x in words if x]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("line", [x for x in commands(*RESULTS) if "--out" in x])
-def test_each_command_of_the_results_prints_its_table_and_plays_nothing(line, cli, script):
-    for folder in ("results", "scripts"):
+def test_each_command_of_the_results_prints_its_table_and_plays_nothing(cli, script):
+    for folder in ("results", "scripts", "studies"):
         shutil.copytree(ROOT / folder, folder)
     before = {path: path.read_bytes() for path in Path("results").rglob("*.json*")}
-    program, _, rest = line.partition(" ")
-    status, out, _ = (script if program == "python" else cli)(rest)
-    assert (status, "[95%]" in out, os.path.exists("runs")) == (0, True, False)
+    for line in recipes("returns"):
+        program, _, rest = line.partition(" ")
+        status, out, _ = (script if program == "python" else cli)(rest)
+        assert (status, "[95%]" in out, os.path.exists("runs")) == (0, True, False), line
     assert {path: path.read_bytes() for path in Path("results").rglob("*.json*")} == before
 
 
 def test_the_tables_are_what_the_committed_results_give(script):
     assert script(f"{ROOT}/scripts/tables.py --check")[0] == 0
     Path("checkpoints").mkdir()
-    shutil.copytree(ROOT / "results/toy", "results/toy")
+    shutil.copytree(ROOT / "results/discrete/cartpole", "results/own")
     Path("checkpoints/README.md").touch()
-    Path("README.md").write_text("<!-- returns results/toy -->\n\n| cmcgs | 7 |\n\nAfter.\n")
+    Path("README.md").write_text("<!-- returns results/own -->\n\n| cmcgs | 7 |\n\nAfter.\n")
     status, _, said = script(f"{ROOT}/scripts/tables.py . --check")
     assert (status, "README.md disagrees" in said) == (1, True)
     assert script(f"{ROOT}/scripts/tables.py .")[0] == 0
-    assert re.search(r"\| cmcgs \| 0\.99 .*\|\n\nAfter", Path("README.md").read_text(), re.DOTALL)
+    assert re.search(r"\| cmcgs \| 500 .*\|\n\nAfter", Path("README.md").read_text(), re.DOTALL)
 
 
-def test_times_from_two_cpus_are_not_compared(tmp_path):
-    against_cem = runpy.run_path(str(ROOT / "scripts/tables.py"))["against_cem"]
-    for task in ("cheetah-run", "finger-spin"):
-        shutil.copytree(ROOT / "results/12000" / task, tmp_path / task)
-    titles, *_, times = against_cem(tmp_path)
-    assert "lead at equal time, tuned" in titles
-    assert times[titles.index("CMCGS, tuned")]
-    moved = tmp_path / "finger-spin/tuned/episodes.jsonl"
-    moved.write_text(moved.read_text().replace("AMD EPYC", "another"))
-    titles, *_, times = against_cem(tmp_path)
-    assert titles[-2:] == ["CEM, equal time", "lead at equal time"]
-    assert [x for x, ms in zip(titles[:-1], times, strict=False) if not ms] == ["CMCGS, tuned"]
-
-
-def test_the_headline_repeats_the_table():
+def test_the_readmes_figures_are_in_the_tables():
+    tables = "".join(re.findall(r"^\|.*", RESULTS.read_text("utf-8"), re.MULTILINE))
     text = " ".join((ROOT / "README.md").read_text("utf-8").split())
-    plain, tuned, _, theirs, _, lead, *_ = text.split("| mean of 7 | ")[1].split(" | ")
-    time = text.split("| ms a decision | ")[1].split(" | ")[1]
-    assert f"earns a mean of {tuned} in {time} ms" in text
-    assert f"earns {theirs}, and CMCGS leads by {lead}" in text
-    assert f"for all tasks, CMCGS earns {plain}" in text
+    figures = re.findall(r"[-+]?\d+ \[[^]]*\d\]|\d+ ms", text)
+    assert len(figures) > 5
+    assert [x for x in figures if f" {x}" not in tables] == []
 
 
 def test_the_figure_of_the_returns_is_what_the_committed_results_give():
@@ -130,7 +118,7 @@ def test_the_study_files_are_valid(text, cli):
 
 @pytest.mark.parametrize(
     "line",
-    [x for x in commands(*PAGES) if re.match("cmcgs (eval|compare) (?!pendulum:task)", x)],
+    [x for x in commands(*PAGES) if re.match("cmcgs (eval|compare) (?!examples/ensemble)", x)],
 )
 def test_the_commands_that_play_run_when_cut_short(line, cli):
     line = line.replace("my.safetensors", "cartpole-swingup").replace("weights/", "")
@@ -140,7 +128,7 @@ def test_the_commands_that_play_run_when_cut_short(line, cli):
     assert cli(" ".join(words).replace("TASK", "reacher-easy"), *short.split())[0] == 0
 
 
-@pytest.mark.parametrize("line", commands(*PAGES))
+@pytest.mark.parametrize("line", [*commands(*PAGES), *recipes("trained"), *recipes("speed")])
 def test_the_other_commands_name_real_flags_targets_and_files(line):
     program, *words = shlex.split(line)
     if program == "cmcgs":
@@ -150,5 +138,7 @@ def test_the_other_commands_name_real_flags_targets_and_files(line):
     else:
         assert program in ("python", "bash", "pip", "pdflatex")
     assert all(
-        (ROOT / word).exists() for word in words if word.startswith(("scripts/", "results/"))
+        (ROOT / word).exists()
+        for word in words
+        if word.startswith(("scripts/", "results/", "studies/"))
     )

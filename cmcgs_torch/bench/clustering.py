@@ -3,6 +3,8 @@
 from contextlib import suppress
 from typing import Any
 
+from scipy.cluster.hierarchy import fcluster, linkage
+
 from cmcgs_torch import ward_cluster
 from cmcgs_torch.bench.contenders import Arena
 from cmcgs_torch.bench.setup import Setup
@@ -17,16 +19,14 @@ def compare(setup: Setup) -> list[Row]:
     points, mask = graph.sample_features[0, 1:], graph.sample_node[0, 1:] >= 0
     arrays = [x[rows].double().cpu().numpy() for x, rows in zip(points, mask, strict=True)]
     ours = "ward_cluster, {} × {} × {}".format(*points.shape)
-    contenders: dict[str, Contender] = {ours: lambda: ward_cluster(points, _CLUSTERS, mask)}
+
+    def using(link: Any) -> Contender:
+        return lambda: [fcluster(link(x, "ward"), _CLUSTERS, "maxclust") for x in arrays]
+
+    contenders = {ours: lambda: ward_cluster(points, _CLUSTERS, mask), "SciPy": using(linkage)}
     with suppress(ImportError):
-        from scipy.cluster.hierarchy import fcluster, linkage
-
-        def using(link: Any) -> Contender:
-            return lambda: [fcluster(link(x, "ward"), _CLUSTERS, "maxclust") for x in arrays]
-
-        contenders["SciPy"] = using(linkage)
         import fastcluster
 
         contenders["fastcluster"] = using(fastcluster.linkage)
     times = interleave(contenders, _MORE_ROUNDS * setup.rounds)
-    return [ratio(times, name, "SciPy" if "SciPy" in times else ours) for name in times]
+    return [ratio(times, name, "SciPy") for name in times]

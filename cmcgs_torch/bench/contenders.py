@@ -18,11 +18,12 @@ from planet.files import read
 
 
 def searches(setup: Setup) -> list[tuple[str, CMCGSConfig]]:
-    """By default the paper's 120,000 steps, 12,000, and the fast preset at 3,000."""
+    """By default the paper's 120,000 steps, 12,000, and the two presets at 3,000."""
     return [
         ("cmcgs", CMCGSConfig(budget=setup.budget)),
         ("cmcgs", CMCGSConfig(budget=setup.budget // 10)),
         ("cmcgs-fast", CMCGSConfig.fast(budget=setup.budget // 40)),
+        ("cmcgs-auto", CMCGSConfig.auto(budget=setup.budget // 40)),
     ]
 
 

@@ -19,7 +19,7 @@ from cmcgs_torch.bench import (
 from cmcgs_torch.bench.setup import Setup
 from cmcgs_torch.bench.timing import Row
 from cmcgs_torch.core import machine
-from planet.atomic import make_folder, replacing
+from planet.atomic import make_folder, write_json
 from planet.files import fingerprint, read
 
 FORMAT_VERSION = 1
@@ -88,8 +88,7 @@ def run(setup: Setup, path: Path | None) -> Iterator[str | list[list[str]]]:
         results[part] = rows = measure(setup)
         yield _table(title, rows) if rows else f"\n{title}: does not apply here"
         if path:
-            with replacing(path) as file:
-                file.write(json.dumps(results, indent=2).encode() + b"\n")
+            write_json(path, results)
 
 
 def _is_ours(path: Path) -> bool:

@@ -10,6 +10,7 @@ from cmcgs_torch.clustering import merging
 
 MOST_POINTS = 8192  # a program holds a few vectors of them in registers
 ROWS, COLUMNS = 16, 128  # of the costs that a program has at a time
+_FEATURES, _PAIRS = 32, 32  # that are multiplied, and merged, at a time
 _VALUES = 4096  # that a program moves at a time
 _OPTIONS = {"num_warps": 8, "num_stages": 1}
 
@@ -17,14 +18,18 @@ _OPTIONS = {"num_warps": 8, "num_stages": 1}
 class Work(NamedTuple):
     """The kernels' memory, for P problems of n points. All but `names` go by a cluster's name."""
 
-    centres: Tensor  # [P, F, n]
+    centres: Tensor  # [P, n, F], with zeros up to `stride`
+    norms: Tensor  # [P, n], squared
     sizes: Tensor  # [P, n]
     ranks: Tensor  # [P, n] of each one's cheapest merge, or of the merge that ended it
     names: Tensor  # [P, n] of the clusters that are left
     counters: Tensor  # [P, 16]: three, on a cache line of their own
     points: gpu.Constant  # n
     features: gpu.Constant
+    stride: gpu.Constant  # F, in whole tiles
     block: gpu.Constant  # holds n
+    begin_tile: gpu.Constant
+    pairs: gpu.Constant
     feature_tile: gpu.Constant
     rows: gpu.Constant
     columns: gpu.Constant
@@ -43,10 +48,11 @@ def labels(points: Tensor, num_clusters: Tensor, mask: Tensor) -> Tensor:
 def work_for(points: Tensor) -> Work:
     problems, count, features = points.shape
     block = gpu.block(count, 32)
-    tile = max(1, min(gpu.block(features), _VALUES // block))
-    sizes = (count, features, block, tile, ROWS, COLUMNS)
+    tile, stride = max(1, min(_FEATURES, _VALUES // block)), features + -features % _FEATURES
+    sizes = (count, features, stride, block, tile, _PAIRS, _FEATURES, ROWS, COLUMNS)
     return Work(
-        points.new_empty((problems, features, count), dtype=torch.float64),
+        points.new_empty((problems, count, stride), dtype=torch.float64),
+        points.new_empty((problems, count), dtype=torch.float64),
         points.new_empty((problems, count), dtype=torch.float64),
         points.new_empty((problems, count), dtype=torch.long),
         points.new_empty((problems, count), dtype=torch.int32),
@@ -57,7 +63,7 @@ def work_for(points: Tensor) -> Work:
 
 def work_bytes(count: int, features: int) -> int:
     """For one problem."""
-    return count * (8 * features + 28)
+    return count * (8 * (features + _FEATURES) + 28)
 
 
 def launch_begin(kernel: str, work: Work, *arguments: Any) -> None:

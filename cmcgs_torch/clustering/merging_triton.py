@@ -19,7 +19,6 @@ _NAMES, _NEVER = tl.constexpr(merging.NAMES), tl.constexpr(merging.NEVER)
 # which are open so far, and below them the number of clusters.
 _TAKEN, _FINISHED, _ROUND = tl.constexpr(0), tl.constexpr(1), tl.constexpr(2)
 _SHIFT = tl.constexpr(merging.NAMES.bit_length())
-_FEATURES = tl.constexpr(32)  # that are moved at a time
 
 
 @triton.jit
@@ -47,12 +46,16 @@ def begin(work: tl.tuple, problem: tl.tensor, points: tl.tensor, used: tl.tensor
     start, j = problem * work.points, tl.arange(0, work.block)
     name, count = tl.cumsum(used.to(tl.int32), 0) - 1, tl.sum(used.to(tl.int64))
     origin = tl.min(tl.where(used, j, work.points - 1))  # so that little cancels far from zero
-    for first in range(0, work.features, work.feature_tile):
-        f = first + tl.arange(0, work.feature_tile)[:, None]
-        there = used[None, :] & (f < work.features)
-        x = tl.load(points + (start + j[None, :]) * work.features + f, there, 0.0).to(tl.float64)
+    norm = tl.zeros([work.block], tl.float64)
+    for first in range(0, work.stride, work.begin_tile):
+        f = first + tl.arange(0, work.begin_tile)[None, :]
+        there = used[:, None] & (f < work.features)
+        x = tl.load(points + (start + j[:, None]) * work.features + f, there, 0.0).to(tl.float64)
         x -= tl.load(points + (start + origin) * work.features + f, f < work.features, 0.0)
-        tl.store(work.centres + start * work.features + f * work.points + name[None, :], x, there)
+        x -= tl.sum(tl.where(there, x, 0.0), 0, keep_dims=True) / tl.maximum(count, 1)
+        tl.store(work.centres + (start + name[:, None]) * work.stride + f, x, used[:, None])
+        norm += tl.sum(x * x, 1)
+    tl.store(work.norms + start + name, norm, used)
     tl.store(work.sizes + start + j, 1.0, j < count)
     tl.store(work.names + start + j, j, j < count)
     counters = work.counters + 16 * problem
@@ -90,22 +93,24 @@ def rounds(work: tl.tuple, problem: tl.tensor, worker: tl.tensor) -> tl.tensor:
 def _find_nearest(work: tl.tuple, problem: tl.tensor, tile: tl.tensor, count: tl.tensor) -> None:
     """Costs are exactly symmetric, so that some two clusters always choose each other."""
     start, i = problem * work.points, tile * work.rows + tl.arange(0, work.rows)[:, None]
-    centres, sizes, names = (
-        work.centres + start * work.features,
-        work.sizes + start,
-        work.names + start,
-    )
+    centres, names = work.centres + start * work.stride, work.names + start
+    sizes, norms = work.sizes + start, work.norms + start
     own = tl.load(names + i, i < count, 0)
-    own_size, best = tl.load(sizes + own), tl.full([work.rows, work.columns], _NEVER, tl.int64)
+    own_size, own_norm = tl.load(sizes + own), tl.load(norms + own)
+    best = tl.full([work.rows, work.columns], _NEVER, tl.int64)
     for first in range(0, count, work.columns):
         j = first + tl.arange(0, work.columns)[None, :]
         other = tl.load(names + j, j < count, 0)
-        total = tl.zeros([work.rows, work.columns], tl.float64)
-        for f in tl.range(0, work.features * work.points, work.points, loop_unroll_factor=6):
-            gap = tl.load(centres + f + own) - tl.load(centres + f + other)
-            total += gap * gap
-        size = tl.load(sizes + other)
-        cost = total * (own_size * size / (own_size + size))
+        size, both = tl.load(sizes + other), own_norm + tl.load(norms + other)
+        product = tl.zeros([work.rows, work.columns], tl.float64)
+        for lowest in range(0, work.stride, work.feature_tile):
+            f = lowest + tl.arange(0, work.feature_tile)
+            ours = tl.load(centres + own * work.stride + f[None, :])
+            theirs = tl.load(centres + other * work.stride + f[:, None])
+            product = tl.dot(ours, theirs, product, "ieee", out_dtype=tl.float64)
+        # Lowered by its rounding error, so that duplicates come out at exactly zero.
+        squared = tl.maximum(both - 2 * product - both * (2.0**-52 * (4 + work.features**0.5)), 0.0)
+        cost = squared * (own_size * size / (own_size + size))
         rank = (cost.to(tl.int64, bitcast=True) + _NAMES // 2) & ~_NAMES | (own ^ other)
         best = tl.minimum(best, tl.where((j < count) & (j != i), rank, _NEVER))
     tl.store(work.ranks + start + own, tl.min(best, 1, keep_dims=True), i < count)
@@ -114,27 +119,36 @@ def _find_nearest(work: tl.tuple, problem: tl.tensor, tile: tl.tensor, count: tl
 @triton.jit
 def _merge_pairs(work: tl.tuple, problem: tl.tensor, count: tl.tensor) -> tl.tensor:
     """The first of a pair takes in the other. Returns how many clusters are left."""
-    start, left = problem * work.points, count * 0
+    start, j = problem * work.points, tl.arange(0, work.block)
     sizes, ranks, names = work.sizes + start, work.ranks + start, work.names + start
-    for first in range(0, count, work.columns):
-        j = first + tl.arange(0, work.columns)[None, :]
-        name = tl.load(names + j, j < count, 0)
-        rank = tl.load(ranks + name)
-        partner = (rank & _NAMES).to(tl.int32) ^ name
-        paired = (j < count) & (tl.load(ranks + partner) == rank)
-        grows, stays = paired & (name < partner), (j < count) & ~(paired & (partner < name))
-        size, other = tl.load(sizes + name, grows, 1.0), tl.load(sizes + partner, grows, 1.0)
-        for lowest in range(0, work.features, _FEATURES):
-            f = lowest + tl.arange(0, _FEATURES)[:, None]
-            centres = work.centres + start * work.features + f * work.points
-            own = tl.load(centres + name, grows & (f < work.features), 0.0)
-            gap = tl.load(centres + partner, grows & (f < work.features), 0.0) - own
-            tl.debug_barrier()
+    name = tl.load(names + j, j < count, 0)
+    rank = tl.load(ranks + name)
+    partner = (rank & _NAMES).to(tl.int32) ^ name
+    paired = (j < count) & (tl.load(ranks + partner) == rank)
+    leaves = paired & (partner < name)
+    gone = tl.cumsum(leaves.to(tl.int32), 0)
+    left = count - tl.sum(leaves.to(tl.int32))
+    # Those that leave go to the end of the list, each with its partner's name above its own.
+    place = tl.where(leaves, count - gone, j - gone)
+    tl.debug_barrier()
+    tl.store(names + place, tl.where(leaves, partner << 16 | name, name), j < count)
+    tl.debug_barrier()
+    for first in range(left, count, work.pairs):
+        i = first + tl.arange(0, work.pairs)[:, None]
+        pair, there = tl.load(names + i, i < count, 0), i < count
+        stays, goes = start + (pair >> 16), start + (pair & 0xFFFF)
+        size, other = tl.load(work.sizes + stays), tl.load(work.sizes + goes)
+        norm = tl.zeros([work.pairs, 1], tl.float64)
+        for lowest in range(0, work.stride, work.feature_tile):
+            f = lowest + tl.arange(0, work.feature_tile)[None, :]
+            own = tl.load(work.centres + stays * work.stride + f, there, 0.0)
+            gap = tl.load(work.centres + goes * work.stride + f, there, 0.0) - own
             own += gap * (other / (size + other))
-            tl.store(centres + name, own, grows & (f < work.features))
-        tl.store(sizes + name, size + other, grows)
-        tl.store(names + left + tl.cumsum(stays.to(tl.int32), 1) - 1, name, stays)
-        left += tl.sum(stays.to(tl.int32))
+            tl.debug_barrier()
+            tl.store(work.centres + stays * work.stride + f, own, there)
+            norm += tl.sum(own * own, 1, keep_dims=True)
+        tl.store(work.sizes + stays, size + other, there)
+        tl.store(work.norms + stays, norm, there)
     return tl.where(left < count, left, 1)  # no input may keep a device busy for ever
 
 

@@ -14,7 +14,7 @@ _HUGE, _LARGE = 1e6, 1e3
 
 
 class ActionSpace(NamedTuple):
-    """Each field but `ends` is [A]. `low` and `high` have the dtype of the actions that the model gets."""
+    """Each field but `ends` is [A]. `low` and `high` have the dtype of the model's actions."""
 
     low: Tensor
     high: Tensor

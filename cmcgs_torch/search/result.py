@@ -64,7 +64,7 @@ def _follow(graph: Graph, slots: Tensor, stored: Tensor) -> Tensor:
     samples = graph.samples
     numbers = samples.trajectory[:, 0].gather(1, slots).masked_fill(~stored, -1)
     matches = samples.trajectory[:, :, None] == numbers[:, None, :, None]
-    there, places = matches.any(-1), matches.byte().argmax(-1)
+    there, places = matches.any(-1), _first(matches)
     reach = there.sum(1)
     deepest = reach == reach.amax(1, keepdim=True)  # [B, M]
     states, actions = (x.take_along_dim(places[..., None], dim=2) for x in samples[:2])
@@ -73,10 +73,21 @@ def _follow(graph: Graph, slots: Tensor, stored: Tensor) -> Tensor:
     gaps = gaps.masked_fill(~(deepest[:, None] & deepest[..., None]), torch.inf)
 
     quarter = (deepest.sum(1) // 4)[:, None, None]
-    radius, leader = gaps.sort(dim=2).values.take_along_dim(quarter, dim=2).min(1, keepdim=True)
+    radii = gaps.sort(dim=2).values.take_along_dim(quarter, dim=2).mT  # [B, 1, M]
+    radius = radii.amin(2, keepdim=True)
+    leader = _first(radii == radius)[..., None]
     along = (gaps.take_along_dim(leader, dim=1) <= _BRANCH_WIDTH * radius) & there  # [B, L, M]
     mean = actions.where(along[..., None], 0).sum(2) / along.sum(2, keepdim=True)
     return mean.where(mean.isfinite(), graph.nodes.action_mean[:, :, 0])
+
+
+def _first(mask: Tensor) -> Tensor:
+    """The first true place along the last axis, or else the last place.
+
+    Compiled for a GPU, `argmax` and `min` do not always choose as they do uncompiled.
+    """
+    size = mask.shape[-1]
+    return torch.arange(size, device=mask.device).where(mask, size - 1).amin(-1)
 
 
 def view(graph: Graph, space: ActionSpace, depth: int) -> GraphView:

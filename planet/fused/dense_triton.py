@@ -11,7 +11,7 @@ import triton.language as tl
 
 from planet.fused import rollout_cuda
 
-ROWS, _INPUTS = tl.constexpr(rollout_cuda.ROWS), tl.constexpr(rollout_cuda.INPUTS)
+ROWS = tl.constexpr(rollout_cuda.ROWS)
 LINEAR, RELU, ELU = map(tl.constexpr, range(len(rollout_cuda.ACTIVATIONS)))
 
 
@@ -35,13 +35,13 @@ def read(source: tl.tensor, i: tl.tensor, size: tl.constexpr) -> tl.tensor:
 def dense(
     layer: tl.tuple, x: tl.tensor, y: tl.tensor, ACTIVATION: tl.constexpr, PRECISION: tl.constexpr
 ) -> None:
-    k = tl.arange(0, _INPUTS)
+    k = tl.arange(0, layer.part)
     for first in range(0, layer.outputs, layer.tile):
         i = first + tl.arange(0, layer.tile)[:, None]
         there = i < layer.outputs
         total = tl.zeros([layer.tile, ROWS], tl.float32) + tl.load(layer.bias + i, there, 0.0)
-        for start in range(0, layer.inputs, _INPUTS):
-            weight = tl.load(layer.weight + start * layer.outputs + i * _INPUTS + k, there, 0.0)
+        for start in tl.range(0, layer.inputs, layer.part, num_stages=layer.stages):
+            weight = tl.load(layer.weight + start * layer.outputs + i * layer.part + k, there, 0.0)
             total = tl.dot(weight, read(x, start + k[:, None], layer.inputs), total, PRECISION)
         if ACTIVATION == RELU:
             total = tl.where(total < 0, 0.0, total)  # which keeps a NaN
@@ -96,14 +96,14 @@ def _gates(
     PRECISION: tl.constexpr,
 ) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
     """Adds to two gates, and gives the third."""
-    k, there = tl.arange(0, _INPUTS), i < size
+    k, there = tl.arange(0, layer.part), i < size
     reset += tl.load(layer.bias + i, there, 0.0)
     keep += tl.load(layer.bias + size + i, there, 0.0)
     third = tl.zeros(reset.shape, tl.float32) + tl.load(layer.bias + 2 * size + i, there, 0.0)
-    for start in range(0, layer.inputs, _INPUTS):
+    for start in tl.range(0, layer.inputs, layer.part, num_stages=layer.stages):
         part = read(x, start + k[:, None], layer.inputs)
-        weight = layer.weight + start * layer.outputs + i * _INPUTS + k
+        weight = layer.weight + start * layer.outputs + i * layer.part + k
         reset = tl.dot(tl.load(weight, there, 0.0), part, reset, PRECISION)
-        keep = tl.dot(tl.load(weight + size * _INPUTS, there, 0.0), part, keep, PRECISION)
-        third = tl.dot(tl.load(weight + 2 * size * _INPUTS, there, 0.0), part, third, PRECISION)
+        keep = tl.dot(tl.load(weight + size * layer.part, there, 0.0), part, keep, PRECISION)
+        third = tl.dot(tl.load(weight + 2 * size * layer.part, there, 0.0), part, third, PRECISION)
     return reset, keep, third

@@ -27,11 +27,11 @@ def normal(counter: tl.tensor, number: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def advance(counters: tl.tuple, value: tl.tensor) -> None:
-    """The last program to get here sets the counter: by then, all have read it."""
+def advance(counters: tl.tuple, value: tl.tensor, programs: tl.tensor) -> None:
+    """The last of so many programs to get here sets the counter: by then, all have read it."""
     counter, arrived = counters
     tl.debug_barrier()
-    if tl.atomic_add(arrived, 1) == tl.num_programs(0) - 1:
+    if tl.atomic_add(arrived, 1) == programs - 1:
         tl.store(counter, value)
         tl.store(arrived, 0)
 

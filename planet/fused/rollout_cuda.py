@@ -17,17 +17,19 @@ from planet.noise import NormalNoise
 from planet.spec import Spec
 
 ROWS = 16  # trajectories of one program: the narrowest product that tensor cores take
-INPUTS = 32  # of a layer, that one product takes
 ACTIVATIONS = (None, "relu", "elu")
-_STAGES, _WARPS, _MOST_OUTPUTS = 3, 8, 256
+_WARPS, _MOST_OUTPUTS, _MOST_HELPERS = 8, 256, 3
+_ROOM, _LEAST_PART, _MOST_PART, _PART, _GRU_PART, _STAGES, _GRU_STAGES = 0.92, 32, 256, 64, 32, 8, 4
 
 
 class Layer(NamedTuple):
-    weight: Tensor  # [parts, outputs, INPUTS], padded with zeros
+    weight: Tensor  # [parts, outputs, part], padded with zeros
     bias: Tensor
     inputs: gpu.Constant
     outputs: gpu.Constant
     tile: gpu.Constant  # outputs of one product
+    part: gpu.Constant  # and its inputs
+    stages: gpu.Constant  # parts that are in shared memory, or on their way there
 
 
 class Weights(NamedTuple):
@@ -50,16 +52,40 @@ class Sizes(NamedTuple):
     action_tile: gpu.Constant
 
 
+class Work(NamedTuple):
+    """The kernel's memory. A tile is `ROWS` trajectories of one root."""
+
+    rewards: Tensor  # [B, T, N], with N rounded up to whole tiles
+    states: Tensor  # [B, T + 1, N, S]
+    beliefs: Tensor  # [2, B, N, H], of even steps and of odd ones
+    latents: Tensor  # [tiles, T + 1, H + S + A, ROWS]: belief, state and action, rounded
+    hidden: Tensor  # [programs, 2, widest layer, ROWS]
+    heads: Tensor  # [tiles, outputs of the prior or the policy, ROWS]
+    progress: Tensor  # programs begun, and each tile's steps and helpers done; left as zeros
+
+
 def pack(networks: Networks, dtype: torch.dtype, device: torch.device) -> Weights:
-    # The GRU has three tiles in shared memory for each stage of its pipeline. That is most of it.
-    room = 0.7 * gpu.card(device).shared_memory / (3 * _STAGES * INPUTS * dtype.itemsize)
-    most = min(_MOST_OUTPUTS, 1 << int(room).bit_length() - 1)
+    room = int(_ROOM * gpu.card(device).shared_memory) // dtype.itemsize  # for weights on their way
+    most = min(_MOST_OUTPUTS, 1 << (room // (3 * 3 * _LEAST_PART)).bit_length() - 1)
 
     def layer(weight: Tensor, bias: Tensor, gates: int = 1) -> Layer:
         outputs, inputs = weight.shape
-        parts = F.pad(weight.detach(), (0, -inputs % INPUTS)).unflatten(1, (-1, INPUTS))
-        sizes = (inputs, outputs, min(most, gpu.block(outputs // gates, 16)))
-        packed = parts.transpose(0, 1).to(dtype).contiguous()
+        tile = min(most, gpu.block(outputs // gates, 16))
+        part = (
+            _GRU_PART
+            if gates > 1
+            else min(gpu.block(inputs, _LEAST_PART), _MOST_PART, _PART * most // tile)
+        )
+        stages = min(
+            _GRU_STAGES if gates > 1 else _STAGES,
+            -(-inputs // part) + 1,
+            room // (part * (gates * tile + ROWS)),
+        )
+        parts = F.pad(weight.detach(), (0, -inputs % part)).unflatten(1, (-1, part))
+        packed, sizes = (
+            parts.transpose(0, 1).to(dtype).contiguous(),
+            (inputs, outputs, tile, part, stages),
+        )
         return Layer(packed, bias.detach().contiguous(), *map(gpu.Constant, sizes))
 
     def layers(*modules: Any) -> tuple[Layer, ...]:
@@ -83,6 +109,7 @@ class Rollout:
     weights: Weights
     noise: NormalNoise
     latent: Callable[[Tensor, Tensor], Any]
+    progress: dict[int, Tensor]  # by the number of tiles. Kept, as clearing it would be a launch
 
     @property
     def dtype(self) -> torch.dtype:
@@ -92,30 +119,44 @@ class Rollout:
         self, roots: Any, width: int, steps: int, choose: Any, score: Any
     ) -> tuple[Tensor, Tensor, Callable[[], Any]]:
         """Each step's reward [B, T, N], the state before it [B, T, N, S], and the last latent."""
-        (belief, state), sizes = (x.float().contiguous() for x in roots), self._sizes()
-        count, tiles, new = len(belief), -(-width // ROWS), belief.new_empty
-        rewards, states = new(count, steps, tiles * ROWS), new(count, steps + 1, width, sizes.state)
-        beliefs = new(2, count, width, sizes.belief)  # of even steps, and of odd ones
-        latent = sizes.belief + sizes.state + sizes.action
-        inputs = new(count * tiles, 2 * (latent + sizes.hidden), ROWS, dtype=self.dtype)
-        outputs = new(count * tiles, sizes.head, ROWS)
+        start, sizes = tuple(x.float().contiguous() for x in roots), self._sizes()
+        count, new, card = len(start[0]), start[0].new_empty, gpu.card(start[0].device)
+        tiles = count * -(-width // ROWS)
+        helpers = max(1, min(steps, _MOST_HELPERS, card.multiprocessors // tiles - 1))
+        programs, latent = tiles * (1 + helpers), sizes.belief + sizes.state + sizes.action
+        work = Work(
+            rewards=new(count, steps, tiles // count * ROWS),
+            states=new(count, steps + 1, width, sizes.state),
+            beliefs=new(2, count, width, sizes.belief),
+            latents=new(tiles, steps + 1, latent, ROWS, dtype=self.dtype),
+            hidden=new(programs, 2, sizes.hidden, ROWS, dtype=self.dtype),
+            heads=new(tiles, sizes.head, ROWS),
+            progress=self._progress(tiles),
+        )
         # Three products of TF32's halves are as exact as float32's sums, and run on tensor cores.
-        split = self.dtype == torch.float32 and gpu.card(belief.device).generation >= 80
+        split = self.dtype == torch.float32 and card.generation >= 80
         gpu.launch(
             "planet.fused.rollout_triton:roll_out",
-            count * tiles,
-            *(belief, state, self.weights, sizes, self.noise.counters, *choose, *score),
-            *(rewards, states, beliefs, inputs, outputs, count, width, steps),
+            programs,
+            *(start, self.weights, sizes, self.noise.counters, *choose, *score, work),
+            *(count, width, steps, helpers),
             ACTIVATION=ACTIVATIONS.index(self.spec.activation),
             PRECISION="tf32x3" if split else "ieee",
             num_warps=_WARPS,
-            num_stages=_STAGES,
         )
 
         def last() -> Any:
-            return self.latent(beliefs[steps % 2].flatten(0, 1), states[:, steps].flatten(0, 1))
+            belief, state = work.beliefs[steps % 2], work.states[:, steps]
+            return self.latent(belief.flatten(0, 1), state.flatten(0, 1))
 
-        return rewards[..., :width], states[:, :steps], last
+        return work.rewards[..., :width], work.states[:, :steps], last
+
+    def _progress(self, tiles: int) -> Tensor:
+        if tiles not in self.progress:
+            with torch.inference_mode(False):  # or a trial run outside of it could not be undone
+                zeros = self.weights.embed.bias.new_zeros(1 + 2 * tiles, dtype=torch.int32)
+            self.progress[tiles] = zeros
+        return self.progress[tiles]
 
     def _sizes(self) -> Sizes:
         spec, weights = self.spec, self.weights

@@ -1,7 +1,10 @@
 """The kernel that `rollout_cuda.py` launches. Importing this loads Triton.
 
-One program takes a tile of one root's trajectories through all their steps. Only the inputs of the
-matrix products are rounded: the belief, the state and all sums stay in float32.
+One program takes a tile of one root's trajectories through all their steps. No step needs the last
+one's reward, so helpers on other multiprocessors compute those while it goes on. Programs take their
+roles in the order in which they start, so a helper waits only for a program that is running.
+
+Only the inputs of the matrix products are rounded: the belief, the state and all sums stay in float32.
 """
 
 import triton
@@ -14,10 +17,9 @@ from planet.fused.noise_triton import advance, normal
 _MIN_STD = tl.constexpr(networks.MIN_STD)
 
 
-@triton.jit(do_not_specialize=["roots", "width", "steps"])
+@triton.jit(do_not_specialize=["roots", "width", "steps", "helpers"])
 def roll_out(
-    root_beliefs: tl.tensor,
-    root_states: tl.tensor,
+    start: tl.tuple,
     weights: tl.tuple,
     sizes: tl.tuple,
     counters: tl.tuple,
@@ -25,77 +27,90 @@ def roll_out(
     for_choose: tl.tuple,
     score: tl.constexpr,
     for_score: tl.tuple,
-    rewards: tl.tensor,
-    states: tl.tensor,
-    beliefs: tl.tensor,
-    inputs: tl.tensor,
-    outputs: tl.tensor,
+    work: tl.tuple,
     roots: tl.int32,
     width: tl.int32,
     steps: tl.int32,
+    helpers: tl.int32,
     ACTIVATION: tl.constexpr,
     PRECISION: tl.constexpr,
 ) -> None:
     H: tl.constexpr = sizes.belief
     S: tl.constexpr = sizes.state
     A: tl.constexpr = sizes.action
-    program, tiles = tl.program_id(0).to(tl.int64), (width + ROWS - 1) // ROWS
-    root, first = program // tiles, (program % tiles).to(tl.int32) * ROWS
+    ticket = tl.atomic_add(work.progress, 1, sem="relaxed").to(tl.int64)
+    tl.store(work.progress, 0, ticket == tl.num_programs(0) - 1)
+    tiles = (width + ROWS - 1) // ROWS  # of a root
+    tile, helper = ticket % (roots * tiles), (ticket // (roots * tiles) - 1).to(tl.int32)
+    root, first = tile // tiles, (tile % tiles).to(tl.int32) * ROWS
     n = first + tl.arange(0, ROWS)[None, :]
-    row, real, rows = root * width + n, n < width, roots.to(tl.int64) * width
-    s, a = tl.arange(0, sizes.state_tile)[:, None], tl.arange(0, sizes.action_tile)[:, None]
+    imagined, helped = work.progress + 1 + 2 * tile, work.progress + 2 + 2 * tile
+    latents = work.latents + tile * (steps + 1) * (H + S + A) * ROWS
+    own = work.hidden + ticket * 2 * sizes.hidden * ROWS
+    hidden = (own, own + sizes.hidden * ROWS)
 
-    # The scratch memory: belief, state and action for this step and the next, and hidden layers.
-    now = inputs + program * 2 * (H + S + A + sizes.hidden) * ROWS
-    after = now + (H + S + A) * ROWS
-    hidden = (now + 2 * (H + S + A) * ROWS, now + (2 * (H + S + A) + sizes.hidden) * ROWS)
-    head = outputs + program * sizes.head * ROWS
-    old, new = beliefs, beliefs + rows * H
-    states += root * (steps + 1) * width * S
-    rewards += root * steps * tiles * ROWS
-    counter, used = tl.load(counters[0]), (rows * S + 1) // 2  # by a step of all programs
-
-    for start in range(0, H, sizes.belief_tile):
-        i = start + tl.arange(0, sizes.belief_tile)[:, None]
-        belief = tl.load(root_beliefs + root * H + i, i < H, 0.0)
-        tl.store(old + row * H + i, belief, (i < H) & real)
-        write(now, i, belief, H)
-    root_state = tl.load(root_states + root * S + s, s < S, 0.0)
-    tl.store(states + n * S + s, root_state, (s < S) & real)
-    write(now + H * ROWS, s, root_state, S)
-    tl.debug_barrier()
-
-    # What would be hoisted out of this loop does not fit in the registers.
-    for step in tl.range(steps, num_stages=1, disable_licm=True):
-        proposed = None
-        if weights.policy is not None:
-            network(weights.policy, now, head, hidden, RELU, PRECISION)
-            proposed = tanh(read(head, a, A))
-        action = choose(for_choose, step, root, roots, n, width, states, proposed, a, S, A)
-        write(now + (H + S) * ROWS, a, action, A)
+    if helper < 0:
+        row, real, rows = root * width + n, n < width, roots.to(tl.int64) * width
+        s, a = tl.arange(0, sizes.state_tile)[:, None], tl.arange(0, sizes.action_tile)[:, None]
+        head, states = (
+            work.heads + tile * sizes.head * ROWS,
+            work.states + root * (steps + 1) * width * S,
+        )
+        now, old, new = latents, work.beliefs, work.beliefs + rows * H
+        counter, used = tl.load(counters[0]), (rows * S + 1) // 2  # by a step of all programs
+        for lowest in range(0, H, sizes.belief_tile):
+            i = lowest + tl.arange(0, sizes.belief_tile)[:, None]
+            belief = tl.load(start[0] + root * H + i, i < H, 0.0)
+            tl.store(old + row * H + i, belief, (i < H) & real)
+            write(now, i, belief, H)
+        root_state = tl.load(start[1] + root * S + s, s < S, 0.0)
+        tl.store(states + n * S + s, root_state, (s < S) & real)
+        write(now + H * ROWS, s, root_state, S)
         tl.debug_barrier()
 
-        dense(weights.embed, now + H * ROWS, hidden[0], ACTIVATION, PRECISION)
-        for start in range(0, H, sizes.belief_tile):
-            j = start + tl.arange(0, sizes.belief_tile)[:, None]
-            exact = tl.load(old + row * H + j, (j < H) & real, 0.0)
-            exact = gru(weights, hidden[0], now, j, exact, H, PRECISION)
-            tl.store(new + row * H + j, exact, (j < H) & real)
-            write(after, j, exact, H)
-        tl.debug_barrier()
+        # What would be hoisted out of this loop does not fit in the registers.
+        for step in tl.range(steps, num_stages=1, disable_licm=True):
+            after, proposed = now + (H + S + A) * ROWS, None
+            if weights.policy is not None:
+                network(weights.policy, now, head, hidden, RELU, PRECISION)
+                proposed = tanh(read(head, a, A))
+            action = choose(for_choose, step, root, roots, n, width, states, proposed, a, S, A)
+            write(now + (H + S) * ROWS, a, action, A)
+            tl.debug_barrier()
 
-        network(weights.prior, after, head, hidden, ACTIVATION, PRECISION)
-        raw = read(head + S * ROWS, s, S)
-        std = tl.maximum(raw, 0.0) + tl.log(1 + tl.exp(-tl.abs(raw))) + _MIN_STD
-        state = read(head, s, S) + std * normal(counter + step * used, row * S + s)
-        states += width * S
-        tl.store(states + n * S + s, state, (s < S) & real)
-        write(after + H * ROWS, s, state, S)
-        tl.debug_barrier()
+            dense(weights.embed, now + H * ROWS, hidden[0], ACTIVATION, PRECISION)
+            for lowest in range(0, H, sizes.belief_tile):
+                j = lowest + tl.arange(0, sizes.belief_tile)[:, None]
+                exact = tl.load(old + row * H + j, (j < H) & real, 0.0)
+                exact = gru(weights, hidden[0], now, j, exact, H, PRECISION)
+                tl.store(new + row * H + j, exact, (j < H) & real)
+                write(after, j, exact, H)
+            tl.debug_barrier()
 
-        reward = rewards + step * tiles * ROWS + first
-        network(weights.reward, after, reward, hidden, ACTIVATION, PRECISION)
-        now, after, old, new = after, now, new, old
-
-    score(for_score, steps, root, n, width, rewards, tiles * ROWS)
-    advance(counters, counter + steps * used)
+            network(weights.prior, after, head, hidden, ACTIVATION, PRECISION)
+            raw = read(head + S * ROWS, s, S)
+            std = tl.maximum(raw, 0.0) + tl.log(1 + tl.exp(-tl.abs(raw))) + _MIN_STD
+            state = read(head, s, S) + std * normal(counter + step * used, row * S + s)
+            states += width * S
+            tl.store(states + n * S + s, state, (s < S) & real)
+            write(after + H * ROWS, s, state, S)
+            tl.debug_barrier()
+            tl.atomic_xchg(imagined, step + 1, sem="release")
+            now, old, new = after, new, old
+        advance(counters, counter + steps * used, roots * tiles)
+    else:
+        rewards = work.rewards + root * steps * tiles * ROWS
+        for step in tl.range(helper, steps, helpers, num_stages=1, disable_licm=True):
+            while tl.atomic_add(imagined, 0, sem="acquire") <= step:
+                pass
+            tl.debug_barrier()
+            latent, reward = (
+                latents + (step + 1) * (H + S + A) * ROWS,
+                rewards + step * tiles * ROWS,
+            )
+            network(weights.reward, latent, reward + first, hidden, ACTIVATION, PRECISION)
+        if tl.atomic_add(helped, 1, sem="acq_rel") == helpers - 1:
+            tl.debug_barrier()
+            score(for_score, steps, root, n, width, rewards, tiles * ROWS)
+            tl.store(imagined, 0)
+            tl.store(helped, 0)

@@ -54,16 +54,8 @@ def test_the_command_prints_and_stores_every_part(cli, weights, device, monkeypa
     results = json.loads(Path("out.json").read_text())
     assert status == 0
     assert results["hardware"] in out
-    for part in (
-        "decision",
-        "pendulum",
-        "phases",
-        "ward",
-        "counts",
-        "mujoco",
-        "reserved",
-        "scaling",
-    ):
+    on_a_cpu = ("mujoco", "reserved") if device == "cpu" else ()
+    for part in ("decision", "pendulum", "phases", "ward", "counts", "scaling", *on_a_cpu):
         assert results[part]
         assert all(row["name"] in out for row in results[part])
     assert all(0 < row["share"] < 1 for row in results["phases"])
@@ -88,11 +80,12 @@ def test_the_parts_of_an_episode_add_up():
 def test_mujocos_own_rollout_makes_the_steps_of_the_decision(monkeypatch):
     env, simulator = physics._open("Hopper-v5", threads=1)
     config, made, real = CMCGSConfig(budget=300), [], type(simulator).__call__
-    replay = physics._replay(env, simulator, config)
+    replay = physics._replay(env, physics._steps(env, simulator, config))
     monkeypatch.setattr(type(simulator), "__call__", lambda *x: made.append(real(*x)) or made[-1])
     physics._decision(env, simulator, config)()
     joints = torch.cat([after.qpos for after, *_ in made])
-    assert replay()[0][:, -1, 1:7] == pytest.approx(joints.numpy(), abs=1e-6)
+    replayed = torch.cat([torch.from_numpy(states[:, -1, 1:7]) for states, _ in replay()])
+    assert replayed.numpy() == pytest.approx(joints.numpy(), abs=1e-6)
 
 
 def test_the_pendulum_is_gymnasiums():

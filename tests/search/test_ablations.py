@@ -37,9 +37,9 @@ def root_samples(graph):
 
 
 def test_every_variant_of_the_papers_tables_is_a_flag_and_changes_the_search(cli):
-    scripts, seen = ROOT / "scripts", set()
-    variants = read(scripts / "control-ablations.toml").variants
-    linkages = read(scripts / "planet-linkage.toml").config["clustering"][1:]
+    studies, seen = ROOT / "studies/paper", set()
+    variants = read(studies / "control-ablations.toml").variants
+    linkages = read(studies / "planet-linkage.toml").config["clustering"][1:]
     named = [v for v in variants if {"bandit", "clustering", "covariance"} & set(v)]
     for variant in [{}, *named, *({"clustering": name} for name in linkages)]:
         seen.add(plan(config={"epsilon": 0.7, **variant}).graph.sample_actions.sum().item())

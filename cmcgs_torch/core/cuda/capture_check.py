@@ -15,7 +15,7 @@ _COPIES = (Tensor.tolist, Tensor.numpy, Tensor.cpu, Tensor.__array__)
 # These wait on CUDA, though no tag says so: to check a status or a range, or to size their work.
 _WAITING = (
     *("_linalg_", "cholesky", "histc", "embedding_renorm", "_ctc_loss", "_pack_padded_sequence"),
-    *(f"linalg_{name}" for name in ("chol", "eig", "inv", "svd", "lstsq", "pinv", "matrix_exp")),
+    *(f"linalg_{name}" for name in ("eig", "inv", "svd", "lstsq", "pinv", "matrix_exp")),
 )
 # And so do these forms, which check a deviation or take a number from a tensor.
 _WAITING_FORMS = {

@@ -21,7 +21,7 @@ from cmcgs_torch.experiments.grid.source import Machine
 from cmcgs_torch.experiments.play.episodes import Tick
 from cmcgs_torch.experiments.play.jobs import Finished, Job, Worker
 from cmcgs_torch.experiments.play.workers import packed
-from planet.atomic import replacing
+from planet.atomic import write_json
 
 try:
     import submitit
@@ -41,9 +41,7 @@ class _Task(submitit.helpers.Checkpointable):
         sys.path += [folder for folder in path if folder not in sys.path]  # for a user's modules
         job = pickle.loads(content)
         set_up_process(machine.threads, choose_device(machine.device))
-        result = Worker(machine).do(job)
-        with replacing(job.file(".json")) as file:
-            file.write(json.dumps(result).encode())
+        write_json(job.file(".json"), Worker(machine).do(job))
 
 
 def do_on_slurm(

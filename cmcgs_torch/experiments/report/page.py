@@ -16,7 +16,7 @@ from cmcgs_torch.experiments.results.across import across_tasks
 from cmcgs_torch.experiments.results.merge import Merged, merge
 from cmcgs_torch.experiments.results.store import Record
 from cmcgs_torch.experiments.results.summary import Row, summarise
-from planet.atomic import make_folder, replacing
+from planet.atomic import make_folder, replacing, write_text
 
 _FIGURES = {
     "returns": ("Returns", "Means with their intervals. Each dot is an episode."),
@@ -88,8 +88,7 @@ def write(
 
 def write_closing(rows: list[Row], folder: Path) -> None:
     """The table and the plot that a run leaves in its folder."""
-    with replacing(folder / "summary.txt") as file:
-        file.write(f"{formats.closing_table(rows)}\n".encode())
+    write_text(folder / "summary.txt", f"{formats.closing_table(rows)}\n")
     with matplotlib.rc_context(figures.STYLE), replacing(folder / "returns.png") as file:
         figures.draw_returns(rows).savefig(file, format="png", dpi=150)
 

@@ -15,7 +15,7 @@ from cmcgs_torch.experiments.report import figures, formats
 from cmcgs_torch.experiments.results.across import across_tasks
 from cmcgs_torch.experiments.results.store import Record
 from cmcgs_torch.experiments.results.summary import Row
-from planet.atomic import replacing
+from planet.atomic import replacing, write_text
 
 
 class Trial(NamedTuple):
@@ -38,9 +38,8 @@ def write(tuned: Tuned, settings: Settings, presets: list[str], folder: Path) ->
     pasted = [_to_paste(settings, presets[0], name, fixed | x) for name, x in tuned.best.items()]
     trials = (x._asdict() | {"settings": json.dumps(x.settings)} for x in tuned.trials)
     summary = "\n\n".join([formats.closing_table(tuned.rows), *pasted]) + "\n"
-    for name, text in (("summary.txt", summary), ("trials.csv", formats.as_csv(trials))):
-        with replacing(folder / name) as file:
-            file.write(text.encode())
+    write_text(folder / "summary.txt", summary)
+    write_text(folder / "trials.csv", formats.as_csv(trials))
     with matplotlib.rc_context(figures.STYLE), replacing(folder / "tuning.png") as file:
         _draw(tuned).savefig(file, format="png", dpi=150)
 

@@ -1,21 +1,15 @@
 """Statistics across tasks, as rliable defines them (Agarwal et al., 2021).
 
-Each takes, for every task, the weights [R, n] that R resamples give to its n values. So every
-task counts the same, even if some have more episodes.
+Every task counts the same, even if some have more episodes. Those lie along the last axis.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from cmcgs_torch.experiments.results.intervals import Estimate
+from cmcgs_torch.experiments.results.intervals import Estimate, stratified
 from cmcgs_torch.experiments.results.summary import Group, Row
-
-_RESAMPLES, _AT_ONCE = 5000, 100
-
-Arrays = Sequence[np.ndarray]
 
 
 class Across(NamedTuple):
@@ -75,40 +69,25 @@ def _across(group: Group, name: str, rows: list[Row]) -> Across:
     )
 
 
-def stratified(
-    statistic: Callable[[Arrays, Arrays], np.ndarray], strata: Sequence[Sequence[float]]
-) -> Estimate:
-    """With the 95% percentile interval of a bootstrap that resamples within each stratum."""
-    values, random = [np.sort(x) for x in strata], np.random.default_rng(0)
-    even = [np.full(len(x), 1 / len(x)) for x in values]
-    point = float(statistic(values, [weights[None] for weights in even])[0])
-    if min(map(len, values)) < 2:
-        return Estimate(point, np.nan, np.nan)
-    resampled: Any = [
-        statistic(values, [random.multinomial(len(p), p, _AT_ONCE) / len(p) for p in even])
-        for _ in range(_RESAMPLES // _AT_ONCE)
-    ]
-    return Estimate(point, *map(float, np.quantile(resampled, [0.025, 0.975])))
+def mean(*tasks: np.ndarray, axis: int) -> np.ndarray:
+    return np.mean([x.mean(axis) for x in tasks], axis=0)
 
 
-def mean(values: Arrays, weights: Arrays) -> np.ndarray:
-    return np.mean([w @ x for x, w in zip(values, weights, strict=True)], axis=0)
-
-
-def interquartile_mean(values: Arrays, weights: Arrays) -> np.ndarray:
+def interquartile_mean(*tasks: np.ndarray, axis: int) -> np.ndarray:
     """The mean of all episodes, without the best and the worst quarter, rounded down."""
-    pooled = np.concatenate(values)
-    order, cut = pooled.argsort(), len(pooled) // 4 / len(pooled)
-    reached = (np.hstack(weights)[:, order].cumsum(1) / len(values)).clip(cut, 1 - cut)
-    return np.diff(reached, axis=1, prepend=cut) @ pooled[order] / (1 - 2 * cut)
+    pooled, counts = np.concatenate(tasks, axis), np.array([x.shape[axis] for x in tasks])
+    weights, cut = (1 / counts / len(tasks)).repeat(counts), counts.sum() // 4 / counts.sum()
+    reached = weights[pooled.argsort(axis)].cumsum(axis).clip(cut, 1 - cut)
+    shares = np.diff(reached, axis=axis, prepend=cut) / (1 - 2 * cut)
+    return (shares * np.sort(pooled, axis)).sum(axis)
 
 
-def improvement(values: Arrays, weights: Arrays) -> np.ndarray:
-    """P(X > Y), with half of the ties, over the tasks. The strata are all of X's, then Y's."""
-    count, chances = len(values) // 2, []
-    for task in range(count):
-        x, y = values[task], values[count + task]
-        below = np.pad(weights[count + task].cumsum(1), ((0, 0), (1, 0)))
-        beaten = (below[:, y.searchsorted(x, "left")] + below[:, y.searchsorted(x, "right")]) / 2
-        chances.append((weights[task] * beaten).sum(1))
-    return np.mean(chances, axis=0)
+def improvement(*tasks: np.ndarray, axis: int) -> np.ndarray:
+    """P(X > Y), with half of the ties. The tasks are all of X's, and then all of Y's."""
+    from scipy.stats import rankdata
+
+    def chance(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        ranks, n = rankdata(np.concatenate([x, y], axis), axis=axis), x.shape[axis]
+        return (ranks[..., :n].mean(axis) - (n + 1) / 2) / y.shape[axis]
+
+    return np.mean([*map(chance, tasks, tasks[len(tasks) // 2 :])], axis=0)

@@ -14,7 +14,7 @@ import filelock
 
 from cmcgs_torch.core.config import NOT_NEGATIVE, SWITCH, TEXT, Rule, at_least, one_of
 from cmcgs_torch.experiments.grid import spelling
-from planet.atomic import make_folder, replacing
+from planet.atomic import make_folder, write_json, write_text
 
 FORMAT_VERSION = 1
 
@@ -88,9 +88,7 @@ class Store:
         )
 
     def write_header(self, header: Record) -> None:
-        with replacing(self.header_path) as file:
-            text = json.dumps({"format_version": FORMAT_VERSION, **header}, indent=2)
-            file.write(text.encode() + b"\n")
+        write_json(self.header_path, {"format_version": FORMAT_VERSION, **header})
 
     def read(self, header: Record) -> list[Record]:
         """The finished episodes."""
@@ -107,10 +105,9 @@ class Store:
 
     def fix_torn_line(self) -> None:
         """So that more lines can follow: after a torn one, or in another encoding."""
-        whole = "".join(line + "\n" for line in self._lines()).encode()
-        if self.episodes_path.exists() and self.episodes_path.read_bytes() != whole:
-            with replacing(self.episodes_path) as file:
-                file.write(whole)
+        whole = "".join(line + "\n" for line in self._lines())
+        if self.episodes_path.exists() and self.episodes_path.read_bytes() != whole.encode():
+            write_text(self.episodes_path, whole)
 
     def append(self, records: list[Record]) -> None:
         self._append(b"".join(json.dumps(record).encode() + b"\n" for record in records))

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from cmcgs_torch.experiments.report.figures import STYLE
 from cmcgs_torch.experiments.report.formats import as_csv
-from planet.atomic import replacing
+from planet.atomic import replacing, write_text
 
 _COLUMNS = ("episode", "seconds", "return", "test", "observation_loss", "reward_loss", "kl")
 _FRAMES = 10
@@ -23,8 +23,7 @@ def write_curve(curve: list[dict[str, Any]], task: str, target: Path) -> None:
         return [row["episode"] for row in rows], [row[name] for row in rows]
 
     table = as_csv({name: row.get(name) for name in _COLUMNS} for row in curve)
-    with replacing(target.with_name(f"{target.stem}-curve.csv")) as file:
-        file.write(table.encode())
+    write_text(target.with_name(f"{target.stem}-curve.csv"), table)
     with matplotlib.rc_context(STYLE):
         figure = Figure((6.8, 2.6), layout="constrained")
         returns, losses = figure.subplots(1, 2)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import runpy
 import shutil
 import subprocess
 import sys
@@ -19,7 +20,7 @@ from cmcgs_torch.experiments.grid.source import Machine
 from cmcgs_torch.experiments.grid.study import read
 
 MINIMAL = 'tasks = ["toy"]\nplanners = ["cmcgs", "cem"]\nepisodes = 4\n'
-SCRIPTS = ROOT / "scripts"
+STUDIES = ROOT / "studies"
 
 
 def study(text, name="study.toml"):
@@ -98,10 +99,12 @@ def test_a_mistake_is_named_before_any_work(line, message, refused):
     assert not Path("runs").exists()
 
 
-@pytest.mark.parametrize("path", sorted(SCRIPTS.glob("*.toml")), ids=lambda path: path.name)
+@pytest.mark.parametrize("path", sorted(STUDIES.glob("*/*.toml")), ids=lambda path: path.name)
 def test_the_recipes_are_valid(path, cli):
     if (checkpoint := read(path).checkpoint) and not Path(checkpoint).exists():
         pytest.skip("its third-party weights are not here")
+    ensemble = runpy.run_path(str(ROOT / "examples/ensemble.py"))["Ensemble"]()
+    torch.save(ensemble.state_dict(), "ensemble.pt")
     status, out, _ = cli("run --dry-run", path)
     assert (status, len(out.splitlines()) > 1) == (0, True)
 

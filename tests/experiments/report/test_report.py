@@ -138,7 +138,7 @@ def test_names_stay_text(cli):
 def test_committed_results_open_and_equal_time_gets_its_own_rows(cli):
     assert cli("report --out here", RESULTS / "12000/cheetah-run")[0] == 0
     rows = {row["planner"]: row for row in table("here/report.csv")}
-    assert set(rows) == {"cmcgs", "cmcgs (tuned)", "cem", "cem (equal time)"}
+    assert set(rows) == {"cmcgs", "cem", "cem (equal time)"}
     assert {(row["budget"], row["episodes"]) for row in rows.values()} == {("12000", "20")}
 
 

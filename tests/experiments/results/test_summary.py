@@ -4,7 +4,7 @@ from scipy import stats
 
 from cmcgs_torch.experiments.report.formats import closing_table
 from cmcgs_torch.experiments.results import across
-from cmcgs_torch.experiments.results.intervals import estimate, student_t
+from cmcgs_torch.experiments.results.intervals import estimate
 from cmcgs_torch.experiments.results.summary import summarise
 
 
@@ -13,19 +13,13 @@ def record(planner, seed, value, seconds=0.1):
     return {"task": "a-b", "planner": planner, "seed": seed, "return": value, **rest}
 
 
-@pytest.mark.parametrize("freedom", [1, 2, 4, 30, 2000])
-def test_students_quantile(freedom):
-    assert student_t(freedom) == pytest.approx(stats.t.ppf(0.975, freedom), rel=1e-4)
-
-
 def test_three_episodes_get_students_interval_and_skewed_ones_the_bootstraps():
     few = [500, 560, 590]
     assert estimate(few)[1:] == pytest.approx(
         stats.t.interval(0.95, 2, 550, stats.sem(few)), rel=1e-4
     )
     skewed = np.array([0.0] * 97 + [100] * 3)
-    expected = stats.bootstrap([skewed], np.mean, method="percentile").confidence_interval.high
-    assert estimate(skewed).high == pytest.approx(expected)
+    assert estimate(skewed).high == pytest.approx(stats.binom.ppf(0.975, 100, 0.03))
 
 
 def test_differences_are_paired_by_seed():
@@ -67,14 +61,13 @@ def plain_improvement(*samples):
     ids=["mean", "interquartile mean", "improvement"],
 )
 @pytest.mark.parametrize("episodes", [7, 12])
-def test_statistics_across_tasks_equal_scipys_stratified_bootstrap(ours, theirs, episodes):
+def test_statistics_across_tasks_equal_a_plain_stratified_bootstrap(ours, theirs, episodes):
     random = np.random.default_rng(episodes)
     tasks = [(random.exponential(5, episodes) + task % 3).round() for task in range(6)]  # with ties
     found = across.stratified(ours, tasks)
     assert found.mean == pytest.approx(theirs(*tasks))
-    low, high = stats.bootstrap(
-        tasks, theirs, n_resamples=2000, vectorized=False, method="percentile", random_state=0
-    ).confidence_interval
+    resampled = [theirs(*(random.choice(x, episodes) for x in tasks)) for _ in range(2000)]
+    low, high = np.quantile(resampled, [0.025, 0.975])
     assert found[1:] == pytest.approx((low, high), abs=0.07 * (high - low))
 
 
