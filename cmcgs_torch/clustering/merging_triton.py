@@ -120,7 +120,7 @@ def _find_nearest(work: tl.tuple, problem: tl.tensor, tile: tl.tensor, count: tl
 def _merge_pairs(work: tl.tuple, problem: tl.tensor, count: tl.tensor) -> tl.tensor:
     """The first of a pair takes in the other. Returns how many clusters are left."""
     start, j = problem * work.points, tl.arange(0, work.block)
-    sizes, ranks, names = work.sizes + start, work.ranks + start, work.names + start
+    ranks, names = work.ranks + start, work.names + start
     name = tl.load(names + j, j < count, 0)
     rank = tl.load(ranks + name)
     partner = (rank & _NAMES).to(tl.int32) ^ name

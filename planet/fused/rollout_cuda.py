@@ -19,7 +19,9 @@ from planet.spec import Spec
 ROWS = 16  # trajectories of one program: the narrowest product that tensor cores take
 ACTIVATIONS = (None, "relu", "elu")
 _WARPS, _MOST_OUTPUTS, _MOST_HELPERS = 8, 256, 3
-_ROOM, _LEAST_PART, _MOST_PART, _PART, _GRU_PART, _STAGES, _GRU_STAGES = 0.92, 32, 256, 64, 32, 8, 4
+_ROOM = 0.92  # the share of shared memory for weights on their way to a product
+_LEAST_PART, _PART, _MOST_PART = 32, 64, 256  # inputs of a product: `_PART` with the widest tile
+_STAGES, _GRU_STAGES = 8, 4  # at most
 
 
 class Layer(NamedTuple):
@@ -65,27 +67,18 @@ class Work(NamedTuple):
 
 
 def pack(networks: Networks, dtype: torch.dtype, device: torch.device) -> Weights:
-    room = int(_ROOM * gpu.card(device).shared_memory) // dtype.itemsize  # for weights on their way
+    room = int(_ROOM * gpu.card(device).shared_memory) // dtype.itemsize
     most = min(_MOST_OUTPUTS, 1 << (room // (3 * 3 * _LEAST_PART)).bit_length() - 1)
 
     def layer(weight: Tensor, bias: Tensor, gates: int = 1) -> Layer:
         outputs, inputs = weight.shape
         tile = min(most, gpu.block(outputs // gates, 16))
-        part = (
-            _GRU_PART
-            if gates > 1
-            else min(gpu.block(inputs, _LEAST_PART), _MOST_PART, _PART * most // tile)
-        )
-        stages = min(
-            _GRU_STAGES if gates > 1 else _STAGES,
-            -(-inputs // part) + 1,
-            room // (part * (gates * tile + ROWS)),
-        )
+        widest = min(gpu.block(inputs, _LEAST_PART), _MOST_PART, _PART * most // tile)
+        part, stages = (_LEAST_PART, _GRU_STAGES) if gates > 1 else (widest, _STAGES)
+        stages = min(stages, -(-inputs // part) + 1, room // (part * (gates * tile + ROWS)))
         parts = F.pad(weight.detach(), (0, -inputs % part)).unflatten(1, (-1, part))
-        packed, sizes = (
-            parts.transpose(0, 1).to(dtype).contiguous(),
-            (inputs, outputs, tile, part, stages),
-        )
+        packed = parts.transpose(0, 1).to(dtype).contiguous()
+        sizes = (inputs, outputs, tile, part, stages)
         return Layer(packed, bias.detach().contiguous(), *map(gpu.Constant, sizes))
 
     def layers(*modules: Any) -> tuple[Layer, ...]:

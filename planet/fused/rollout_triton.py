@@ -1,10 +1,10 @@
 """The kernel that `rollout_cuda.py` launches. Importing this loads Triton.
 
 One program takes a tile of one root's trajectories through all their steps. No step needs the last
-one's reward, so helpers on other multiprocessors compute those while it goes on. Programs take their
-roles in the order in which they start, so a helper waits only for a program that is running.
+one's reward, so helpers on other multiprocessors compute those while it goes on. Programs take
+their roles in the order in which they start, so a helper waits only for a program that is running.
 
-Only the inputs of the matrix products are rounded: the belief, the state and all sums stay in float32.
+Only the inputs of the matrix products are rounded: the belief, the state and all sums are float32.
 """
 
 import triton

@@ -54,8 +54,7 @@ def test_the_command_prints_and_stores_every_part(cli, weights, device, monkeypa
     results = json.loads(Path("out.json").read_text())
     assert status == 0
     assert results["hardware"] in out
-    on_a_cpu = ("mujoco", "reserved") if device == "cpu" else ()
-    for part in ("decision", "pendulum", "phases", "ward", "counts", "scaling", *on_a_cpu):
+    for part in {*PARTS} - {"start", "threads", "twins"}:
         assert results[part]
         assert all(row["name"] in out for row in results[part])
     assert all(0 < row["share"] < 1 for row in results["phases"])
