@@ -1,8 +1,9 @@
 """Names, numbers, lists, paths and files, as people type them. Nothing here loads torch."""
 
 import ast
-import codecs
 import difflib
+import io
+import json
 import os
 import re
 from collections.abc import Collection, Iterable
@@ -100,14 +101,9 @@ def device(given: str) -> str:
 
 def decode(data: bytes) -> str:
     """A file as any editor saves it, with plain line ends."""
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif data[:2].count(0) == 1:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
-    else:
-        encoding = "utf-8-sig"
+    encoding = json.detect_encoding(data.rstrip(b"\0"))  # a crash may leave a file of zeros
     try:
-        return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+        return io.TextIOWrapper(io.BytesIO(data), encoding).read()
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
         raise ValueError(f"line {line} is neither UTF-8 nor UTF-16; save it as UTF-8") from None
