@@ -13,7 +13,7 @@ _DECISIONS = 10  # a round
 
 
 def measure(setup: Setup) -> list[Row]:
-    """For the two small budgets, where the rest weighs most. Nothing for weights without a task."""
+    """For the small budgets, where the rest weighs most. Nothing for weights without a task."""
     rows: list[Row] = []
     for name, config in searches(setup)[1:]:
         if (arena := Arena(setup, config=config)).world.spec.task is None:

@@ -43,7 +43,7 @@ def as_on_a_gpu(kernels_of: Callable[..., int] | None = None) -> Iterator[Counte
             (gpu, "serves", lambda device: True),
             (gpu, "_run", lambda *_: counter.run(1, lambda: None)),
             (Twins, "kernel", partial(_kernel, counter)),
-            (ward, "prepare_ward", lambda device: partial(_kernel, counter, _WARD)),
+            (ward, "_checked_kernel", lambda device: partial(_kernel, counter, _WARD)),
         ):
             stack.enter_context(mock.patch.object(owner, name, value))
         stack.enter_context(mock.patch.dict(os.environ, CMCGS_KERNELS="0"))

@@ -1,6 +1,7 @@
 """That the benchmark measures what it says. No test here looks at how long anything takes."""
 
 import json
+from collections import Counter
 from pathlib import Path
 
 import gymnasium
@@ -54,7 +55,8 @@ def test_the_command_prints_and_stores_every_part(cli, weights, device, monkeypa
     results = json.loads(Path("out.json").read_text())
     assert status == 0
     assert results["hardware"] in out
-    for part in {*PARTS} - {"start", "threads", "twins"}:
+    assert results["episode"] == []  # these weights name no task
+    for part in {*PARTS} - {"start", "threads", "twins", "episode"}:
         assert results[part]
         assert all(row["name"] in out for row in results[part])
     assert all(0 < row["share"] < 1 for row in results["phases"])
@@ -72,7 +74,10 @@ def test_the_parts_of_an_episode_add_up():
         "encoding",
         "physics and rendering",
     ]
-    assert sum(row["share"] for row in rows) == pytest.approx(2)
+    totals = Counter()
+    for row in rows:
+        totals[row["name"].partition(": ")[0]] += row["share"]
+    assert totals == pytest.approx({"cmcgs": 1, "cmcgs-fast": 1, "cmcgs-auto": 1})
     assert all(row["seconds"] > 0 for row in rows)
 
 
