@@ -113,6 +113,7 @@ def curves() -> None:
             axes.set(title=title, xlabel="ms a decision", ylabel="mean return", xscale="log")
             axes.set_ylim(min(means) - 40, max(means) + 60)
             axes.xaxis.set_major_formatter("{x:g}")
+            axes.xaxis.set_minor_formatter("")
             axes.grid(alpha=0.25)
         figure.axes[0].legend(frameon=False, loc="lower right")
         metadata = {"Description": json.dumps(drawn)}
