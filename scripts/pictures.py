@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 from matplotlib.patches import Circle
 from PIL import Image
 from torch import Tensor
@@ -112,6 +113,7 @@ def curves() -> None:
             means = [row[1] for rows in own.values() for row in rows]
             axes.set(title=title, xlabel="ms a decision", ylabel="mean return", xscale="log")
             axes.set_ylim(min(means) - 40, max(means) + 60)
+            axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
             axes.xaxis.set_major_formatter("{x:g}")
             axes.xaxis.set_minor_formatter("")
             axes.grid(alpha=0.25)
