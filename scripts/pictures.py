@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator
 from matplotlib.patches import Circle
+from matplotlib.ticker import LogLocator
 from PIL import Image
 from torch import Tensor
 
