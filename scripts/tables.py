@@ -312,10 +312,8 @@ def bench(path: Path, part: str) -> list[dict[str, Any]]:
 
 
 def named(row: Row) -> str:
-    task, family = row.group.task, row.records[0]["family"]
-    if family == "true dynamics":
-        return f"{task}, {family}"
-    return task if family == "shipped" or ":" in task else f"{task}, third-party"
+    notes = {"shipped": "", "own model": "", "true dynamics": ", true dynamics"}
+    return row.group.task + notes.get(row.records[0]["family"], ", third-party")
 
 
 def digits(row: Row) -> str:
