@@ -59,11 +59,6 @@ class Spec:
             raise ValueError(f"task is {self.task!r}; expected a name such as 'cheetah-run'")
 
     @property
-    def state_holds_pose(self) -> bool:
-        """Whether training made the stochastic state alone predict the pose and the velocities."""
-        return "recipe" in self.training
-
-    @property
     def blends_value(self) -> bool:
         """Whether training mixed a learned value into the imagined reward."""
         recipe = self.training.get("recipe", {})

@@ -2,7 +2,6 @@
 
 import copy
 import re
-from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from types import MethodType
 from typing import Any, NamedTuple
@@ -16,8 +15,6 @@ from planet.fused.rollout_cuda import Rollout
 from planet.networks import Networks
 from planet.noise import NormalNoise
 from planet.precision import resolve
-
-_FEEDBACK_UNITS = 64  # of the belief. More of them take longer, and earn no more
 
 
 class Latent(NamedTuple):
@@ -108,27 +105,17 @@ class World:
         """What CMCGS should cluster: the stochastic state, not the belief."""
         return latent.state
 
-    @property
-    def feedback_features(self) -> Callable[[Latent], Tensor]:
-        """The `features` for a search with feedback, such as `CMCGSConfig.auto`.
-
-        A plain PlaNet keeps what it knows in its belief, and its stochastic state is mostly noise.
-        """
-        return World.features if self.spec.state_holds_pose else _part_of_belief
-
     def fused_rollout(self, model: Any, features: Any, policy: Any) -> Rollout | None:
         """`imagine` for whole trajectories in one launch, which a planner on a GPU asks for.
 
         None unless its model, and any features and policy, are this world's own.
         """
         guided = policy == MethodType(World.policy, self) and self.has_heads
-        known = features in (None, World.features, _part_of_belief)
-        own = model == MethodType(World.imagine, self) and known
+        own = model == MethodType(World.imagine, self) and features in (None, World.features)
         if not own or (policy is not None and not guided) or not (weights := self._step.packed):
             return None
         weights = weights if guided else weights._replace(policy=None)
-        units = min(_FEEDBACK_UNITS, self.spec.belief_size) if features is _part_of_belief else 0
-        return Rollout(self.spec, weights, self._noise, Latent, self._progress, units)
+        return Rollout(self.spec, weights, self._noise, Latent, self._progress)
 
     def _head(self, name: str, latent: Latent) -> Tensor:
         if not self.has_heads:
@@ -182,10 +169,6 @@ class World:
         noise = frame.new_empty(frame.shape, dtype=torch.float32)
         noise.uniform_(generator=self._generator)
         return pixels.preprocess(frame, self.spec.preprocessing, noise)
-
-
-def _part_of_belief(latent: Latent) -> Tensor:
-    return latent.belief[:, :_FEEDBACK_UNITS]
 
 
 def check_device(name: str | torch.device) -> torch.device:

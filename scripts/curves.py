@@ -76,9 +76,8 @@ def config_of(record: Record) -> Any:
 def seconds(checkpoint: str, configs: dict[str, tuple[str, Any]], rounds: int) -> Any:
     arena = Arena(Setup(checkpoint=checkpoint, device="cpu"))
     world, space = arena.world, Box(-1, 1, arena.high.shape)
-    options = {"features": world.features, "feedback_features": world.feedback_features, "seed": 0}
     planners = {
-        key: make_planner(name, config, world.imagine, space, **options)
+        key: make_planner(name, config, world.imagine, space, features=world.features, seed=0)
         for key, (name, config) in configs.items()
     }
     return interleave({key: partial(x, arena.roots) for key, x in planners.items()}, rounds)

@@ -49,9 +49,8 @@ class MPCPlanner(nn.Module):
         config = config or CMCGSConfig(budget=budget)
         config = replace(config, budget=min(budget, config.budget))
         low, high = (_per_action(bound, action_size) for bound in (min_action, max_action))
-        features = itemgetter(0 if config.feedback else 1)  # the belief, or the stochastic state
         seed = seed_of_the_program()
-        self.search = CMCGS(self._step, low, high, config=config, features=features, seed=seed)
+        self.search = CMCGS(self._step, low, high, config=config, features=itemgetter(1), seed=seed)
 
     def forward(self, belief: Tensor, state: Tensor) -> Tensor:
         return self.search((belief, state))

@@ -53,9 +53,9 @@ class Arena:
         self.roots = _repeated(latent, roots)
 
     def planner(self, **overrides: Any) -> CMCGS:
-        world, high, config = self.world, self.high, replace(self.config, **overrides)
-        features = world.feedback_features if config.feedback else world.features
-        return CMCGS(world.imagine, -high, high, config=config, features=features, seed=0)
+        model, high, features = self.world.imagine, self.high, self.world.features
+        config = replace(self.config, **overrides)
+        return CMCGS(model, -high, high, config=config, features=features, seed=0)
 
     def cmcgs(self, **overrides: Any) -> Callable[[], Plan]:
         planner = self.planner(**overrides)

@@ -4,8 +4,8 @@ The model's kernel calls two Triton functions of the planner's, for a tile of tr
 [1, M] of one root. The first of its arguments is the planner's own, and the kernel passes it on.
 
     choose(given, step, root, roots, n, width, features, proposed, a, F, A) -> actions [A', M]
-        Before each step. `features` [1, M] point to each trajectory's F. `proposed` are the
-        policy's actions, or None. `a` [A', 1] counts to a power of two that holds the A dimensions.
+        Before each step. `features` points to that step's [N, F]. `proposed` are the policy's
+        actions, or None. `a` [A', 1] counts to a power of two that holds the A dimensions.
     score(given, steps, root, n, width, rewards, stride)
         After the last. `rewards` points to the root's [T, stride].
 """
@@ -33,13 +33,13 @@ class FusedRollout(Protocol):
     def __call__(
         self, roots: State, width: int, steps: int, choose: Callback, score: Callback
     ) -> tuple[Tensor, Tensor, Any]:
-        """Each step's reward [B, T, N], the model's sample before it [B, T, N, S], and a function
-        that gives the last state."""
+        """Each step's reward [B, T, N], the features before it [B, T, N, F], and a function that
+        gives the last state."""
 
 
 class Rollout(NamedTuple):
     rewards: Tensor  # [B, T, N]: each step's part of the return
-    samples: Tensor  # [B, T, N, S]
+    features: Tensor  # [B, T, N, F]
     stats: RolloutStats
 
 
@@ -57,12 +57,12 @@ def roll_out(
     stats = RolloutStats(*(like.new_empty((len(like), width), dtype=dtype) for dtype in dtypes))
     rewards = like.new_empty((len(like), steps, width), dtype=torch.float32)
     score = gpu.Function("cmcgs_torch.core.rollout_stats_triton:score"), (stats, rewards, discount)
-    _, samples, last_state = problem.fused(roots, width, steps, choose, score)
+    _, features, last_state = problem.fused(roots, width, steps, choose, score)
     if problem.value:
         final = final_values(stats, problem.estimate(last_state()).view(-1, width), discount)
         stats = closed(stats, final)
         rewards[:, -1] += final
-    return Rollout(rewards, samples, stats)
+    return Rollout(rewards, features, stats)
 
 
 def checked(problem: Problem, functions: Sequence[Any], steps: int, rows: int, *given: Any) -> Any:

@@ -34,13 +34,13 @@ def choose(
     if step < depth:
         layer, visit = root * shape.layers + step, (root * depth + step) * width + n
         seen, ties = visits.features + visit * F, noise.node_ties + draw * shape.nodes
-        node = _likeliest(graph, shape, layer, features, seen, ties, real, F)
+        node = _likeliest(graph, shape, layer, features + n * F, seen, ties, real, F)
         at = layer * shape.nodes + node
         normal = tl.load(noise.normal + draw * A + a, there, 0.0)
         own = tl.load(graph.nodes.action_mean + at * A + a, there, 0.0)
         if shape.feedback:
             centre, gain = graph.nodes.state_mean + at * F, graph.learned.gain + root * F * A
-            own += _push(features, centre, gain, a, real, F, A)
+            own += _push(features + n * F, centre, gain, a, real, F, A)
         own += tl.load(graph.nodes.action_std + at * A + a, there, 0.0) * normal
         if shape.top > 0:
             count = tl.load(graph.nodes.counts + at)

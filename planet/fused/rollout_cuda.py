@@ -47,7 +47,6 @@ class Sizes(NamedTuple):
     belief: gpu.Constant
     state: gpu.Constant
     action: gpu.Constant
-    shown: gpu.Constant  # as `Rollout.shown`
     hidden: gpu.Constant  # of the widest layer
     head: gpu.Constant  # outputs of the prior or the policy
     belief_tile: gpu.Constant
@@ -104,7 +103,6 @@ class Rollout:
     noise: NormalNoise
     latent: Callable[[Tensor, Tensor], Any]
     progress: dict[int, Tensor]  # by the number of tiles. Kept, as clearing it would be a launch
-    shown: int  # the planner's features are so many units of the belief, or with 0 the state
 
     @property
     def dtype(self) -> torch.dtype:
@@ -157,7 +155,7 @@ class Rollout:
         spec, weights = self.spec, self.weights
         hidden = (weights.embed, *weights.prior[:-1], *weights.reward, *(weights.policy or ()))
         sizes = (
-            *(spec.belief_size, spec.state_size, spec.action_size, self.shown),
+            *(spec.belief_size, spec.state_size, spec.action_size),
             *(max(x.outputs for x in hidden), max(2 * spec.state_size, spec.action_size)),
             *(weights.gru_input.tile, gpu.block(spec.state_size), gpu.block(spec.action_size)),
         )

@@ -38,7 +38,6 @@ def roll_out(
     H: tl.constexpr = sizes.belief
     S: tl.constexpr = sizes.state
     A: tl.constexpr = sizes.action
-    F: tl.constexpr = sizes.shown if sizes.shown else S
     ticket = tl.atomic_add(work.progress, 1, sem="relaxed").to(tl.int64)
     tl.store(work.progress, 0, ticket == tl.num_programs(0) - 1)
     tiles = (width + ROWS - 1) // ROWS  # of a root
@@ -75,8 +74,7 @@ def roll_out(
             if weights.policy is not None:
                 network(weights.policy, now, head, hidden, RELU, PRECISION)
                 proposed = tanh(read(head, a, A))
-            features = old + row * H if sizes.shown else states + n * S
-            action = choose(for_choose, step, root, roots, n, width, features, proposed, a, F, A)
+            action = choose(for_choose, step, root, roots, n, width, states, proposed, a, S, A)
             write(now + (H + S) * ROWS, a, action, A)
             tl.debug_barrier()
 

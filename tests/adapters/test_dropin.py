@@ -75,10 +75,3 @@ def test_it_follows_the_programs_seed():
 
     assert torch.equal(last_actions(1), last_actions(1))
     assert not torch.equal(last_actions(1), last_actions(2))
-
-
-@pytest.mark.parametrize(("config", "size"), [(CMCGSConfig(), 2), (CMCGSConfig.auto(), 5)])
-def test_it_clusters_the_state_and_takes_feedback_from_the_belief(config, size):
-    planner = MPCPlanner(2, 10, 3, 100, 10, Transition(), Reward(), config=config)
-    graph = planner.search.plan((torch.zeros(1, 5), torch.zeros(1, 2))).graph
-    assert graph.sample_features.shape[3] == size

@@ -49,9 +49,8 @@ def compiled(generation, monkeypatch):
 
 def search(world, config, **heads):
     high = [1] * world.spec.action_size
-    features = world.feedback_features if config.feedback else world.features
     planner = CMCGS(
-        world.imagine, [-1] * len(high), high, config=config, features=features, **heads
+        world.imagine, [-1] * len(high), high, config=config, features=world.features, **heads
     )
     return planner(world.initial(1))
 
@@ -74,14 +73,6 @@ def test_every_kernel_fits_every_gpu(precision, compiled):
     search(world, config, policy=world.policy)
     ward_cluster(torch.zeros(2, 500, 30), 3)
     assert len(compiled) == 8
-
-
-@pytest.mark.long
-@pytest.mark.parametrize("generation", [75, 90])
-def test_feedback_from_a_plain_planets_belief_compiles(compiled):
-    world = planet.World(Networks(planet.Spec(action_size=6)), precision="fp16")
-    search(world, CMCGSConfig.auto())
-    assert "roll_out" in compiled
 
 
 @pytest.mark.long

@@ -132,21 +132,19 @@ def test_a_whole_decision_on_planet_equals_the_torch_search(heads, kernel_device
     torch.testing.assert_close(leaves(found), leaves(expected), atol=1e-3, rtol=1e-3)
 
 
-@pytest.mark.parametrize(("features", "size"), [("features", 35), ("feedback_features", 64)])
-def test_the_rollout_adds_the_feedback_that_the_torch_search_does(features, size, kernel_device):
+def test_the_rollout_adds_the_feedback_that_the_torch_search_does(kernel_device):
     def make():
-        own = networks(state_size=35, belief_size=70)
+        own = networks(state_size=35)
         world = planet.World(own, device=kernel_device, precision="fp32", seed=0)
         config = CMCGSConfig.auto(budget=120, max_depth=3, max_nodes=2, feedback_ridge=0.001)
-        options = {"config": config, "features": getattr(world, features), "seed": 0}
+        options = {"config": config, "features": world.features, "seed": 0}
         planner = CMCGS(world.imagine, [-1] * 3, [1] * 3, **options)
         planner(roots_of(world, 2))
         assert planner._warm_start.memory["gain"].abs().max() > 0.05
         return planner
 
     planner = make()
-    graph = planner.plan(roots_of(planner.model.__self__, 2)).graph
-    assert graph.sample_features.shape[3] == size
+    planner(roots_of(planner.model.__self__, 2))
     twins = planner._accelerator().twins
     assert twins.checks["rollout"] == 4
     assert not twins.refused
@@ -241,6 +239,6 @@ def test_the_noise_of_a_kernel_is_the_worlds(kernel_device):
     problem = Problem(world.imagine, space, fused=fused.offered(world.imagine, None, None))
     given = (torch.zeros(2, 1, 15, 3, device=kernel_device), space, None, 0)
     choose = gpu.Function("cmcgs_torch.baselines.shooting_triton:choose"), given
-    states = fused.roll_out(problem, world.initial(1), 15, 2, 1.0, choose).samples[0, 1]
+    states = fused.roll_out(problem, world.initial(1), 15, 2, 1.0, choose).features[0, 1]
     assert states.abs().max() > 2.5
     torch.testing.assert_close(states / (np.log(2) + 0.1), noise.like(states), atol=1e-4, rtol=1e-4)

@@ -98,10 +98,3 @@ def test_it_plays_well_from_frames_and_its_own_actions_alone():
     agent = planet.Agent(world, planner)
     assert {(frame.dtype, frame.shape) for frame in frames} == {(torch.uint8, (1, 240, 320, 3))}
     np.testing.assert_array_equal([agent.act(frame) for frame in frames[:-1]], actions[1:])
-
-
-def test_feedback_reads_the_belief_unless_the_state_was_trained_to_hold_the_pose(weights):
-    shipped, plain = planet.load("cartpole-swingup"), planet.load(weights)
-    latent = planet.Latent(torch.zeros(1, 16), torch.ones(1, 4))
-    assert torch.equal(shipped.feedback_features(latent), latent.state)
-    assert torch.equal(plain.feedback_features(latent), latent.belief)

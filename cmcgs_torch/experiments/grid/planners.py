@@ -106,8 +106,6 @@ def make_planner(
     """It gets those of the offered arguments that it takes, and a value only with a weight."""
     if not getattr(config, "value_weight", None):
         offered.pop("value", None)
-    if (own := offered.pop("feedback_features", None)) and getattr(config, "feedback", False):
-        offered["features"] = own
     kind = (PLANNERS[planner] if isinstance(planner, str) else planner).kind
     taken = {key: x for key, x in offered.items() if key in parameters(kind) and x is not None}
     if offered.get("constraint") and "constraint" not in taken:

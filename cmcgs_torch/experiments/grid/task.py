@@ -27,7 +27,6 @@ class Task:
     _: KW_ONLY
     observe: Callable[[State | None, Tensor | None, Any], State] | None = None
     features: Features | None = None
-    feedback_features: Features | None = None  # in their place, for a search with feedback
     value: Head | None = None
     policy: Head | None = None
     constraint: Constraint | None = None

@@ -140,8 +140,7 @@ def _probe(task: Task) -> str:
             given = layout.decode(torch.from_numpy(flat).float().to(device))
             state, reward, *_ = checked_result(task.model(state, given), state, 1)
             rewards.append(reward)
-        functions = (task.features, task.feedback_features, task.value, task.policy)
-        heads = [function(state) for function in functions if function]
+        heads = [head(state) for head in (task.features, task.value, task.policy) if head]
         heads = leaves([x.sample() if isinstance(x, Distribution) else x for x in heads])
         heads += [task.constraint(state, given)] if task.constraint else []
         real = [torch.tensor(float(env.step(action)[1]))]

@@ -45,7 +45,6 @@ def planet_task(source: Source, world: planet.World, repeat: int | None = None) 
         world.imagine,
         observe=world.observe,
         features=world.features,
-        feedback_features=world.feedback_features,
         seed=world.seed,
         precision=world.precision,
         **heads,

@@ -100,8 +100,7 @@ class Player:
 
     def planner_for(self, arm: Arm) -> Any:
         task = self.task
-        names = ("features", "feedback_features", "value", "policy", "constraint")
-        extras = {name: getattr(task, name) for name in names}
+        extras = {x: getattr(task, x) for x in ("features", "value", "policy", "constraint")}
         return make_planner(arm.entry, arm.config, task.model, self.action_space, **extras)
 
     def play(

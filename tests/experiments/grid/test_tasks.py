@@ -211,20 +211,3 @@ def test_a_script_needs_no_main_guard_for_its_workers(tmp_path):
     tail = "from cmcgs_torch import evaluate\nprint(len(evaluate(task(), budget=300, workers=2)))"
     (tmp_path / "script.py").write_text(OWN + tail)
     assert subprocess.check_output([sys.executable, tmp_path / "script.py"], text=True) == "10\n"
-
-
-@pytest.mark.parametrize(("planner", "read"), [("cmcgs", "features"), ("cmcgs-auto", "feedback")])
-def test_a_search_with_feedback_reads_the_features_that_are_meant_for_it(planner, read):
-    seen = set()
-
-    def reader(name):
-        def features(state):
-            seen.update([name] * (len(state) > 1))  # the task's probe has one row
-            return state
-
-        return features
-
-    readers = {"features": reader("features"), "feedback_features": reader("feedback")}
-    task = Task("Pendulum-v1", lambda state, action: (state, action[:, 0]), **readers)
-    evaluate(task, planner, budget=300, episodes=1, max_decisions=1)
-    assert seen == {read}
