@@ -1,3 +1,4 @@
+import gc
 import os
 import runpy
 import sys
@@ -21,7 +22,10 @@ from cmcgs_jit.triton_first import load_triton
 from cmcgs_torch.cli.main import main
 from cmcgs_torch.core import machine
 from cmcgs_torch.experiments.grid.planners import PLANNERS, make_config
+from cmcgs_torch.experiments.play.jobs import Worker
 from cmcgs_torch.experiments.report import page
+
+_OTHERS = ("cmcgs", "cmcgs-fast", "cem", "icem")  # than one graph search and one shooting planner
 
 torch.set_num_threads(1)
 os.environ.setdefault("LP_NUM_THREADS", "0")
@@ -48,6 +52,18 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "swm" in item.fixturenames:
             item.add_marker("hosts")
+        # The stand-in for a GPU is slow, and what `build` tests on it is the planners' shared code.
+        given = getattr(item, "callspec", None) and item.callspec.params
+        if given and given.get("build") == "stand-in" and given.get("name") in _OTHERS:
+            item.add_marker("long")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection would walk all of torch
+
+
+def pytest_sessionfinish():
+    gc.unfreeze()  # or Triton would report leaks
 
 
 def pytest_runtest_setup(item):
@@ -66,15 +82,19 @@ _SEARCHES = [
 
 @pytest.fixture(params=_SEARCHES, ids="-".join)
 def make(request, monkeypatch):
-    """Builds every planner, on the kernels and on the torch code."""
+    """Builds every planner, on the kernels and on the torch code.
+
+    A tree search makes one step at a time, so it has a smaller budget: `trees`.
+    """
     name, path = request.param
     monkeypatch.setenv("CMCGS_KERNELS", str(int(path == "kernels")))
 
-    def make(model, low=(-1, -1), high=(1, 1), seed=0, **overrides):
-        config = make_config(name, "planet", {"budget": 1200, **overrides})
+    def make(model, low=(-1, -1), high=(1, 1), seed=0, budget=1200, trees=60, **overrides):
+        budget = trees if make.is_tree else budget
+        config = make_config(name, "planet", {"budget": budget, **overrides})
         return resolve_name(PLANNERS[name].planner)(model, low, high, config=config, seed=seed)
 
-    make.name = name
+    make.name, make.is_tree = name, "compile" not in PLANNERS[name].fields
     return make
 
 
@@ -145,6 +165,17 @@ def cli(capsys, tmp_path, monkeypatch, request):
         return status, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def in_this_process(monkeypatch):
+    """A study's jobs, which otherwise start a worker of their own."""
+
+    def do_here(jobs, machine, tick, workers):
+        worker = Worker(machine)
+        return ((job, worker.do(job, tick)) for job in jobs)
+
+    monkeypatch.setattr("cmcgs_torch.experiments.run.do_here", do_here)
 
 
 @pytest.fixture

@@ -35,6 +35,7 @@ def test_the_planet_table_plays_a_folder_of_weights_once(weights, script, monkey
     assert "matched time on" in error
 
 
+@pytest.mark.usefixtures("in_this_process")
 def test_the_planet_table_gives_cem_its_best_tuning_trial(weights, cli, script, monkeypatch):
     monkeypatch.setattr("cmcgs_torch.experiments.play.matching._SECONDS", 0)
     study = (
@@ -58,6 +59,7 @@ def test_the_planet_table_gives_cem_its_best_tuning_trial(weights, cli, script, 
     assert "no episodes of cem on cheetah-run" in script(line, "cheetah-run")[2]
 
 
+@pytest.mark.usefixtures("in_this_process")
 def test_the_planet_table_also_plays_the_best_trial_of_cmcgs(cli, script, monkeypatch):
     monkeypatch.setattr("cmcgs_torch.experiments.play.matching._SECONDS", 0)
     study = 'tasks = "cartpole-swingup"\nplanners = "cmcgs"\nbudgets = 300\nepisodes = 1\n'

@@ -123,7 +123,7 @@ class _Recorder:
             seeding = 2 * len(generators)  # torch fills in each one's seed and offset
             counter.calls += 1 + seeding
             counter.kernels += seeding + sum(kernels for kernels, _ in tape)
-            with counter.paused():
+            with counter.paused(), unwatched():
                 for _, call in tape:
                     call()
 

@@ -7,7 +7,7 @@ from pkgutil import resolve_name
 import numpy as np
 import pytest
 import torch
-from fakes import drift
+from fakes import drift, kaixhin_checkpoint
 
 from cmcgs_torch import (
     ICEM,
@@ -59,6 +59,7 @@ def test_a_delayed_optimum_is_found_and_the_budget_is_spent(name):
 
 
 def test_all_of_them_play_planet(cli, weights):
+    torch.save(kaixhin_checkpoint(embedding=8, observations=5), weights)  # which needs no frames
     line = "compare cartpole-swingup --budget 100 --max-decisions 2 --episodes 1 --workers 1"
     status, out, _ = cli(line, "--checkpoint", weights, "--planners", *SEARCHES)
     assert status == 0

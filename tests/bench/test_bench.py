@@ -48,6 +48,7 @@ def test_the_command_prints_and_stores_every_part(cli, weights, device, monkeypa
     monkeypatch.setattr(scaling, "cases", lambda budget: {"8 roots": cases(budget)["8 roots"]})
     monkeypatch.setattr(physics, "_TASKS", ("walker2d.xml",))
     monkeypatch.setattr(pendulum, "_MORE_ROUNDS", 1)
+    monkeypatch.setattr(pendulum, "RELEASES", pendulum.RELEASES[:1])  # which compiles no kernels
     monkeypatch.setattr(stand_in, "inductor_kernels", lambda *_: 1)  # `test_capture.py` runs that
     parts = " ".join(x for x in PARTS if x != "start")  # which compiles all anew
     line = f"bench --budget 2400 --rounds 1 --device {device} --json out.json --only {parts}"

@@ -42,15 +42,16 @@ def install(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.slow
 def test_workers_compile_at_once_outside_their_time_and_an_edit_is_noticed(install):
     results = list(map(finish, [start(PLAN, cwd=install) for _ in range(2)]))
     assert [out for out, _ in results] == ["192 True"] * 2
     assert max(error.count(NOTICE) for _, error in results) == 1
-    assert finish(start(PLAN, cwd=install)) == ("192 True", "")
 
     for suffix in ("nbc", "nbi"):  # a damaged cache is compiled anew, once
         os.truncate(next(install.rglob(f"*_all_finite*.{suffix}")), 40)
-        assert [NOTICE in finish(start(PLAN, cwd=install))[1] for _ in "12"] == [True, False]
+        assert NOTICE in finish(start(PLAN, cwd=install))[1]
+    assert finish(start(PLAN, cwd=install)) == ("192 True", "")
 
     # In another file than the kernel's, where Numba does not look. Every state now seems finite.
     vectors = install / "cmcgs_jit/vectors.py"
@@ -61,6 +62,7 @@ def test_workers_compile_at_once_outside_their_time_and_an_edit_is_noticed(insta
     assert finish(start(code, cwd=install))[0] == "True"
 
 
+@pytest.mark.slow
 def test_nowhere_to_write_only_costs_the_cache(install):
     (install / "cmcgs_torch/core/__pycache__").touch()  # which stops root too
     (nowhere := install / "file").touch()

@@ -20,9 +20,9 @@ def first_step_counts(state, action):
 def test_finds_each_roots_own_optimum(make, device):
     targets = torch.tensor([[0.5, -0.3], [-0.6, 0.1], [3.0, 0.0]], device=device)
     # The tuned weights of MPPI and of cmcgs-auto are too soft to find an exact optimum at once.
-    action = make(first_step_counts, budget=9000, temperature=0.05, bandit_temperature=0.05)(
-        (targets, torch.ones(3, device=device))
-    )
+    sharp = {"temperature": 0.05, "bandit_temperature": 0.05}
+    planner = make(first_step_counts, budget=9000, trees=3000, **sharp)
+    action = planner((targets, torch.ones(3, device=device)))
     assert action.device == targets.device
     torch.testing.assert_close(action, targets.clamp(-1, 1), atol=0.15, rtol=0)
 
@@ -38,7 +38,7 @@ def test_the_model_gets_all_rows_by_root_inside_the_bounds_and_the_budget(make, 
         return reach(state, action)
 
     roots = torch.tensor([[1.0, 2.0], [3.0, 4.0]], device=device)
-    plan = make(model, low, high).plan(roots)
+    plan = make(model, low, high, trees=1200).plan(roots)
     assert plan.model_steps.tolist() == [sum(calls) // 2] * 2
     assert plan.model_rows.tolist() == plan.model_steps.tolist()
     assert 1000 < sum(calls) // 2 <= 1200
@@ -52,7 +52,8 @@ def test_nothing_after_done_counts(make, device):
         )
         return time + 1, reward, time == 0
 
-    plan = make(model, [-1], [1], bandit_temperature=0.05).plan(torch.zeros(1, device=device))
+    planner = make(model, [-1], [1], trees=400, bandit_temperature=0.05)
+    plan = planner.plan(torch.zeros(1, device=device))
     assert plan.action.item() == pytest.approx(0.5, abs=0.15)
     assert 0 < plan.model_steps.item() <= 1200
 
@@ -108,9 +109,9 @@ def test_the_dtype_follows_the_state(make, dtype):
 @pytest.mark.parametrize("model", [drift, drift_until_far])
 def test_every_tensor_follows_the_inputs_device(make, model):
     state = torch.zeros(2, 2)
-    expected = make(model, budget=3000)(state)
+    expected = make(model, budget=2000)(state)
     with torch.device("meta"):  # where a tensor made without a device would land
-        assert torch.equal(make(model, budget=3000)(state), expected)
+        assert torch.equal(make(model, budget=2000)(state), expected)
 
 
 def test_a_model_may_reuse_its_output(make):
@@ -140,10 +141,10 @@ def test_the_units_of_rewards_actions_and_states_do_not_matter(make, scale, shif
         return after * scale + shift, reward * scale + shift
 
     state = torch.tensor([[0.3, -0.2]], dtype=torch.float64)
-    action = make(rescaled, [shift - scale] * 2, [shift + scale] * 2, budget=4000)(
-        state * scale + shift
-    )
-    torch.testing.assert_close((action - shift) / scale, make(drift, budget=4000)(state))
+    sizes = {"budget": 3000, "trees": 200}
+    planner = make(rescaled, [shift - scale] * 2, [shift + scale] * 2, **sizes)
+    action = planner(state * scale + shift)
+    torch.testing.assert_close((action - shift) / scale, make(drift, **sizes)(state))
 
 
 @pytest.mark.parametrize("poison", [torch.nan, torch.inf, -torch.inf])
@@ -157,7 +158,8 @@ def test_trajectories_that_are_not_finite_lose(make, poison, where):
             return after, reward.masked_fill(bad, poison)
         return after.masked_fill(bad, poison), reward
 
-    assert -0.2 < make(model, [-1], [1], budget=3000)(torch.zeros(1)).item() <= 0.2
+    planner = make(model, [-1], [1], budget=3000, trees=300)
+    assert -0.2 < planner(torch.zeros(1)).item() <= 0.2
 
 
 def test_a_model_that_changes_its_answer_later_is_refused(make):
@@ -228,4 +230,4 @@ def test_bad_states(make, state):
 
 def test_a_request_that_cannot_fit_is_refused_with_estimate_and_limit(make):
     with pytest.raises(ValueError, match=r"about [\d,.]+ GB .* limit is the [\d,.]+ GB"):
-        make(reach, budget=120_000)(torch.zeros(1, 2).expand(10**9, 2))
+        make(reach, budget=120_000, trees=120_000)(torch.zeros(1, 2).expand(10**9, 2))

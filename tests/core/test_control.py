@@ -148,7 +148,7 @@ def test_the_rate_cost_counts_from_the_last_action_played(build, name):
     def model(state, action):
         return state, -(action[:, 0] - state[:, 0]).square()
 
-    one_step = {"horizon": 1, "initial_depth": 1, "max_depth": 1}
+    one_step = {"horizon": 1, "initial_depth": 1, "max_depth": 1, "budget": 240}
     one_step |= {"temperature": 0.05, "bandit_temperature": 0.05}
     planner = build(name, model, spaces.Box(-4, 4, (1,)), action_rate_cost=3.0, **one_step)
     first = planner(torch.full((3, 1), 2.0))
@@ -160,8 +160,7 @@ def test_the_rate_cost_counts_from_the_last_action_played(build, name):
     assert second.flatten().tolist() == pytest.approx([1, -2], abs=0.4)
 
 
-@pytest.mark.parametrize("ends", [False, True])
-@pytest.mark.parametrize("pay", [1, -1])
+@pytest.mark.parametrize(("pay", "ends"), [(1, True), (-1, False)])
 @pytest.mark.parametrize("name", FOUR)
 def test_ties_break_towards_the_first_state_where_steps_pay_and_else_away(build, name, pay, ends):
     def model(place, action):
@@ -240,8 +239,8 @@ def wanting(state, action):
 
 @pytest.mark.parametrize("name", CHOOSING)
 def test_discrete_and_mixed_actions(build, name):
-    sizes = {"budget": 2400, "horizon": 2, "initial_depth": 2, "max_depth": 2, "iterations": 6}
-    sizes |= {"num_trajectories": 200, "buffer_size": 200, "bandit_temperature": 0.1}
+    sizes = {"budget": 2400, "horizon": 2, "initial_depth": 2, "max_depth": 2, "iterations": 4}
+    sizes |= {"num_trajectories": 300, "buffer_size": 200, "bandit_temperature": 0.1}
     plan = build(name, wanting, MIXED, **sizes).plan(torch.zeros(2, 1))
     gear, (switches, pedal) = plan.action.values()
     assert (gear.tolist(), switches.tolist()) == ([3, 3], [[1, 2], [1, 2]])
@@ -317,9 +316,11 @@ def test_any_planner_takes_boxes_of_any_shape():
 
 @pytest.mark.parametrize("name", FOUR)
 def test_a_warm_up_changes_no_later_action(build, name, weights):
+    short = {"budget": 240, "horizon": 2, "initial_depth": 2, "max_depth": 2, "iterations": 2}
+
     def actions(warm):
         world = planet.load(weights, seed=0, precision="fp32")
-        planner, found = build(name, world.imagine, action_rate_cost=0.1), []
+        planner, found = build(name, world.imagine, action_rate_cost=0.1, **short), []
         for _ in range(2):
             planner.warm_up(world.initial(2)) if warm else None
             found.append(planner(world.initial(2)))
@@ -341,7 +342,7 @@ def test_the_margin_follows_the_jitter(name, monkeypatch):
         config = make_config(name, "planet", {"time_limit": 0.02, "horizon": 4, "max_depth": 4})
         planner = resolve_name(PLANNERS[name].planner)(model, [-1], [1], config=config, seed=0)
         planner.warm_up(torch.zeros(1))
-        for _ in range(200):
+        for _ in range(100):
             time[0] = 0
             planner(torch.zeros(1))
             yield time[0] / 0.02

@@ -20,7 +20,6 @@ from cmcgs_torch import CMCGS, CEMConfig, CMCGSConfig, Particles
 from cmcgs_torch.core.states import leaves
 
 START = torch.tensor([[1.0, -1.0], [-0.4, 0.2]])
-TREES = ("mcts-pw", "voot", "mcts-abs")
 
 
 def point(x, action):
@@ -91,10 +90,8 @@ def test_any_ordinary_container_plans_as_its_tensor_does(make, kind):
         x, reward, done = drift_until_far(unpack(state), action)
         return pack(x), reward[:, None], done[:, None]
 
-    root, budget = pack(START), 60 if make.name in TREES else 300
-    assert torch.equal(
-        make(model, budget=budget)(root), make(drift_until_far, budget=budget)(START)
-    )
+    root, sizes = pack(START), {"budget": 100, "trees": 24, "iterations": 2}
+    assert torch.equal(make(model, **sizes)(root), make(drift_until_far, **sizes)(START))
 
 
 @pytest.mark.parametrize("wanted", [torch.float32, torch.float64, torch.bfloat16])
@@ -118,7 +115,7 @@ def test_a_constant_mask_is_no_divergence(make, blocked):
     state = {"x": START[:1], "mask": torch.tensor([[0, blocked, blocked]])}
     action = make(model)(state)
     assert action.isfinite().all()
-    assert make.name in (*TREES, "random") or action[0, 0] < 0 < action[0, 1]
+    assert make.is_tree or make.name == "random" or action[0, 0] < 0 < action[0, 1]
 
 
 def test_a_mask_among_the_features_counts_as_zeros(path):
@@ -148,7 +145,7 @@ def test_a_state_too_large_to_cluster_is_pointed_to_features():
 )
 def test_bounds_that_never_bind_change_nothing(make, std, bounds):
     def sequence(bound):
-        planner = make(point, [-bound, -1], [bound, 1], initial_std=std, budget=300)
+        planner = make(point, [-bound, -1], [bound, 1], initial_std=std, budget=100, iterations=2)
         return [planner.plan(START).sequence for _ in range(2)]
 
     unbounded = sequence(np.inf)
@@ -188,12 +185,12 @@ def test_early_ends_multiply_neither_calls_nor_rows(make, ends):
             x, reward = point(state[0], action)
             return (x, state[1]), 1 + reward / 100, done(action)
 
-        plan = make(model, budget=budget).plan((START, torch.arange(2)))
+        plan = make(model, budget=budget, trees=budget).plan((START, torch.arange(2)))
         assert plan.model_rows.tolist() == [sum(calls) // 2] * 2
         assert (plan.model_steps <= plan.model_rows.clamp(max=budget)).all()
         return len(calls), plan
 
-    budget = 200 if make.name in TREES else 4000
+    budget = 200 if make.is_tree else 2000
     (calls, plan), (usual, _) = run(ENDS[ends]), run(lambda action: action[:, 0] > 9)
     assert calls <= 3.4 * usual
     assert (
@@ -222,7 +219,7 @@ def played(model, state, sequence):
 
 def test_the_sequence_begins_with_the_action_and_is_worth_playing(make):
     roots = 2 * START[:1].repeat(4, 1)
-    plan = make(point, [-1, -0.5], [1, 2], budget=600 if make.name in TREES else 3000).plan(roots)
+    plan = make(point, [-1, -0.5], [1, 2], budget=3000, trees=600).plan(roots)
     assert torch.equal(plan.sequence[:, 0], plan.action)
     assert torch.equal(
         plan.sequence, plan.sequence.clamp(torch.tensor([-1, -0.5]), torch.tensor([1, 2]))
@@ -236,7 +233,7 @@ def test_the_expected_return_is_each_roots_own(make):
     def model(x, action):
         return x, x[:, 0] + action[:, 0] / 100, x[:, 0] < 9
 
-    expected = make(model, budget=300).plan(START).expected_return
+    expected = make(model, budget=300, trees=300).plan(START).expected_return
     assert ((expected - START[:, 0] - 0.005).abs() <= 0.0051).all()
 
 
@@ -248,9 +245,9 @@ def test_the_sequence_of_a_graph_takes_one_side_of_a_wall(final_action, path):
         return torch.stack([time, y], 1), -10 * ((time == 4) & (y.abs() < 1)) - 0.1 * y.square()
 
     config = CMCGSConfig(
-        budget=12_000, initial_depth=6, max_depth=6, rollout_length=0, final_action=final_action
+        budget=7200, initial_depth=6, max_depth=6, rollout_length=0, final_action=final_action
     )
-    roots = torch.zeros(12, 2)
+    roots = torch.zeros(6, 2)
     plan = CMCGS(model, [-1], [1], config=config, seed=0).plan(roots)
     returns, sides = (
         played(model, roots, plan.sequence)[0],
@@ -303,15 +300,14 @@ class NoDoubles(TorchDispatchMode):
 def test_the_callers_torch_changes_no_action(make, inside, weights):
     def agent():
         world = planet.load(weights, precision="fp32", seed=0)
-        return planet.Agent(
-            world, make(world.imagine, [-1], [1], budget=30 if make.name in TREES else 400)
-        )
+        planner = make(world.imagine, [-1], [1], budget=100, trees=24, iterations=2)
+        return planet.Agent(world, planner)
 
     frame, plain, other = np.zeros((64, 64, 3), np.uint8), agent(), inside(agent)
     expected = [plain.act(frame) for _ in range(3)]
     found = [inside(lambda: other.act(frame)), other.act(frame), inside(lambda: other.act(frame))]
     np.testing.assert_array_equal(found, expected)
-    assert inside(lambda: make(drift_until_far, budget=300)(START)).dtype == torch.float32
+    assert inside(lambda: make(drift_until_far, budget=100)(START)).dtype == torch.float32
 
 
 def test_float32_needs_no_float64(make):
@@ -323,9 +319,7 @@ def test_float32_needs_no_float64(make):
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
 def test_a_copy_goes_on_as_the_original_does(make, clone, weights):
     world, frame = planet.load(weights, seed=0), np.zeros((64, 64, 3), np.uint8)
-    first = planet.Agent(
-        world, make(world.imagine, [-1], [1], budget=30 if make.name in TREES else 300)
-    )
+    first = planet.Agent(world, make(world.imagine, [-1], [1], budget=100, trees=24, iterations=2))
     first.act(frame)
     second = clone(first)
     assert [first.act(frame) for _ in "ab"] == [second.act(frame) for _ in "ab"]
@@ -373,7 +367,7 @@ def test_risk_turns_every_planner_from_a_gamble(make):
 
     def stake(risk):
         model = Particles(gamble, 2, risk=risk)
-        return make(model, [0], [1], budget=300)(model.spread(torch.zeros(1, 1))).item()
+        return make(model, [0], [1], budget=300, trees=150)(model.spread(torch.zeros(1, 1))).item()
 
     assert stake(1) < 0.3 < 0.7 < stake(0)
 

@@ -11,11 +11,10 @@ from cmcgs_torch.bench.stand_in import as_on_a_gpu
 from cmcgs_torch.core.states import leaves
 
 STATE = torch.tensor([[0.1, -0.3], [0.6, 0.4]])
-TREES = ("mcts-pw", "voot", "mcts-abs")
 
 
 def test_a_budget_holds_for_one_call(make):
-    planner = make(drift, budget=400)
+    planner = make(drift, budget=400, trees=400)
     assert (planner.plan(STATE, budget=200).model_steps > 100).all()
     assert (planner.plan(STATE, budget=200).model_steps <= 200).all()
     assert planner.config.budget == 400
@@ -29,7 +28,7 @@ def test_the_search_begins_around_the_start_and_then_forgets_it(make):
 
     first, start = [], torch.tensor([[[4.0, 6.0]] * 3, [[8.0, 3.0]] * 3])
     planner = make(model, (0, 0), (10, 10), initial_std=0.01, **{"warm_start": False})
-    if make.name in TREES:
+    if make.is_tree:
         with pytest.raises(ValueError, match="no use for a start"):
             planner.plan(STATE, start=start)
         return
@@ -69,9 +68,9 @@ def test_a_trace_has_each_iterations_returns_and_changes_no_action(make):
         rewards.append(reward.view(2, -1))
         return state, reward
 
-    rewards, options = [], {"budget": 300} if make.name in TREES else {"discount": 1.0}
+    rewards, options = [], {} if make.is_tree else {"discount": 1.0}
     plan = make(model, **options).plan(STATE, trace=True)
-    if make.name in TREES:
+    if make.is_tree:
         assert plan.trace == []
         return
     record, config = plan.trace[0], make(model).config
@@ -102,9 +101,11 @@ def test_sequences_that_were_not_paid_for_are_not_infeasible():
 @pytest.mark.parametrize(("kind", "config"), [(CMCGS, CMCGSConfig.fast), (CEM, CEMConfig)])
 def test_replays_follow_the_budget_the_start_and_the_trace(kind, config, model):
     def calls(compile):
-        planner = kind(model, [-1, -1], [1, 1], config=config(budget=240, compile=compile), seed=0)
+        short = {"max_depth": 3} if kind is CMCGS else {"horizon": 3, "iterations": 3}
+        sizes = config(budget=90, compile=compile, **short)
+        planner = kind(model, [-1, -1], [1, 1], config=sizes, seed=0)
         starts = ({"start": torch.full((2, 3, 2), x)} for x in (0.5, -0.5))
-        options = [{}, {"budget": 120}, *starts, {"trace": True}, {"trace": True}, {}]
+        options = [{}, {"budget": 45}, *starts, {"trace": True}, {"trace": True}, {}]
         return leaves([planner.plan(STATE, **x) for x in options])
 
     with as_on_a_gpu(lambda *_: 1), pytest.MonkeyPatch.context() as patch:

@@ -79,7 +79,7 @@ def test_a_reward_sees_what_mj_step_leaves(field, threads, frame_skip):
 
 def test_every_planner_takes_each_root_to_its_own_target(make):
     simulator, datas = arm(lambda d, a: (near(d, a), d.qpos[:, 1] > 5), frame_skip=10)
-    planner = make(simulator, budget=600)
+    planner = make(simulator, budget=300, trees=100)
     for _ in range(6):
         for data, action in zip(datas, planner(simulator.capture(datas)), strict=True):
             data.ctrl = action

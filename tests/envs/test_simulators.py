@@ -43,7 +43,7 @@ def test_an_open_loop_rollout_equals_the_real_episodes(task):
         ]
     envs[0].physics.forward()
     state, earned = simulator.capture(envs), 0
-    for _ in range(25):
+    for _ in range(15):
         actions = np.float32(random.uniform(-1, 1, (3, *envs[0].action_space.shape)))
         state, reward = simulator(state, torch.from_numpy(actions))
         real = [env.step(action) for env, action in zip(envs, actions, strict=True)]

@@ -22,7 +22,7 @@ def episodes(folder):
     return list(map(json.loads, Path(folder, "episodes.jsonl").read_text().splitlines()))
 
 
-@pytest.mark.slow
+@pytest.mark.usefixtures("in_this_process")
 @pytest.mark.draws
 def test_the_command_tunes_resumes_and_prints_what_can_be_pasted(cli):
     line = "tune toy --planners cmcgs-auto mppi --budget 200 --trials 4 --episodes 4 --workers 1"

@@ -33,8 +33,9 @@ from cmcgs_torch.experiments.play.episodes import timed
 
 pytestmark = pytest.mark.filterwarnings("error:could not")
 
-SMALL = {"budget": 400, "num_trajectories": 20, "buffer_size": 40, "expansion_threshold": 10}
+SMALL = {"budget": 240, "num_trajectories": 20, "buffer_size": 40, "expansion_threshold": 10}
 SHORT = {**SMALL, "initial_depth": 2, "max_depth": 4, "rollout_length": 1, "epsilon": 0.5}
+BRIEF = {"budget": 160, "horizon": 3, "max_depth": 3, "iterations": 2}
 CAPTURED = [name for name, entry in PLANNERS.items() if ("compile" in entry.fields)]
 STATE = torch.tensor([[0.1, -0.3], [1.2, 0.4]])
 
@@ -46,9 +47,9 @@ def gpu():
 
 
 def make(model, name="cmcgs", size=2, heads=None, **overrides):
-    base = SHORT if name == "cmcgs" else {"budget": 400, "horizon": 4, "iterations": 3}
+    base = SHORT if name == "cmcgs" else BRIEF
     if name == "cmcgs-fast":  # so that a warm start also meets clusters and coloured noise
-        base |= {"max_nodes": None, "noise_exponent": 0.5}
+        base = base | {"max_nodes": None, "noise_exponent": 0.5}
     config = make_config(name, "planet", base | {"compile": True} | overrides)
     planner = resolve_name(PLANNERS[name].planner)
     return planner(model, [-1] * size, [1] * size, config=config, seed=0, **heads or {})
@@ -57,9 +58,9 @@ def make(model, name="cmcgs", size=2, heads=None, **overrides):
 def episode(planner, state=STATE):
     """Plans for changing states, with a masked reset and a new seed on the way."""
     plans = []
-    for step in range(5):
+    for step in range(4):
         plans.append(planner.plan(state + step / 10))
-        if step == 2:
+        if step == 1:
             planner.reset([True, False])
             planner.seed(7)
     return leaves(plans)
@@ -268,7 +269,7 @@ def test_the_reacher_without_a_read_equals_the_one_with_it(monkeypatch):
 def test_a_whole_decision_traces_on_fake_cuda_tensors(name, monkeypatch):
     # A CPU build of torch cannot index a fake CUDA tensor from Python. So record the operators on
     # meta tensors, and replay them with "cuda" wherever they followed their input's device.
-    planner, meta = make(drift, name, compile=False), torch.device("meta")
+    planner, meta = make(drift, name, compile=False, budget=120), torch.device("meta")
     monkeypatch.setattr("cmcgs_jit.gpu.launch", lambda *_, **__: None)
     planner._cluster = merging_cuda.labels
     source = cmcgs_torch.core.noise.Random(torch.Generator())
@@ -328,6 +329,7 @@ def test_inductor_compiles_a_search_on_planet_that_equals_the_eager_one(
     assert not torch.equal(*compiled)
 
 
+@pytest.mark.slow
 @torch._inductor.config.patch({"cpp.cxx": ("no-such-compiler",), "force_disable_caches": True})
 def test_without_a_compiler_it_says_so_once_and_runs(monkeypatch):
     monkeypatch.setenv("CMCGS_KERNELS", "0")

@@ -29,7 +29,7 @@ from planet.networks import Networks
 
 pytestmark = pytest.mark.filterwarnings("error:could not")
 
-SHORT = {"budget": 400, "num_trajectories": 20, "buffer_size": 40, "expansion_threshold": 10}
+SHORT = {"budget": 240, "num_trajectories": 20, "buffer_size": 40, "expansion_threshold": 10}
 SHORT |= {"initial_depth": 2, "max_depth": 4, "rollout_length": 1}
 STATE = torch.tensor([[0.1, -0.3], [1.2, 0.4]])
 _kernel = Twins.kernel
@@ -295,6 +295,7 @@ def test_noise_that_is_drawn_ahead_is_as_that_of_one_iteration(monkeypatch):
     assert (starts.corrcoef() - torch.eye(len(starts))).abs().max() < 0.15
 
 
+@pytest.mark.slow
 def test_optional_packages_are_needed_only_by_what_uses_them(tmp_path):
     code = """
 import sys

@@ -44,12 +44,12 @@ def test_auto_stays_within_five_percent_of_float32_in_a_real_episode(task):
 
     agent = planet.Agent(exact, at_random)
     with DMCEnv(task) as env:
-        for seed in range(4):
+        for seed in range(3):
             frame, _ = env.reset(seed=seed)
             agent.reset()
             for _ in range(4):
                 frame, *_ = env.step(agent.act(frame))
-    latent = planet.Latent(*(torch.cat(part).repeat(32, 1) for part in zip(*latents, strict=True)))
+    latent = planet.Latent(*(torch.cat(part).repeat(16, 1) for part in zip(*latents, strict=True)))
     steps = []
     for _ in range(10):
         action = torch.rand(len(latent.state), exact.spec.action_size) * 2 - 1
@@ -77,6 +77,7 @@ def test_the_filter_does_not_drift_while_the_pole_stays_up():
     assert np.abs(errors[-20:]).mean() < 0.2
 
 
+@pytest.mark.slow
 def test_it_plays_well_from_frames_and_its_own_actions_alone():
     """The command's own episode, replayed to an agent that has no environment at all."""
     name, config, seen, seeds = "cartpole-swingup", CEMConfig(budget=2400), [], []

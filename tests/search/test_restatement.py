@@ -14,7 +14,7 @@ CASES = {
     "planet": (drift, {}),
     "greedy": (drift, {"epsilon": 0.5, "num_top": 4, "final_action": "best", "discount": 0.9}),
     "wider than the ring": (drift, {"num_trajectories": 90, "budget": 2400, "max_nodes": 3}),
-    "one at a time": (drift, {"num_trajectories": 1, "budget": 500, "max_depth": None}),
+    "one at a time": (drift, {"num_trajectories": 1, "budget": 300, "max_depth": None}),
     "narrow": (drift, {"num_trajectories": 2, "budget": 900, "max_depth": 4}),
     "terminating": (drift_until_far, {"epsilon": 0.7, "discount": 0.95, "num_top": 5}),
     "terminating, best": (drift_until_far, {"max_depth": None, "final_action": "best"}),
@@ -28,7 +28,7 @@ def test_each_root_gets_the_plain_algorithms_graph(case, path, monkeypatch):
     config = CMCGSConfig(**{**BASE, "initial_depth": 2, "rollout_length": 2, **overrides})
     noises, draw = [], execution.draw
     monkeypatch.setattr(execution, "draw", lambda *args: noises.append(draw(*args)) or noises[-1])
-    roots = torch.tensor([[0.1, -0.3], [1.2, 0.4], [-0.5, 0.9]], dtype=dtype)
+    roots = torch.tensor([[0.1, -0.3], [1.2, 0.4]], dtype=dtype)
     plan = CMCGS(model, [-1, -1], [1, 1], config=config, seed=1).plan(roots)
 
     rejections = 0

@@ -8,7 +8,7 @@ import pytest
 import planet
 from cmcgs_torch.experiments.training import detect
 
-PLAY = "eval cartpole-swingup --budget 600 --episodes 2 --max-decisions 40 --workers 1 --out out"
+PLAY = "eval cartpole-swingup --budget 600 --episodes 1 --max-decisions 40 --workers 1 --out out"
 
 
 def test_sound_weights_get_no_warning_and_a_wrong_repeat_gets_one(cli, refused):
@@ -40,7 +40,9 @@ def test_detect_recovers_what_it_is_not_given(cli, monkeypatch):
     assert (spec.preprocessing, spec.action_repeat, spec.first_step) == ("5-bit", 8, "transition")
 
 
-def test_detect_says_when_nothing_fits(refused, cli, weights):
+def test_detect_says_when_nothing_fits(refused, cli, weights, monkeypatch):
+    monkeypatch.setattr(detect, "_SECOND", 20)
+    monkeypatch.setattr(detect, "_EPISODES", 2)
     assert "add --task" in refused("convert model.pth new.safetensors --detect")
     given = (
         "--activation relu --encoder-activation relu --reward-input belief-state --render 64x64 "

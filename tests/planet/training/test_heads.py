@@ -10,9 +10,14 @@ from fakes import ROOT
 import planet
 from cmcgs_torch.envs import DMCEnv
 from planet import files
+from planet.training import heads
 
 
-def test_heads_leave_the_world_model_and_its_result_folders_as_they_are(cli, refused, weights):
+def test_heads_leave_the_world_model_and_its_result_folders_as_they_are(
+    cli, refused, weights, monkeypatch
+):
+    monkeypatch.setattr(heads, "SIMULATORS", 2)
+    monkeypatch.setattr(heads, "_ROUNDS", 2)
     line = "cartpole-swingup --checkpoint m.safetensors --budget 50 --max-decisions 2 --workers 1"
     planet.convert(weights, "m.safetensors")
     shutil.copy("m.safetensors", "plain.safetensors")

@@ -9,7 +9,7 @@ import torch
 import planet
 from cmcgs_torch.envs import DMCEnv
 from cmcgs_torch.envs.poses import PoseSimulator
-from cmcgs_torch.experiments.training import recipes
+from cmcgs_torch.experiments.training import distil, recipes
 from planet import pixels
 from planet.training import Recipe, pipeline, teacher, trainer
 from planet.training.backdrops import vary
@@ -40,6 +40,7 @@ def test_a_stopped_run_resumes_to_the_weights_of_an_unbroken_one(cli, refused, m
     monkeypatch.setitem(recipes.TASKS, "reacher-easy", entry)
     monkeypatch.setattr(trainer, "SIMULATORS", 2)
     monkeypatch.setattr(pipeline, "_SAVE_SECONDS", 0)
+    monkeypatch.setattr(distil, "_PLANNER", replace(distil._PLANNER, budget=100))
     line = "train reacher-easy --device cpu --out"
     status, out, _ = cli(line, "whole.safetensors")
     assert status == 0
