@@ -20,11 +20,11 @@ demo: doctor
 		$${CHECKPOINT:+--checkpoint "$$CHECKPOINT"}
 
 test: doctor .venv/tools
-	$(BIN)/pytest -n 2 --dist worksteal -m "not slow and not long and not triton"
-	TRITON_INTERPRET=1 $(BIN)/pytest -n 2 --dist worksteal -m triton tests/gpu
+	$(BIN)/pytest -n 2 --dist worksteal -m "not (slow or hosts or long or triton)"
 
 test-slow: doctor .venv/hosts
 	$(BIN)/pytest -n 2 --dist worksteal -m "slow or hosts"
+	TRITON_INTERPRET=1 $(BIN)/pytest -n 2 --dist worksteal -m triton tests/gpu
 
 test-long: doctor .venv/tools
 	$(BIN)/pytest -n 2 -m long

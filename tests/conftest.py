@@ -29,6 +29,8 @@ _OTHERS = ("cmcgs", "cmcgs-fast", "cem", "icem")  # than one graph search and on
 
 torch.set_num_threads(1)
 os.environ.setdefault("LP_NUM_THREADS", "0")
+_PATHS = (str(Path(__file__).with_name("children")), os.environ.get("PYTHONPATH"))
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, _PATHS))
 
 
 def pytest_configure():

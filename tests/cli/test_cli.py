@@ -204,6 +204,7 @@ def test_doctor(cli, tmp_path, monkeypatch):
     assert "pip uninstall planet" in out
 
 
+@pytest.mark.slow
 def test_a_back_end_that_cannot_render_names_the_packages(tmp_path):
     command = [sys.executable, "-m", "cmcgs_torch", "eval", "cheetah-run"]
     environment = {**os.environ, "MUJOCO_GL": "disable"}

@@ -54,10 +54,12 @@ import triton""",
     ],
     ids=["our frames", "its own frames"],
 )
+@pytest.mark.slow
 def test_triton_loads_after_rendering(code):
     python(code, MUJOCO_GL=gl.choose_backend())
 
 
+@pytest.mark.slow
 def test_a_simulator_needs_no_rendering(tmp_path):
     code = """
 import sys
@@ -70,6 +72,7 @@ print([main([*line, sys.argv[1], *more]) for more in (["--model", "simulator"], 
     assert "MUJOCO_GL=off cannot render" in out
 
 
+@pytest.mark.slow
 def test_a_fork_after_a_frame_is_told_to_spawn():
     code = """
 import os
@@ -110,6 +113,7 @@ def test_a_mujoco_that_dm_control_does_not_fit_is_named(monkeypatch, refused):
     assert "mujoco==3.1.6" in next(x.text for x in doctor.examine() if x.name == "rendering")
 
 
+@pytest.mark.slow
 def test_without_dm_control_other_tasks_run_and_its_own_say_how_to_get_it(tmp_path):
     code = """
 import sys

@@ -21,7 +21,7 @@ def test_finds_each_roots_own_optimum(make, device):
     targets = torch.tensor([[0.5, -0.3], [-0.6, 0.1], [3.0, 0.0]], device=device)
     # The tuned weights of MPPI and of cmcgs-auto are too soft to find an exact optimum at once.
     sharp = {"temperature": 0.05, "bandit_temperature": 0.05}
-    planner = make(first_step_counts, budget=9000, trees=3000, **sharp)
+    planner = make(first_step_counts, budget=9000, trees=9000, **sharp)
     action = planner((targets, torch.ones(3, device=device)))
     assert action.device == targets.device
     torch.testing.assert_close(action, targets.clamp(-1, 1), atol=0.15, rtol=0)

@@ -79,7 +79,7 @@ def test_a_reward_sees_what_mj_step_leaves(field, threads, frame_skip):
 
 def test_every_planner_takes_each_root_to_its_own_target(make):
     simulator, datas = arm(lambda d, a: (near(d, a), d.qpos[:, 1] > 5), frame_skip=10)
-    planner = make(simulator, budget=300, trees=100)
+    planner = make(simulator, budget=300, trees=200)
     for _ in range(6):
         for data, action in zip(datas, planner(simulator.capture(datas)), strict=True):
             data.ctrl = action
@@ -199,6 +199,7 @@ def test_dmc_follows_a_changed_geometry_through_dm_control():
     np.testing.assert_allclose(state.observation[0], env.step(np.ones(2))[0], atol=1e-6)
 
 
+@pytest.mark.usefixtures("in_this_process")
 def test_env_kwargs_reach_the_environment_from_everywhere_and_are_stored(cli, refused):
     short = "--budget 30 --episodes 1 --max-decisions 2 --workers 1 --planner cem"
     flags = (

@@ -313,6 +313,7 @@ def test_each_region_is_traced_once_for_all_depths(monkeypatch):
 
 
 @pytest.mark.slow
+@torch._inductor.config.patch({"cpp.vec_isa_ok": False})  # vectors take long to probe and compile
 def test_inductor_compiles_a_search_on_planet_that_equals_the_eager_one(
     weights, device, monkeypatch
 ):

@@ -131,6 +131,7 @@ def test_a_patched_formula_counts_on_every_path(owner, name, edit, field, path, 
         assert (getattr(plan().graph, field)[:, 0, 0] == 0.25).all()
 
 
+@pytest.mark.slow
 def test_an_edit_of_the_source_counts_on_the_kernels(tmp_path):
     source = tmp_path / "rules.py"
     shutil.copy(rules.__file__, source)

@@ -28,7 +28,7 @@ def test_each_root_gets_the_plain_algorithms_graph(case, path, monkeypatch):
     config = CMCGSConfig(**{**BASE, "initial_depth": 2, "rollout_length": 2, **overrides})
     noises, draw = [], execution.draw
     monkeypatch.setattr(execution, "draw", lambda *args: noises.append(draw(*args)) or noises[-1])
-    roots = torch.tensor([[0.1, -0.3], [1.2, 0.4]], dtype=dtype)
+    roots = torch.tensor([[0.1, -0.3], [1.2, 0.4], [-0.5, 0.9]], dtype=dtype)
     plan = CMCGS(model, [-1, -1], [1, 1], config=config, seed=1).plan(roots)
 
     rejections = 0

@@ -66,6 +66,7 @@ def test_a_class_gets_the_seeds_the_presets_and_its_own_settings(tmp_path):
 
 
 @pytest.mark.draws
+@pytest.mark.slow
 def test_a_file_goes_through_workers_time_matching_and_the_report(cli, refused, monkeypatch):
     monkeypatch.setattr("cmcgs_torch.experiments.play.matching._SECONDS", 0)
     Path("mine.py").write_text(MINE)

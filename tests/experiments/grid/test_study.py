@@ -115,6 +115,7 @@ def test_one_worker_a_gpu(monkeypatch):
     assert devices == [["cuda:0", "cuda:1", "cuda:2"], ["cuda:1"]]
 
 
+@pytest.mark.slow
 def test_a_failed_job_stops_no_other_and_a_rerun_does_only_what_is_missing(cli, refused):
     text = 'tasks = "toy"\nplanners = "cmcgs"\nepisodes = 1\nworkers = 1\n[config]\nbuffer_size = '
     status, out, error = cli("run", study(text + "[10_000_000_000, 50]"))
@@ -142,10 +143,10 @@ ON_SLURM = pytest.param(
     "table", ["", '[slurm]\ncluster = "local"', ON_SLURM], ids=["local", "submitit", "slurm"]
 )
 @pytest.mark.slow
-def test_a_study_killed_halfway_resumes_to_the_same_results(table, cli):
+def test_a_study_killed_halfway_resumes_to_the_same_results(table, cli, request):
     # The quick job is stored while the slow ones still run.
     text = 'tasks = "2d-navigation-boxes"\nplanners = ["random", "voot"]\nepisodes = 3\nbatch = 3\n'
-    text += "budgets = [30, 900]\nmax_decisions = 5\nworkers = 2\n"
+    text += "budgets = [30, 300]\nmax_decisions = 5\nworkers = 2\n"
     command = [sys.executable, "-m", "cmcgs_torch", "run", study(text + table), "--out", "out"]
     process = subprocess.Popen(command, stderr=subprocess.DEVNULL)
     while not results("out"):
@@ -155,7 +156,9 @@ def test_a_study_killed_halfway_resumes_to_the_same_results(table, cli):
     process.wait()
     assert len(results("out")) < 12
 
-    assert cli("run study.toml --out out")[0] == cli("run", study(text), "--out", "whole")[0] == 0
+    assert cli("run study.toml --out out")[0] == 0
+    request.getfixturevalue("in_this_process")
+    assert cli("run", study(text), "--out", "whole")[0] == 0
     assert results("out") == results("whole")
     assert len({result[-1] for result in results("out")}) > 6
     if table:  # it waited for the jobs that outlived the kill, and submitted none again

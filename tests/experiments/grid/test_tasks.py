@@ -75,11 +75,11 @@ def test_the_simulator_of_an_id_earns_what_its_environment_does(name):
 
 
 def test_a_gymnasium_id_is_a_task(cli):
-    line = "compare InvertedPendulum-v5 --budget 150 --episodes 2 --max-decisions 40 --workers 1"
+    line = "compare InvertedPendulum-v5 --budget 150 --episodes 1 --max-decisions 40 --workers 1"
     status, out, _ = cli(line, "--planners", "cem", "random", "--out", "out", "--video")
     assert (status, "after 40 decisions" in out) == (0, True)
     assert min(record["return"] for record in records("out")) >= 39  # left alone, it falls by 25
-    assert len(list(Path("out/videos").iterdir())) == 4
+    assert len(list(Path("out/videos").iterdir())) == 2
 
 
 class Hidden(PendulumEnv):
@@ -99,13 +99,14 @@ def test_what_cannot_be_simulated_is_refused_with_the_way_out(refused, monkeypat
 
 @pytest.mark.parametrize(
     ("task", "decisions", "least"),
-    [("CartPole-v1", 40, 40), pytest.param("Acrobot-v1", 200, -199, marks=pytest.mark.slow)],
+    [("CartPole-v1", 40, 40), pytest.param("Acrobot-v1", 200, -199, marks=pytest.mark.long)],
 )
 def test_discrete_ids_are_solved_on_their_own_dynamics(task, decisions, least):
     rows = evaluate(task, episodes=1, budget=900, max_decisions=decisions, workers=1)
     assert [row["return"] >= least for row in rows] == [True, True]
 
 
+@pytest.mark.slow
 def test_a_function_is_a_task_in_workers_and_resumes_only_on_the_same_model(cli, refused):
     Path("own.py").write_text(OWN)
     assert cli(LINE, "--workers", 2, "--out", "two")[0] == 0

@@ -29,6 +29,7 @@ def test_a_wrong_preprocessing_gets_the_warning(cli):
 @pytest.mark.slow
 def test_detect_recovers_what_it_is_not_given(cli, monkeypatch):
     monkeypatch.setattr(detect, "_REPEATS", (4,))
+    monkeypatch.setattr(detect, "_SECOND", 40)
     monkeypatch.setattr(detect, "_EPISODES", 2)
     planet.convert("cartpole-swingup", "wrong.safetensors", preprocessing="unit", action_repeat=2)
     given = (
