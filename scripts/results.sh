@@ -26,7 +26,9 @@ returns() {
 
     cmcgs run studies/curves/seven.toml --out results/curves/seven
     cmcgs run studies/curves/seven-120000.toml --out results/curves/seven-120000
+    cmcgs run studies/curves/seven-120000-rivals.toml --out results/curves/seven-120000-rivals
     cmcgs run studies/curves/third-party.toml --out results/curves/third-party
+    cmcgs run studies/curves/third-party-120000.toml --out results/curves/third-party-120000
     cmcgs run studies/fast/heads.toml --out results/fast/heads
     cmcgs run studies/fast/third-party.toml --out results/fast/third-party
 
