@@ -16,6 +16,8 @@ returns() {
         --episodes 20 --batch 5 --seed 21000 --out results/auto/third-party
     cmcgs eval Hopper-v5 --planner cmcgs-auto --budget 3000 --episodes 3 --seed 21000 \
         --out results/auto/hopper
+    cmcgs run studies/auto/hopper-deeper.toml --out results/auto/hopper-deeper
+    cmcgs run studies/auto/hopper-standing.toml --out results/auto/hopper-standing
     cmcgs eval Pusher-v5 --planner cmcgs-auto --budget 3000 --episodes 10 --seed 21000 \
         --out results/auto/pusher
     cmcgs eval Pusher-v5 --planner cmcgs-auto --no-adaptive-noise --budget 3000 --episodes 3 \

@@ -142,7 +142,6 @@ def aims(results: Path) -> Cells:
     times = load(results / "curves/times.json")[found["SEVEN"]].values()
     pairs = (zip(x["cmcgs-auto/3000"], x[found["EQUAL_STEPS"]], strict=True) for x in times)
     longer = median(ours / theirs for pair in pairs for ours, theirs in pair)
-    steps = [x["decisions"] for x in read(auto / "hopper")[0].records]
 
     def of(folder: str) -> str:
         [row] = read(auto / folder)
@@ -156,11 +155,21 @@ def aims(results: Path) -> Cells:
         ["seven tasks at 120,000", "no lower", seven[120_000]],
         ["third-party cheetah", "620", of("third-party")],
         ["simulated cheetah at 1,000", "720", of("simulator")],
-        ["Hopper-v5, steps before it falls", "1,000", ", ".join(map(str, steps))],
+        ["Hopper-v5, steps before it falls", "1,000", lengths(*read(auto / "hopper"))],
         ["Pusher-v5", f"above doing nothing: {of('pusher-still')}", of("pusher")],
         ["Pusher-v5 without adaptive noise", "", of("pusher-fixed-noise")],
         ["time over MPPI's, at equal steps", "1.25", f"{longer:.2f}"],
     ]
+
+
+def falls(*folders: Path) -> Cells:
+    """For how long each planner keeps the hopper up."""
+    lines = [["planner", "paid for", "steps before it falls"]]
+    for folder in folders:
+        changed = load(folder / "settings.json")["settings"].get("env_kwargs") or {}
+        pay = "staying up" if changed.get("forward_reward_weight") == 0 else "staying up and speed"
+        lines += [[row.name, pay, lengths(row)] for row in read(folder)]
+    return lines
 
 
 def papers_pixels(folder: Path) -> Cells:
@@ -316,6 +325,10 @@ def named(row: Row) -> str:
     return row.group.task + notes.get(row.records[0]["family"], ", third-party")
 
 
+def lengths(row: Row) -> str:
+    return ", ".join(str(x["decisions"]) for x in row.records)
+
+
 def digits(row: Row) -> str:
     return ".0f" if max(map(abs, row.returns)) >= 100 else ".2f"
 
@@ -336,7 +349,16 @@ def ratio(row: dict[str, Any]) -> str:
     return "{:.2f} ({:.2f} to {:.2f})".format(row["ratio"], *row["range"])
 
 
-TABLES: list[Callable[..., Cells]] = [returns, means, overall, ablations, leads, aims, curves]
+TABLES: list[Callable[..., Cells]] = [
+    returns,
+    means,
+    overall,
+    ablations,
+    leads,
+    aims,
+    falls,
+    curves,
+]
 TABLES += [third_party, papers_pixels, papers_control, card, trained, hosts]
 TABLES += [decision, pendulum, scaling, counts, mujoco, deadline]
 
