@@ -23,7 +23,7 @@ test: doctor .venv/tools
 	$(BIN)/pytest -n 2 --dist worksteal -m "not (slow or hosts or long or triton)"
 
 test-slow: doctor .venv/hosts
-	$(BIN)/pytest -n 2 --dist worksteal -m "slow or hosts"
+	$(BIN)/pytest -n 2 --dist worksteal -m "(slow or hosts) and not long"
 	TRITON_INTERPRET=1 $(BIN)/pytest -n 2 --dist worksteal -m triton tests/gpu
 
 test-long: doctor .venv/tools

@@ -26,6 +26,12 @@ from cmcgs_torch.experiments.play.jobs import Worker
 from cmcgs_torch.experiments.report import page
 
 _OTHERS = ("cmcgs", "cmcgs-fast", "cem", "icem")  # than one graph search and one shooting planner
+_ONE_OF_EACH = (
+    ("cmcgs", "kernels"),
+    ("cmcgs-auto", "torch"),
+    ("mppi", "kernels"),
+    ("voot", "kernels"),
+)
 
 torch.set_num_threads(1)
 os.environ.setdefault("LP_NUM_THREADS", "0")
@@ -57,6 +63,8 @@ def pytest_collection_modifyitems(items):
         # The stand-in for a GPU is slow, and what `build` tests on it is the planners' shared code.
         given = getattr(item, "callspec", None) and item.callspec.params
         if given and given.get("build") == "stand-in" and given.get("name") in _OTHERS:
+            item.add_marker("long")
+        if item.get_closest_marker("shared_code") and given["make"] not in _ONE_OF_EACH:
             item.add_marker("long")
 
 

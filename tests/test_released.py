@@ -194,7 +194,7 @@ print(json.dumps([vars(kinds[name].fast(**given)) for name, given in {cases}]))"
         assert theirs.items() <= vars(first_config(PLANNERS[planner], "planet", given)).items()
 
 
-@pytest.mark.parametrize("match", ["steps", "time"])
+@pytest.mark.parametrize("match", [pytest.param("steps", marks=pytest.mark.long), "time"])
 def test_a_folder_begun_before_the_kernels_goes_on_after_them(match, release, cli, monkeypatch):
     monkeypatch.setattr(matching, "_SECONDS", 0)
     line = f"compare cartpole-swingup --budget 300 --max-decisions 2 --workers 1 --match {match}"

@@ -36,6 +36,7 @@ def test_the_planet_table_plays_a_folder_of_weights_once(weights, script, monkey
 
 
 @pytest.mark.usefixtures("in_this_process")
+@pytest.mark.slow
 def test_the_planet_table_gives_cem_its_best_tuning_trial(weights, cli, script, monkeypatch):
     monkeypatch.setattr("cmcgs_torch.experiments.play.matching._SECONDS", 0)
     study = (
@@ -60,6 +61,7 @@ def test_the_planet_table_gives_cem_its_best_tuning_trial(weights, cli, script, 
 
 
 @pytest.mark.usefixtures("in_this_process")
+@pytest.mark.long
 def test_the_planet_table_also_plays_the_best_trial_of_cmcgs(cli, script, monkeypatch):
     monkeypatch.setattr("cmcgs_torch.experiments.play.matching._SECONDS", 0)
     study = 'tasks = "cartpole-swingup"\nplanners = "cmcgs"\nbudgets = 300\nepisodes = 1\n'

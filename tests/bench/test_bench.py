@@ -43,6 +43,7 @@ def test_every_contender_spends_the_budget(name, weights, monkeypatch):
     assert 2280 <= sum(rows) <= 2400
 
 
+@pytest.mark.slow
 def test_the_command_prints_and_stores_every_part(cli, weights, device, monkeypatch):
     cases = scaling.cases
     monkeypatch.setattr(scaling, "cases", lambda budget: {"8 roots": cases(budget)["8 roots"]})

@@ -82,6 +82,7 @@ CONTAINERS = {
 
 
 @pytest.mark.parametrize("kind", CONTAINERS)
+@pytest.mark.shared_code
 def test_any_ordinary_container_plans_as_its_tensor_does(make, kind):
     pack, unpack = CONTAINERS[kind]
 
@@ -143,6 +144,7 @@ def test_a_state_too_large_to_cluster_is_pointed_to_features():
     ("std", "bounds"),
     [(0.5, [30, 1e3, 1e10, 1e300]), (None, [1e6, 1e10, np.finfo(np.float32).max])],
 )
+@pytest.mark.shared_code
 def test_bounds_that_never_bind_change_nothing(make, std, bounds):
     def sequence(bound):
         planner = make(point, [-bound, -1], [bound, 1], initial_std=std, budget=100, iterations=2)
@@ -297,6 +299,7 @@ class NoDoubles(TorchDispatchMode):
 
 
 @pytest.mark.parametrize("inside", [inferring, autocast, in_float64])
+@pytest.mark.shared_code
 def test_the_callers_torch_changes_no_action(make, inside, weights):
     def agent():
         world = planet.load(weights, precision="fp32", seed=0)
@@ -317,6 +320,7 @@ def test_float32_needs_no_float64(make):
 
 
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
+@pytest.mark.shared_code
 def test_a_copy_goes_on_as_the_original_does(make, clone, weights):
     world, frame = planet.load(weights, seed=0), np.zeros((64, 64, 3), np.uint8)
     first = planet.Agent(world, make(world.imagine, [-1], [1], budget=100, trees=24, iterations=2))

@@ -77,6 +77,7 @@ def test_a_reward_sees_what_mj_step_leaves(field, threads, frame_skip):
         np.testing.assert_allclose(paid, [-abs(x.sensor("off").data[0]) for x in datas], atol=1e-6)
 
 
+@pytest.mark.shared_code
 def test_every_planner_takes_each_root_to_its_own_target(make):
     simulator, datas = arm(lambda d, a: (near(d, a), d.qpos[:, 1] > 5), frame_skip=10)
     planner = make(simulator, budget=300, trees=200)

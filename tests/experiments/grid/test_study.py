@@ -140,7 +140,9 @@ ON_SLURM = pytest.param(
 
 
 @pytest.mark.parametrize(
-    "table", ["", '[slurm]\ncluster = "local"', ON_SLURM], ids=["local", "submitit", "slurm"]
+    "table",
+    [pytest.param("", marks=pytest.mark.long), '[slurm]\ncluster = "local"', ON_SLURM],
+    ids=["local", "submitit", "slurm"],
 )
 @pytest.mark.slow
 def test_a_study_killed_halfway_resumes_to_the_same_results(table, cli, request):

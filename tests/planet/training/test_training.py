@@ -35,6 +35,7 @@ TINY = Recipe(
 )
 
 
+@pytest.mark.slow
 def test_a_stopped_run_resumes_to_the_weights_of_an_unbroken_one(cli, refused, monkeypatch):
     entry = recipes.TASKS["reacher-easy"]._replace(recipe=TINY)
     monkeypatch.setitem(recipes.TASKS, "reacher-easy", entry)
