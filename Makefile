@@ -12,7 +12,7 @@ BUDGET ?= 3000
 EPISODES ?= 2
 export CHECKPOINT
 
-.PHONY: demo test test-slow test-long test-gpu test-slurm lint doctor
+.PHONY: demo test test-slow test-triton test-long test-gpu test-slurm lint doctor
 
 demo: doctor
 	$(BIN)/cmcgs compare $(TASK) --planners cmcgs-auto cem --value-weight 0 --policy-share 0 \
@@ -24,7 +24,9 @@ test: doctor .venv/tools
 
 test-slow: doctor .venv/hosts
 	$(BIN)/pytest -n 2 --dist worksteal -m "(slow or hosts) and not long"
-	TRITON_INTERPRET=1 $(BIN)/pytest -n 2 --dist worksteal -m triton tests/gpu
+
+test-triton: .venv/tools
+	TRITON_INTERPRET=1 $(BIN)/pytest -m triton tests/gpu
 
 test-long: doctor .venv/tools
 	$(BIN)/pytest -n 2 -m long

@@ -63,7 +63,8 @@ def recipes(part):
 
 
 @pytest.mark.slow
-def test_each_command_of_the_results_prints_its_table_and_plays_nothing(cli, script):
+def test_each_command_of_the_results_prints_its_table_and_plays_nothing(cli, script, monkeypatch):
+    monkeypatch.setattr("cmcgs_torch.experiments.results.intervals._RESAMPLES", 20)
     for folder in ("results", "scripts", "studies"):
         shutil.copytree(ROOT / folder, folder)
     before = {path: path.read_bytes() for path in Path("results").rglob("*.json*")}

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+_RESAMPLES = 5000
+
 
 class Estimate(NamedTuple):
     mean: float
@@ -35,6 +37,6 @@ def stratified(statistic: Callable[..., np.ndarray], strata: Sequence[Sequence[f
     if min(map(len, values)) < 2:
         return Estimate(point, np.nan, np.nan)
     found = stats.bootstrap(
-        values, statistic, n_resamples=5000, batch=100, method="percentile", rng=0
+        values, statistic, n_resamples=_RESAMPLES, batch=100, method="percentile", rng=0
     )
     return Estimate(point, *map(float, found.confidence_interval))
