@@ -65,7 +65,7 @@ class CMAES(ShootingPlanner[CMAESConfig]):
             while going := paid.nonzero()[:, 0].tolist():
                 for root in going:
                     points[root] = [optimisers[root].ask() for _ in range(width)]
-                actions, outcome, _ = shoot(decision, sequences(points), config)
+                actions, outcome, _ = shoot(decision, sequences(points), config, going=paid)
                 returns = outcome.returns.masked_fill(~paid[:, None], -torch.inf)
                 shooting.record(actions, returns, paid * outcome.length.sum(1))
                 top = best_of(Scored(actions, returns, paid), max(1, round(_TOP * width)))

@@ -36,16 +36,26 @@ class Shot(NamedTuple):
     first: Tensor | None = None  # [B, N], as `Trajectories.first`; None from a fused rollout
 
 
-def shoot(decision: Decision, actions: Tensor, config: HorizonConfig, policy: bool = True) -> Shot:
-    """Play scaled actions [T, B, N, A]."""
-    return decision.replayed("rollout", partial(_shoot, config), actions, policy)
+def shoot(
+    decision: Decision,
+    actions: Tensor,
+    config: HorizonConfig,
+    policy: bool = True,
+    going: Tensor | None = None,
+) -> Shot:
+    """Play scaled actions [T, B, N, A]. The outcome holds only for roots that are `going` [B]."""
+    if going is None or decision.problem.accelerator or going.all():
+        going = None  # there are no rows to save
+    return decision.replayed("rollout", partial(_shoot, config), actions, policy, going)
 
 
 def guided_rows(config: HorizonConfig, problem: Problem, width: int) -> int:
     return math.ceil(getattr(config, "policy_share", 0) * width) if problem.policy else 0
 
 
-def _shoot(config: HorizonConfig, decision: Decision, actions: Tensor, policy: bool) -> Shot:
+def _shoot(
+    config: HorizonConfig, decision: Decision, actions: Tensor, policy: bool, going: Tensor | None
+) -> Shot:
     problem, (steps, count, width, size) = decision.problem, actions.shape
     guided = guided_rows(config, problem, width) if policy else 0
 
@@ -54,9 +64,9 @@ def _shoot(config: HorizonConfig, decision: Decision, actions: Tensor, policy: b
         return spread * decision.random.normal(*steps, count, guided, size)
 
     if not problem.fused:
-        return _play(
-            config, problem, decision.roots, actions, iter(jitter, None) if guided else None
-        )
+        noises = iter(jitter, None) if guided else None
+        horizon = None if going is None else steps * going
+        return _play(config, problem, decision.roots, actions, noises, horizon)
 
     def twin(*given: Any) -> Shot:
         return _play(config, *given)._replace(first=None)
@@ -67,11 +77,17 @@ def _shoot(config: HorizonConfig, decision: Decision, actions: Tensor, policy: b
 
 
 def _play(
-    config: HorizonConfig, problem: Problem, roots: State, actions: Tensor, jitter: Any
+    config: HorizonConfig,
+    problem: Problem,
+    roots: State,
+    actions: Tensor,
+    jitter: Any,
+    horizon: Tensor | None = None,
 ) -> Shot:
     """`jitter` yields each step's noise [B, G, A] on a policy's actions, for the last G rows."""
     shrink, noises = not config.keeps_rows, iter(() if jitter is None else jitter)
-    trajectories = Trajectories(problem, roots, actions.shape[2], config.discount, shrink=shrink)
+    width = actions.shape[2]
+    trajectories = Trajectories(problem, roots, width, config.discount, horizon, shrink=shrink)
     for action in actions:
         if jitter is not None and (proposed := trajectories.proposals()) is not None:
             guided = (noise := next(noises)).shape[1]
@@ -161,7 +177,8 @@ class Shooting:
             left = width * horizon - steps
             if not (more := self._wave(left, steps / count, width)):
                 break
-            extra, (scores, length, *_), _ = shoot(self.decision, draw(more), config, policy)
+            wave = shoot(self.decision, draw(more), config, policy, going=left >= horizon)
+            extra, (scores, length, *_), _ = wave
             # In their order, as long as a whole sequence would fit: short ones get no advantage.
             paid = length.cumsum(1) - length + horizon <= left[:, None]
             actions = torch.cat([actions, extra], dim=2)

@@ -202,6 +202,15 @@ def test_early_ends_multiply_neither_calls_nor_rows(make, ends):
     assert ends != "some" or plan.model_steps.min() > least * budget
 
 
+def test_a_root_that_has_spent_its_budget_costs_no_rows_while_another_goes_on(make):
+    def model(state, action):
+        x, reward = point(state[0], action)
+        return (x, state[1]), reward, state[1]
+
+    plan = make(model).plan((START, torch.tensor([False, True])))
+    assert plan.model_rows[0] <= 1.25 * plan.model_steps.sum()
+
+
 def test_a_set_number_of_trajectories_is_what_the_model_gets(path):
     rows = set()
     config = CMCGSConfig(budget=2000, num_trajectories=30)
