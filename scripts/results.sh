@@ -63,8 +63,8 @@ returns() {
 # These train or tune first, which repeats exactly only on the same machine and versions.
 trained() {
     cmcgs tune cartpole-swingup cheetah-run finger-spin walker-walk --planners mppi icem cem \
-        --budget 3000 --value-weight 0 --policy-share 0 --max-decisions 250 --trials 12 \
-        --episodes 2 --test-episodes 1 --seed 100 --space horizon=10..16 discount=0.85..1 \
+        --budget 3000 --value-weight 0 --policy-share 0 --max-decisions 250 --trials 40 \
+        --episodes 2 --test-episodes 3 --seed 100 --space horizon=10..16 discount=0.85..1 \
         paired_noise=true/false iterations=3..5 noise_scale=0.7..1.4 temperature=0.2..0.5 \
         --out results/tuning/baselines
     python examples/ensemble.py
