@@ -7,6 +7,7 @@ cd "$(dirname "$0")/.."
 returns() {
     cmcgs run studies/auto/mppi.toml --out results/auto/mppi
     cmcgs run studies/auto/icem-cem.toml --out results/auto/icem-cem
+    cmcgs run studies/auto/tuned.toml --out results/auto/tuned
     cmcgs run studies/auto/ablations.toml --out results/auto/ablations
     cmcgs run studies/auto/heads.toml --out results/auto/heads
     cmcgs run studies/auto/clusters.toml --out results/auto/clusters
