@@ -138,7 +138,7 @@ def aims(results: Path) -> Cells:
     auto, found = results / "auto", script("curves.py")
     points = found["points"](results, found["SEVEN"])
     seven = {n: interval(x.mean, ".0f") for (name, n), x in points.items() if name == "cmcgs-auto"}
-    rivals = leads(auto / "mppi", auto / "icem-cem")[-1][2:]
+    rivals = leads(auto / "mppi", auto / "icem-cem")[-1][2:] + leads(auto / "tuned")[-1][2:]
     times = load(results / "curves/times.json")[found["SEVEN"]].values()
     pairs = (zip(x["cmcgs-auto/3000"], x[found["EQUAL_STEPS"]], strict=True) for x in times)
     longer = median(ours / theirs for pair in pairs for ours, theirs in pair)
