@@ -44,7 +44,7 @@ def shoot(
     going: Tensor | None = None,
 ) -> Shot:
     """Play scaled actions [T, B, N, A]. The outcome holds only for roots that are `going` [B]."""
-    if going is None or decision.problem.accelerator or going.all():
+    if going is None or config.keeps_rows or not decision.problem.free_to_look or going.all():
         going = None  # there are no rows to save
     return decision.replayed("rollout", partial(_shoot, config), actions, policy, going)
 

@@ -45,7 +45,7 @@ class Guard:
 
     def __init__(self, problem: Problem) -> None:
         self._constrained = problem.terms.constraint is not None
-        self._looks = problem.space.low.is_cpu and problem.accelerator is None
+        self._looks = problem.free_to_look
         self._on_kernels = problem.on_kernels
         self._last: Tried | None = None
         self.wary: Tensor | None = None  # [B]; None while it is known that no root is

@@ -47,6 +47,11 @@ class Problem:
     calls: int = 0
     rows: int = 0  # in all calls, of all roots
 
+    @property
+    def free_to_look(self) -> bool:
+        """Whether reading a tensor neither waits for a device nor breaks a compiled step."""
+        return self.space.low.is_cpu and self.accelerator is None
+
     def step(self, state: State, action: Tensor) -> Sequence[Any]:
         """The first result is checked in full, and later ones only for what costs nothing."""
         result, rows = self.model(state, action), action.shape[0]

@@ -56,7 +56,7 @@ class Trajectories:
         self._valued = bool(problem.value or problem.terms.tie_break)
         self._values: Any = 0.0  # at each root's horizon
         self._distances: list[Tensor] = []  # squared, from the problem's home
-        self._looks = problem.space.low.is_cpu and problem.accelerator is None
+        self._looks = problem.free_to_look
         self._shrink, self._needed = shrink, width  # rows a root
 
     def proposals(self) -> Tensor | None:
