@@ -25,7 +25,7 @@ class Function(str):
 
 
 class Card(NamedTuple):
-    generation: int  # 90 for sm_90
+    generation: int  # 90 for sm_90, and 0 for a card that is not NVIDIA's
     multiprocessors: int
     shared_memory: int  # bytes that one program may use
 
@@ -52,7 +52,8 @@ def card(device: torch.device) -> Card:
         return Card(90, 132, 227 << 10)
     found = torch.cuda.get_device_properties(device)
     shared = getattr(found, "shared_memory_per_block_optin", 48 << 10)  # ROCm does not say
-    return Card(10 * found.major + found.minor, found.multi_processor_count, shared)
+    generation = 0 if torch.version.hip else 10 * found.major + found.minor
+    return Card(generation, found.multi_processor_count, shared)
 
 
 def block(size: int, least: int = 1) -> Constant:

@@ -22,7 +22,7 @@ def labels(points: Tensor, num_clusters: Tensor, mask: Tensor) -> Tensor:
 
 def normalised(points: Tensor, mask: Tensor) -> Tensor:
     """In float64. Centred, so that costs do not cancel, and scaled, so that none overflows."""
-    keep, first = mask[..., None], mask.byte().argmax(1)[:, None, None]
+    keep, first = mask[..., None], mask.int().argmax(1)[:, None, None]
     x = torch.where(keep, points.double() - points.take_along_dim(first, dim=1), 0)
     x = (x - x.sum(1, keepdim=True) / keep.sum(1, keepdim=True).clamp(min=1)) * keep
     extent = x.abs().amax((1, 2), keepdim=True)

@@ -149,6 +149,6 @@ class Clock:
         return min(max(wanted, _LEAST_MARGIN * limit), _MOST_MARGIN * limit)
 
     def _now(self) -> float:
-        if self._device.type == "cuda":
-            torch.cuda.synchronize(self._device)
+        if self._device.type != "cpu":
+            torch.accelerator.synchronize(self._device)
         return now() - (self._twins.seconds if self._twins else 0)

@@ -67,7 +67,8 @@ class NavigationEnv(ExactEnv):
         position = position + _SPEED / SUBSTEPS * velocity.cumsum(1)
 
         outward = (position.abs() >= 1) & (position * velocity > 0)
-        touched, first = outward.max(1, keepdim=True)
+        # Compiled by torch 2.11 for CUDA, an index is cast to the dtype of the values it indexes.
+        touched, first = outward.any(1, keepdim=True), outward.int().argmax(1, keepdim=True)
         wall, since = position.gather(1, first).sign(), elapsed - elapsed[first]
         pull = action * (action * wall < 0)  # a force into the wall holds the particle there
         stopped = touched & (since >= 0)
@@ -80,7 +81,7 @@ class NavigationEnv(ExactEnv):
         hit = self._hits(x, y)
         goal_x, goal_y, reach = GOAL_CIRCLE
         there = ~hit & (torch.hypot(x - goal_x, y - goal_y) <= reach)
-        last = (hit | there | (elapsed == 1)).max(1, keepdim=True).indices
+        last = (hit | there | (elapsed == 1)).int().argmax(1, keepdim=True)
         return Flight(x, y, velocity, hit, last, there.gather(1, last)[:, 0])
 
     def _hits(self, x: Tensor, y: Tensor) -> Tensor:

@@ -84,7 +84,7 @@ def _follow(graph: Graph, slots: Tensor, stored: Tensor) -> Tensor:
 def _first(mask: Tensor) -> Tensor:
     """The first true place along the last axis, or else the last place.
 
-    A minimum of places leaves no tie for a compiler to break in its own way, as `argmax` would.
+    It is no `argmax`: compiled by torch 2.11 for CUDA, that casts its index to the mask's dtype.
     """
     size = mask.shape[-1]
     return torch.arange(size, device=mask.device).where(mask, size - 1).amin(-1)

@@ -75,10 +75,11 @@ def _push(
     total = tl.zeros([a.shape[0], real.shape[1]], tl.float32)
     for start in range(0, F, _FEATURES):
         f = start + tl.arange(0, _FEATURES)
-        there = (f[:, None] < F) & real
-        x = tl.load(features + f[:, None], there, 0.0) - tl.load(centre + f[:, None], there, 0.0)
+        there, places = (f[:, None] < F) & real, f[:, None]
+        x = tl.load(features + places, there, 0.0) - tl.load(centre + places, there, 0.0)
         weights = tl.load(gain + f[None, :] * A + a, (f[None, :] < F) & (a < A), 0.0)
-        total += tl.sum(weights[:, :, None] * x[None, :, :], 1)
+        # Triton 3.6 would turn a sum over the middle axis into a product in TF32.
+        total += tl.sum(weights[:, None, :] * tl.trans(x)[None, :, :], 2)
     return tl.where(total == total, tl.minimum(tl.maximum(total, -_MOST_PUSH), _MOST_PUSH), 0.0)
 
 

@@ -62,10 +62,10 @@ def test_nothing_after_done_counts(make, device):
 def test_a_seed_repeats_and_the_global_rng_is_left_alone(make, model, device):
     state, before = torch.zeros(2, 2, device=device), torch.get_rng_state()
     planner = make(model, seed=3, budget=500)
-    first, second = planner(state), planner(state)
+    first, second = (planner.plan(state).sequence for _ in range(2))  # actions may share a bound
     planner.reset()
     planner.seed(3)
-    assert torch.equal(planner(state), first)
+    assert torch.equal(planner.plan(state).sequence, first)
     assert not torch.equal(first, second)
     fresh = (make(reach, (-9, -9), (9, 9), seed=None, budget=500)(state + 1) for _ in range(2))
     assert not torch.equal(*fresh)

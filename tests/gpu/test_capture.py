@@ -121,7 +121,7 @@ def test_a_later_decision_is_one_replay_and_one_read(name, gpu):
         planner(STATE)
         calls.append(gpu.calls)
     assert gpu.reads == 1
-    assert calls[-1] < (300 if name == "cmcgs-auto" else 30)  # its regression is not captured
+    assert calls[-1] < (40 if name == "cmcgs-auto" else 30)
 
 
 @pytest.mark.parametrize("time_limit", [None, 1000])
@@ -349,7 +349,8 @@ def test_on_a_gpu_every_depth_replays_as_it_runs(name, model, monkeypatch):
     replayed = episode(planner, STATE.cuda())
     assert planner._accelerator()._graphs
     assert ward.prepare_ward(torch.device("cuda"))
-    monkeypatch.setattr(graphs, "serves", lambda device: False)
+    # The reference keeps the compiled regions, whose rounding a chaotic model would magnify.
+    monkeypatch.setattr(accelerator.Accelerator, "replay", lambda _, __, f, *x, **___: f(*x))
     torch.testing.assert_close(replayed, episode(make(model, name, **deep), STATE.cuda()))
 
 

@@ -163,22 +163,21 @@ class FakeCuda:
         self.capturing, self.pools, self.invalid, self.begun = set(), set(), False, []
         self.device = self.stream = lambda _: nullcontext()
         self.current_stream = self.Stream = self.synchronize = self.current_device = mock.Mock()
-        self.graph_pool_handle = random.random
+        self.graph_pool_handle, self.dead = random.random, set()
 
     def CUDAGraph(self):
-        own = SimpleNamespace(generators=set(), replay=None)
+        own = SimpleNamespace(generators=set(), replay=None, begun=False)
 
         def begin(pool, capture_error_mode):
             assert not self.pools, "an earlier capture still has the allocator"
             self.begun.append((pool, capture_error_mode, torch.is_inference_mode_enabled()))
-            self.capturing, self.pools, self.invalid = (
-                self.capturing | own.generators,
-                {pool},
-                False,
-            )
+            self.capturing, self.invalid = self.capturing | own.generators, False
+            if pool in self.dead:
+                raise RuntimeError("use_count > 0 INTERNAL ASSERT FAILED")
+            self.pools, own.begun = {pool}, True
 
         def end():
-            if self.invalid:
+            if self.invalid or not own.begun:
                 raise RuntimeError("operation failed due to a previous error during capture")
             self.capturing, self.pools = self.capturing - own.generators, set()
 
@@ -187,11 +186,11 @@ class FakeCuda:
         return own
 
 
-@pytest.mark.parametrize("invalid", [False, True])
-def test_a_failed_capture_lets_go_of_the_generators_and_keeps_its_cause(invalid, monkeypatch):
+@pytest.mark.parametrize("fault", ["raises", "invalidates", "cannot begin"])
+def test_a_failed_capture_lets_go_of_the_generators_and_keeps_its_cause(fault, monkeypatch):
     def fails():
-        cuda.invalid = invalid
-        raise ZeroDivisionError
+        cuda.invalid = fault == "invalidates"
+        raise RuntimeError("the model's own")
 
     cuda = FakeCuda()
     monkeypatch.setattr(graphs, "torch", mock.Mock(cuda=cuda))
@@ -200,11 +199,12 @@ def test_a_failed_capture_lets_go_of_the_generators_and_keeps_its_cause(invalid,
     with torch.inference_mode():
         assert recorder.record(torch.is_inference_mode_enabled, ["ours"])[1]
         assert not recorder.record(gc.isenabled, ["ours"])[1]
-        with pytest.raises(ZeroDivisionError):
+        assert [pool for pool, *_ in cuda.begun].count(recorder._pool) == 2
+        cuda.dead = {recorder._pool} if fault == "cannot begin" else set()
+        with pytest.raises(RuntimeError, match="use_count" if cuda.dead else "the model's own"):
             recorder.record(fails, ["ours"])
     assert not cuda.capturing
-    assert recorder.record(lambda: 5, ["ours"])[1] == 5
-    assert cuda.begun[0] == cuda.begun[1]
+    assert graphs.Recorder(mock.sentinel.device).record(lambda: 5, ["ours"])[1] == 5
     assert {x[1:] for x in cuda.begun} == {("thread_local", False)}
 
 

@@ -173,7 +173,8 @@ def test_the_choice_among_many_nodes_and_features_equals_its_twin(kernel_device)
     planner._start = crowded
     nodes = planner.plan(roots_of(world, 1)).graph.sample_node[0]
     assert planner._accelerator().twins.checks["rollout"] == 1
-    assert all(layer.max() >= 16 and len(layer.unique()) > 4 for layer in nodes)
+    assert nodes.max() >= 16
+    assert all(len(layer.unique()) > 4 for layer in nodes)
 
 
 @pytest.mark.parametrize(

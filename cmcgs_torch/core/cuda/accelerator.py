@@ -107,6 +107,9 @@ class Accelerator:
                 raise RuntimeError(
                     "a replay differs from the eager run; does the model keep state?"
                 )
+        except BaseException:
+            del self._recorders[device]  # whose pool may have had no other graph
+            raise
         finally:
             check.undo()
         return graph

@@ -17,7 +17,10 @@ def serves(device: torch.device) -> bool:
 
 
 class Recorder:
-    """Its graphs share their memory. So copy a replay's outputs before the next replay of any."""
+    """Its graphs share a pool of memory, so copy a replay's outputs before the next replay of any.
+
+    A pool dies with its last graph. After a failed capture or a dropped graph, take a new recorder.
+    """
 
     def __init__(self, device: torch.device) -> None:
         self._device, self._pool = device, torch.cuda.graph_pool_handle()
@@ -41,42 +44,54 @@ class Recorder:
         """A function that replays it, and the outputs that a replay fills. Nothing runs yet."""
         torch.cuda.synchronize(self._device)
         with self.aside(), _no_collection():
-            graph = self._begin(generators)
+            graph = torch.cuda.CUDAGraph()
+            _capture_nothing()  # so that this capture puts a workspace into its own pool
             try:
+                _begin(graph, self._pool, generators)
                 outputs = function()
                 graph.capture_end()
             except BaseException:
-                self._abandon(graph, generators)
+                self._abandon(graph)
                 raise
+            finally:
+                _capture_nothing(generators)  # so that no later one finds that workspace
         return graph.replay, outputs
 
-    # In inference mode, a generator would make its tensors such that later captures could not.
-    @torch.inference_mode(False)
-    def _begin(self, generators: Sequence[torch.Generator]) -> Any:
-        graph = torch.cuda.CUDAGraph()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # newer torch finds them itself, and says so
-            for generator in generators:
-                graph.register_generator_state(generator)
-        # "thread_local" lets other threads, such as a data loader's, go on using the device.
-        graph.capture_begin(self._pool, capture_error_mode="thread_local")
-        return graph
+    def _abandon(self, graph: Any) -> None:
+        """End a failed capture. One that CUDA has invalidated keeps hold of the allocator."""
+        with warnings.catch_warnings(), suppress(RuntimeError):
+            warnings.simplefilter("ignore")  # that the graph is empty
+            graph.capture_end()
+        with suppress(RuntimeError):  # it has let go
+            _end_allocation(torch.cuda.current_device(), self._pool)
 
-    def _abandon(self, graph: Any, generators: Sequence[torch.Generator]) -> None:
-        """Make the device usable again.
 
-        A capture that CUDA has invalidated ends with an error, before it lets go of the allocator
-        and the generators. Those then refuse to draw, until another capture has ended well.
-        """
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # that a graph is empty
-            with suppress(RuntimeError):
-                graph.capture_end()
-            with suppress(RuntimeError):  # it has let go
-                _end_allocation(torch.cuda.current_device(), self._pool)
-            self._pool = torch.cuda.graph_pool_handle()
-            self._begin(generators).capture_end()
-        self._pool = torch.cuda.graph_pool_handle()  # the other goes with the empty graph
+# In inference mode, a generator would make its tensors such that later captures could not.
+@torch.inference_mode(False)
+def _begin(graph: Any, pool: Any, generators: Sequence[torch.Generator]) -> None:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # newer torch finds them itself, and says so
+        for generator in generators:
+            graph.register_generator_state(generator)
+    # "thread_local" lets other threads go on using the device. Up to torch 2.11, they still
+    # cannot draw from its default generator until the capture has ended.
+    graph.capture_begin(pool, capture_error_mode="thread_local")
+
+
+def _capture_nothing(generators: Sequence[torch.Generator] = ()) -> None:
+    """Capture an empty graph on the current stream and destroy it, for two effects.
+
+    Generators refuse to draw after a failed capture, until another has ended well.
+
+    From torch 2.12 on, destroying any graph frees the cuBLAS workspace of its capture stream. A
+    workspace that was allocated during a capture goes back to that graph's pool, where it is
+    safe. Clearing all workspaces would do as well, but would free those of the user's own graphs.
+    """
+    graph = torch.cuda.CUDAGraph()
+    _begin(graph, torch.cuda.graph_pool_handle(), generators)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # that the graph is empty
+        graph.capture_end()
 
 
 def _end_allocation(device: int, pool: Any) -> None:

@@ -116,10 +116,13 @@ def tensors_in(tree: Any) -> list[Tensor]:
 
 
 def _default_generator(device: torch.device | None) -> Any:
-    if device is None or device.type != "cuda":
+    if device is None or device.type in ("cpu", "meta"):
         return torch.default_generator
-    index = torch.cuda.current_device() if device.index is None else device.index
-    return torch.cuda.default_generators[index]
+    if device.type == "mps":
+        return torch.mps._get_default_mps_generator()
+    module = torch.get_device_module(device)
+    index = module.current_device() if device.index is None else device.index
+    return module.default_generators[index]
 
 
 def _memory(tensor: Tensor) -> int:
