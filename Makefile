@@ -12,7 +12,7 @@ BUDGET ?= 3000
 EPISODES ?= 2
 export CHECKPOINT
 
-.PHONY: demo test test-slow test-triton test-long test-gpu test-slurm lint doctor
+.PHONY: demo test test-slow test-triton test-cuda-source test-long test-gpu test-slurm lint doctor
 
 demo: doctor
 	$(BIN)/cmcgs compare $(TASK) --planners cmcgs-auto cem --value-weight 0 --policy-share 0 \
@@ -20,7 +20,7 @@ demo: doctor
 		$${CHECKPOINT:+--checkpoint "$$CHECKPOINT"}
 
 test: doctor .venv/tools
-	$(BIN)/pytest -n 2 --dist worksteal -m "not (slow or hosts or long or triton)"
+	$(BIN)/pytest -n 2 --dist worksteal -m "not (slow or hosts or long or triton or cuda_source)"
 
 test-slow: doctor .venv/hosts
 	$(BIN)/pytest -n 2 --dist worksteal -m "(slow or hosts) and not long"
@@ -28,7 +28,10 @@ test-slow: doctor .venv/hosts
 test-triton: .venv/tools
 	TRITON_INTERPRET=1 $(BIN)/pytest -m triton tests/gpu
 
-test-long: doctor .venv/tools
+test-cuda-source: .venv/nvrtc
+	$(BIN)/pytest -n 2 --dist worksteal -m "cuda_source and not long" tests/cuda_source
+
+test-long: doctor .venv/nvrtc
 	$(BIN)/pytest -n 2 -m long
 
 # Installs nothing: it takes .venv if there is one, and else the machine's own Python.
@@ -36,7 +39,7 @@ test-gpu: PYTHON := $(firstword $(wildcard $(BIN)/python) $(PYTHON))
 test-gpu:
 	@$(PYTHON) -c "import sys, torch; \
 		torch.cuda.is_available() or sys.exit('make test-gpu needs a GPU, and torch sees none')"
-	$(PYTHON) -m cmcgs_torch check; checked=$$?; $(PYTHON) -m pytest -m "cuda or triton" && exit $$checked
+	$(PYTHON) -m cmcgs_torch check; checked=$$?; $(PYTHON) -m pytest -m "cuda or triton or (cuda_source and not long)" && exit $$checked
 
 # As root on Debian or Ubuntu: installs Slurm, and starts a throwaway one of one node.
 test-slurm: .venv/tools
@@ -61,6 +64,10 @@ doctor: .venv/installed
 
 .venv/tools: .venv/installed
 	$(INSTALL) --editable ".[test,lint]"
+	@touch $@
+
+.venv/nvrtc: .venv/tools
+	$(INSTALL) --editable ".[cuda-source]"
 	@touch $@
 
 .venv/hosts: .venv/tools

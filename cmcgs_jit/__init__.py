@@ -5,6 +5,7 @@ Private to the two. Importing this loads neither Numba nor torch.
 
 import os
 from functools import cache
+from pathlib import Path
 
 _ON, _OFF = ("", "1", "true", "on", "yes"), ("0", "false", "off", "no")
 
@@ -15,6 +16,12 @@ def switched_on() -> bool:
     if (word := value.strip().lower()) not in _ON + _OFF:
         raise ValueError(f"CMCGS_KERNELS is {value!r}; expected 0 for the torch code, or 1")
     return word in _ON
+
+
+def cache_folder() -> Path:
+    """Where the results of a GPU's trials are kept."""
+    usual = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "cmcgs-torch")
+    return Path(os.path.expanduser(os.environ.get("CMCGS_CACHE_DIR") or usual))
 
 
 def obstacle() -> str | None:

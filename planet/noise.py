@@ -15,27 +15,21 @@ EDGE = 1 - 2.0**-24  # the last float32 below 1
 class NormalNoise:
     def __init__(self, device: torch.device) -> None:
         with torch.inference_mode(False):  # or it could not count outside of that mode
-            self._counter = torch.zeros((), dtype=torch.int64, device=device)
-            self._arrived = torch.zeros_like(self._counter)
-
-    @property
-    def counters(self) -> tuple[Tensor, Tensor]:
-        """For a Triton kernel: the counter, and a zero on which its programs count themselves."""
-        return self._counter, self._arrived
+            self.counter = torch.zeros((), dtype=torch.int64, device=device)
 
     def restart(self, generator: torch.Generator) -> None:
-        self._counter.random_(1 << 62, generator=generator)  # in place: a graph holds its address
+        self.counter.random_(1 << 62, generator=generator)  # in place: a graph holds its address
 
     def skip(self, count: int) -> int:
         """The counter for that many numbers, which a kernel on the CPU draws for itself."""
         pairs = (count + 1) // 2
-        return int(self._counter.add_(pairs)) - pairs  # in torch, where a trial run can undo it
+        return int(self.counter.add_(pairs)) - pairs  # in torch, where a trial run can undo it
 
     def like(self, x: Tensor) -> Tensor:
         """Each hash gives two numbers."""
         number = torch.arange(x.numel(), device=x.device)
-        bits = ((number >> 1) + self._counter).mul_(STEP)
-        self._counter.add_((x.numel() + 1) // 2)
+        bits = ((number >> 1) + self.counter).mul_(STEP)
+        self.counter.add_((x.numel() + 1) // 2)
         bits = bits.bitwise_xor_(bits >> 30).mul_(FIRST)
         bits = bits.bitwise_xor_(bits >> 27).mul_(SECOND)
         halves = (bits.bitwise_xor_((bits >> 31) & 0xFFFFFFFF) >> 32 * (number & 1)).int()

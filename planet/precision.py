@@ -8,7 +8,7 @@ from torch import Tensor
 
 import cmcgs_jit
 from cmcgs_jit import gpu
-from planet.fused import rollout_cuda
+from planet.fused.rollout import Packed
 from planet.fused.step import Step
 from planet.fused.step_cuda import CompilableStep
 from planet.networks import Networks
@@ -30,7 +30,7 @@ class Stepper:
         self.precision, dtype = precision, DTYPES[precision]
         self.step = Step.of(networks, torch.float32 if only_fused else dtype)
         fuses = gpu.serves(device) and precision != "int8"
-        self.packed = rollout_cuda.pack(networks, dtype, device) if fuses else None
+        self.packed = Packed.of(networks, dtype, device) if fuses else None
         # A compiler cannot trace the kernel, and would gain nothing from rounding in torch.
         floats = Step.of(networks, torch.float32) if precision == "int8" else self.step
         self._traced = CompilableStep(floats)
@@ -76,7 +76,7 @@ def resolve(precision: str, networks: Networks, device: torch.device) -> Stepper
     if precision != "auto":
         return Stepper(networks, precision, device)
     exact = Stepper(networks, "fp32", device)
-    if gpu.serves(device) and not gpu.obstacle():
+    if gpu.serves(device) and gpu.backends(device):
         half = exact.step.rounded(torch.float16)
         error = step_error(exact.step, lambda h, s, a, noise: half(h, s, a, noise.like(s)), device)
         return Stepper(networks, "fp16", device, only_fused=True) if error < _PROBED else exact

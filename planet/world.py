@@ -11,10 +11,17 @@ import torch
 from torch import Tensor
 
 from planet import files, pixels
-from planet.fused.rollout_cuda import Rollout
+from planet.fused.rollout import Rollout
 from planet.networks import Networks
 from planet.noise import NormalNoise
 from planet.precision import resolve
+from planet.spec import Spec
+
+# The fields of a `Spec` that the fused rollout is compiled for.
+_SIZES = (
+    *("action_size", "belief_size", "state_size", "hidden_size", "transition_input_size"),
+    *("reward_size", "reward_depth", "head_size", "activation"),
+)
 
 
 class Latent(NamedTuple):
@@ -23,7 +30,10 @@ class Latent(NamedTuple):
 
 
 class World:
-    """It keeps a copy of the weights, and follows no later change of `networks`."""
+    """It keeps a copy of the weights, and follows no later change of `networks`.
+
+    Its noise is one counter, so on a GPU it serves one stream at a time.
+    """
 
     def __init__(
         self,
@@ -41,7 +51,6 @@ class World:
         self.precision = self._step.precision
         self._generator = torch.Generator(self.device)
         self._noise = NormalNoise(self.device)
-        self._progress: dict[int, Tensor] = {}
         self.seed(seed)
 
     def seed(self, seed: int | None) -> None:
@@ -106,7 +115,7 @@ class World:
         return latent.state
 
     def fused_rollout(self, model: Any, features: Any, policy: Any) -> Rollout | None:
-        """`imagine` for whole trajectories in one launch, which a planner on a GPU asks for.
+        """`imagine` for whole trajectories at once, which a planner on a GPU asks for.
 
         None unless its model, and any features and policy, are this world's own.
         """
@@ -114,8 +123,9 @@ class World:
         own = model == MethodType(World.imagine, self) and features in (None, World.features)
         if not own or (policy is not None and not guided) or not (weights := self._step.packed):
             return None
-        weights = weights if guided else weights._replace(policy=None)
-        return Rollout(self.spec, weights, self._noise, Latent, self._progress)
+        sizes = {name: getattr(self.spec, name) for name in _SIZES}
+        stand_in = ("planet.world:stand_in", sizes, self.precision, guided)
+        return Rollout(self.spec, weights, guided, self._noise, Latent, stand_in)
 
     def _head(self, name: str, latent: Latent) -> Tensor:
         if not self.has_heads:
@@ -169,6 +179,21 @@ class World:
         noise = frame.new_empty(frame.shape, dtype=torch.float32)
         noise.uniform_(generator=self._generator)
         return pixels.preprocess(frame, self.spec.preprocessing, noise)
+
+
+def stand_in(
+    sizes: dict[str, Any], precision: str, guided: bool, device: torch.device, roots: int
+) -> tuple[Any, Any, Any, Latent]:
+    """Make a seeded PlaNet on which to try kernels: its model, features, policy and some roots."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)
+        networks = Networks(Spec(**sizes, observation_size=1, embedding_size=1))
+        belief, state = (torch.randn(roots, sizes[x]) for x in ("belief_size", "state_size"))
+    for weight in networks.requires_grad_(False).parameters():
+        weight *= 2  # so that every layer matters
+    world = World(networks, device=device, precision=precision, seed=0)
+    latent = Latent(belief.tanh().to(device), state.to(device))
+    return world.imagine, world.features, world.policy if guided else None, latent
 
 
 def check_device(name: str | torch.device) -> torch.device:

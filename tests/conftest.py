@@ -13,7 +13,7 @@ from unittest import mock
 import numpy as np
 import pytest
 import torch
-from fakes import kaixhin_checkpoint
+from fakes import ROOT, kaixhin_checkpoint
 from packaging.version import Version
 
 import planet
@@ -21,6 +21,7 @@ from cmcgs_jit import gpu
 from cmcgs_jit.triton_first import load_triton
 from cmcgs_torch.cli.main import main
 from cmcgs_torch.core import machine
+from cmcgs_torch.core.cuda import trial
 from cmcgs_torch.experiments.grid.planners import PLANNERS, make_config
 from cmcgs_torch.experiments.play.jobs import Worker
 from cmcgs_torch.experiments.report import page
@@ -35,6 +36,7 @@ _ONE_OF_EACH = (
 
 torch.set_num_threads(1)
 os.environ.setdefault("LP_NUM_THREADS", "0")
+os.environ["CMCGS_CACHE_DIR"] = str(ROOT / ".pytest_cache/kernels")
 _PATHS = (str(Path(__file__).with_name("children")), os.environ.get("PYTHONPATH"))
 os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, _PATHS))
 
@@ -119,8 +121,10 @@ def kernel_device(monkeypatch):
     device = "cpu" if gpu.serves(torch.device("cpu")) else "cuda"
     if device == "cuda" and not torch.cuda.is_available():
         pytest.skip("needs a GPU, or TRITON_INTERPRET=1")
-    if obstacle := gpu.obstacle():
+    if obstacle := gpu.triton_obstacle():
         pytest.skip(obstacle)
+    monkeypatch.setattr(gpu, "cuda_obstacle", lambda device: "a test of Triton")
+    monkeypatch.setattr(trial, "_needs_trial", lambda *_: False)
     version = Version(gpu._triton().__version__)
     if device == "cpu" and version < Version("3.7") and Version(np.__version__) >= Version("2.4"):
         pytest.skip("this Triton's interpreter cannot run a loop over a tensor from NumPy 2.4 on")

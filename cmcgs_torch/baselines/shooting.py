@@ -4,15 +4,18 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from cmcgs_jit import gpu
+from cmcgs_jit.cuda.program import Program
 from cmcgs_torch.baselines.config import HorizonConfig
 from cmcgs_torch.core import fused, memory
 from cmcgs_torch.core.config import MOST_EFFORT, GuidedConfig
+from cmcgs_torch.core.cuda import trial
 from cmcgs_torch.core.guard import Choice, Guard, Tried, with_mean_first
 from cmcgs_torch.core.planner import ConfigT, Decision, Plan, Planner
 from cmcgs_torch.core.problem import Problem
@@ -22,6 +25,18 @@ from cmcgs_torch.core.trajectories import Trajectories
 
 # After early ends: the least share of an iteration's steps, and the most multiples of its width.
 _WORTH_A_WAVE, _WIDEST_WAVE = 0.05, 4
+
+
+class Sizes(NamedTuple):
+    """What a fused rollout is timed for."""
+
+    roots: int
+    width: int
+    horizon: int
+    actions: int
+
+    def rounded(self) -> "Sizes":
+        return Sizes(*map(gpu.block, self))
 
 
 class Scored(NamedTuple):
@@ -108,6 +123,20 @@ def _play_fused(
     return Shot(actions, played.stats)
 
 
+def _choose_rollout(problem: Problem, width: int, horizon: int) -> None:
+    """Find the variant of the fused rollout for up to `width` sequences at once."""
+    assert problem.twins
+    sizes = Sizes(problem.num_roots, width, horizon, len(problem.space.centre))
+    chooser, steps = Program.of(Path(__file__).with_suffix(".cuh")), math.prod(sizes[:3])
+    case = "cmcgs_torch.baselines.trial_case:rollout"
+    problem.variants = trial.choose(
+        problem.twins,
+        problem.space.low.device,
+        sizes,
+        lambda: [fused.contest(problem, chooser, steps, None, case, sizes)],
+    )
+
+
 class ShootingPlanner(Planner[ConfigT]):
     """A planner that scores whole action sequences with `Shooting`, and in no other way.
 
@@ -131,6 +160,8 @@ class Shooting:
         self, decision: Decision, config: HorizonConfig, widest: int, bytes_per_root: int = 0
     ) -> None:
         _require_memory(decision, config.horizon, widest, bytes_per_root)
+        if decision.problem.fused:
+            _choose_rollout(decision.problem, widest, config.horizon)
         self.decision, self.config, centre = decision, config, decision.problem.space.centre
         self.best_return = centre.new_full((decision.num_roots,), -torch.inf)
         shape = (config.horizon, decision.num_roots, 1, len(centre))

@@ -2,7 +2,7 @@
 
 A graph is a tape of operators. A replay runs that tape on the same tensors, and none of the Python
 around it. A compiled region runs eagerly, and counts as the kernels that Inductor plans for it. A
-Triton kernel is counted as it is launched, and gets its result from its twin.
+kernel of our own is counted as it is launched, and gets its result from its twin.
 """
 
 import copy
@@ -41,6 +41,7 @@ def as_on_a_gpu(kernels_of: Callable[..., int] | None = None) -> Iterator[Counte
             (graphs, "Recorder", partial(_Recorder, counter)),
             (accelerator, "compile_region", region),
             (gpu, "serves", lambda device: True),
+            (gpu, "cuda_obstacle", lambda device: None),
             (gpu, "_run", lambda *_: counter.run(1, lambda: None)),
             (Twins, "kernel", partial(_kernel, counter)),
             (ward, "_checked_kernel", lambda device: partial(_kernel, counter, _WARD)),

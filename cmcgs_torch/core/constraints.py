@@ -15,6 +15,7 @@ from cmcgs_torch.core.states import State, describe
 Constraint = Callable[[State, Any], Tensor]
 
 LOWEST_RETURN = -1e13
+LEAST_ALLOWED = 2 * LOWEST_RETURN  # between the allowed and the others
 _UNIT, _LEVEL = 1e12, 200  # a float32's logarithm lies within half a level of zero
 _LEAST, _MOST = 1e-37, 1e30
 
@@ -43,7 +44,7 @@ def ranked(returns: Tensor, violation: Tensor) -> Tensor:
 
 
 def allowed(returns: Tensor, constrained: bool) -> Tensor:
-    return returns > (2 * LOWEST_RETURN if constrained else -torch.inf)
+    return returns > (LEAST_ALLOWED if constrained else -torch.inf)
 
 
 def allowed_first(returns: Tensor) -> Tensor:

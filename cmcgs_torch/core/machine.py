@@ -61,10 +61,12 @@ def hardware(device: str) -> str:
 
 def kernels(device: str) -> str:
     """The code that runs the hot path, as in `Numba kernels, AVX2`."""
+    if gpu.serves(place := torch.device(device)):
+        on_cpu = ", on the CPU" * (device == "cpu")
+        names = gpu.backends(place) if place.type == "cpu" or torch.cuda.is_available() else ["GPU"]
+        return f"{' and '.join(names)} kernels{on_cpu}" if names else "torch"
     if device != "cpu":
-        return "Triton kernels" if cmcgs_jit.switched_on() and not gpu.obstacle() else "torch"
-    if gpu.serves(torch.device(device)):
-        return "Triton's interpreter"
+        return "torch"
     if not cmcgs_jit.available():
         return "torch"
     from cmcgs_jit import target

@@ -207,6 +207,13 @@ class Planner(ABC, Generic[ConfigT]):
         """What `compile=True` and a GPU's kernels have spent on compiling, checks and captures."""
         return self._compile_seconds
 
+    @property
+    def kernels(self) -> dict[str, str]:
+        """What ran each phase of the last decision on a GPU, and why if that was not CUDA C++."""
+        twins = next(reversed(self._accelerators.values()), Accelerator()).twins
+        refused = {name: f"torch: {cause}" for name, cause in twins.refused.items()}
+        return {name: refused.get(name, str(verdict)) for name, verdict in twins.latest.items()}
+
     def __getstate__(self) -> dict[str, Any]:
         anew: dict[str, Any] = {"_accelerators": {}, "_compiled_for": [], "_batch_norms": []}
         return {

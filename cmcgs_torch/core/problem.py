@@ -37,7 +37,8 @@ class Problem:
     random: Random | None = None  # samples a policy's distribution
     on_kernels: bool = False  # whether the CPU kernels run this decision
     accelerator: Accelerator | None = None  # with `compile=True`
-    twins: Twins | None = None  # where Triton's kernels run this decision
+    twins: Twins | None = None  # where a GPU's kernels run this decision
+    variants: dict[str, Any] = field(default_factory=dict)  # of those kernels, by `trial.choose`
     fused: Any = None  # the model's `FusedRollout`, if they do and it has one
     terminates: bool | None = None  # whether the model returns `done`; None before its first call
     num_roots: int = 1

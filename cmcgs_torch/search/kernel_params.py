@@ -28,10 +28,10 @@ class KernelParams(NamedTuple):
         return cls(
             min(config.expansion_threshold, 2**62),
             min(config.num_top, 2**62),
-            config.top_noise,
-            config.policy_noise,
+            float(config.top_noise),
+            float(config.policy_noise),
             elite_share(config),
-            config.alpha,
-            config.beta,
-            config.bandit_temperature * (config.bandit == "softmax"),
+            float(config.alpha),
+            float(config.beta),
+            float(config.bandit_temperature * (config.bandit == "softmax")),
         )

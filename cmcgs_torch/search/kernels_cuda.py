@@ -1,4 +1,7 @@
-"""Launch the search's Triton kernels. Each returns what its twin in `TorchPhases` does."""
+"""Launch the search's kernels on a GPU. Each returns what its twin in `TorchPhases` does.
+
+A `program` is the kernel in CUDA C++. Without one, the Triton kernel runs.
+"""
 
 from typing import Any, NamedTuple
 
@@ -6,6 +9,7 @@ import torch
 from torch import Tensor
 
 from cmcgs_jit import gpu
+from cmcgs_jit.cuda.program import Kernel, Program
 from cmcgs_torch.clustering import merging_cuda
 from cmcgs_torch.core import fused
 from cmcgs_torch.core.problem import Problem
@@ -16,8 +20,9 @@ from cmcgs_torch.search.noise import Noise
 from cmcgs_torch.search.rollout import Outcome
 from cmcgs_torch.search.select import Visits
 
-_VALUES = 16_384  # that a program holds at a time
+_VALUES = 16_384  # that a Triton program holds at a time
 _WARPS = 8
+_POINTS_A_BLOCK = 16  # in Ward. Further blocks would find nothing to search for
 
 
 class Shape(NamedTuple):
@@ -65,33 +70,64 @@ def simulate(
     return visits, Outcome(played.stats, played.rewards)
 
 
-def back_up(limits: Tensor, graph: Graph, visits: Visits, outcome: Outcome, depth: Tensor) -> Graph:
+def back_up(
+    program: Program | None,
+    limits: Tensor,
+    graph: Graph,
+    visits: Visits,
+    outcome: Outcome,
+    depth: Tensor,
+) -> Graph:
     (graph, shape), (_, visited, width) = _described(graph), visits.node.shape
-    written = torch.empty_like(graph.layers.written)  # every layer's program reads the root's
+    written = torch.empty_like(graph.layers.written)  # every layer's block reads the root's
     given = map_state(Tensor.contiguous, (visits, *outcome[:3], depth, limits))
     given = (graph, shape, *given, written, visited, outcome.rewards.shape[1], width)
-    rows = min(256, max(1, _VALUES // shape.action_block))
-    _launch("backup_triton:store", written.numel(), *given, ROWS=rows)
+    if program:
+        gpu.launch(Kernel(program, "back_up"), written.numel(), *given)
+    else:
+        rows = min(256, max(1, _VALUES // shape.action_block))
+        _launch("backup_triton:store", written.numel(), *given, ROWS=rows)
     return graph._replace(layers=graph.layers._replace(written=written))
 
 
-def widen(params: KernelParams, graph: Graph, depth: Tensor | None) -> Graph:
+def widen(
+    program: Program | None, params: KernelParams, graph: Graph, depth: Tensor | None
+) -> Graph:
     graph, shape = _described(graph)
-    work = merging_cuda.work_for(graph.samples.features.flatten(0, 1))
-    given = (work, graph, shape, params)
-    merging_cuda.launch_begin("cmcgs_torch.search.widen_triton:mark_due", *given, depth)
-    merging_cuda.launch_rounds("cmcgs_torch.search.widen_triton:apply_clusters", *given)
+    if not program:
+        work = merging_cuda.work_for(graph.samples.features.flatten(0, 1))
+        given = (work, graph, shape, params)
+        merging_cuda.launch_begin("cmcgs_torch.search.widen_triton:mark_due", *given, depth)
+        merging_cuda.launch_rounds("cmcgs_torch.search.widen_triton:apply_clusters", *given)
+        return graph
+    layers, features = graph.layers, graph.samples.features
+    problems, room = layers.written.numel(), gpu.card(features.device).multiprocessors
+    blocks = max(problems, min(room, problems * shape.slots // _POINTS_A_BLOCK))
+    mail = layers.written.new_zeros(problems, program["MAIL"])
+    scratch = features.new_empty(0 if program["CENTRES_SHARED"] else blocks, program["POINTS"], 32)
+    num_nodes, retry_at = torch.empty_like(layers.num_nodes), torch.empty_like(layers.retry_at)
+    arguments = (graph, shape, params, depth, mail, scratch, num_nodes, retry_at, problems)
+    gpu.launch(Kernel(program, "widen"), blocks, *arguments)
+    return graph._replace(layers=layers._replace(num_nodes=num_nodes, retry_at=retry_at))
+
+
+def refit(program: Program | None, params: KernelParams, graph: Graph) -> Graph:
+    graph, shape = _described(graph)
+    if program:
+        unpushed = torch.empty_like(graph.samples.actions) if shape.feedback else None
+        blocks = graph.layers.written.numel()
+        gpu.launch(Kernel(program, "refit"), blocks, graph, shape, params, unpushed)
+    else:
+        tile = min(32, _VALUES // shape.slot_block)
+        _launch("fit_triton:refit", graph.nodes.counts.numel(), graph, shape, params, TILE=tile)
     return graph
 
 
-def refit(params: KernelParams, graph: Graph) -> Graph:
-    graph, shape = _described(graph)
-    tile = min(32, _VALUES // shape.slot_block)
-    _launch("fit_triton:refit", graph.nodes.counts.numel(), graph, shape, params, TILE=tile)
-    return graph
-
-
-def deepen(share: float, graph: Graph, grew: Tensor | bool) -> Graph:
+def deepen(program: Program | None, share: float, graph: Graph, grew: Tensor | bool) -> Graph:
     (graph, shape), some = _described(graph), grew if isinstance(grew, Tensor) else None
-    _launch("fit_triton:deepen", graph.layers.written.numel(), graph, shape, float(share), some)
+    blocks, arguments = graph.layers.written.numel(), (graph, shape, float(share), some)
+    if program:
+        gpu.launch(Kernel(program, "deepen"), blocks, *arguments)
+    else:
+        _launch("fit_triton:deepen", blocks, *arguments)
     return graph

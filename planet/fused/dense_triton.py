@@ -9,10 +9,10 @@ there. Each ends with a barrier: all threads then see that output, and none stil
 import triton
 import triton.language as tl
 
-from planet.fused import rollout_cuda
+from planet.fused import triton_launch
 
-ROWS = tl.constexpr(rollout_cuda.ROWS)
-LINEAR, RELU, ELU = map(tl.constexpr, range(len(rollout_cuda.ACTIVATIONS)))
+ROWS = tl.constexpr(triton_launch.ROWS)
+LINEAR, RELU, ELU = map(tl.constexpr, range(len(triton_launch.ACTIVATIONS)))
 
 
 @triton.jit

@@ -1,4 +1,4 @@
-"""The kernel that `rollout_cuda.py` launches. Importing this loads Triton.
+"""The kernel that `triton_launch.py` launches. Importing this loads Triton.
 
 One program takes a tile of one root's trajectories through all their steps. No step needs the last
 one's reward, so helpers on other multiprocessors compute those while it goes on. Programs take

@@ -18,7 +18,7 @@ _run = gpu._run
 @pytest.fixture
 def compiled(generation, monkeypatch):
     """Kernels by name, as the launches of the test compile them. Their twins give the results."""
-    if obstacle := gpu.obstacle():
+    if obstacle := gpu.triton_obstacle():
         pytest.skip(obstacle)
     triton = gpu._triton()
     target, found = triton.backends.compiler.GPUTarget("cuda", generation, 32), {}
@@ -44,6 +44,7 @@ def compiled(generation, monkeypatch):
     )
     with as_on_a_gpu(lambda *_: 1), pytest.MonkeyPatch.context() as patch:
         patch.setattr(gpu, "_run", _run)
+        patch.setattr(gpu, "cuda_obstacle", lambda device: "a test of Triton")
         yield found
 
 

@@ -102,7 +102,7 @@ def test_kernels_that_fail_are_said_once_and_change_no_action(fault, compile, we
         world = planet.load(weights, precision="fp32", seed=0)
         return plans(world.imagine, world.initial(2), compile, size=1, features=world.features)
 
-    def miscount(_, graph):
+    def miscount(_, __, graph):
         graph.nodes.counts.add_(1)
         return graph
 
@@ -253,8 +253,8 @@ def test_only_a_worlds_own_functions_are_fused(monkeypatch):
 
     monkeypatch.setattr(gpu, "serves", lambda device: True)
     world, other = (planet.load("cheetah-run", precision="fp32") for _ in range(2))
-    assert fused.offered(world.imagine, world.features, world.policy).weights.policy
-    assert not fused.offered(world.imagine, None, None).weights.policy
+    assert fused.offered(world.imagine, world.features, world.policy).guided
+    assert not fused.offered(world.imagine, None, None).guided
     assert not fused.offered(world.imagine, lambda x: x.belief, None)
     assert not fused.offered(world.imagine, None, other.policy)
     assert not fused.offered(lambda *given: world.imagine(*given), None, None)
@@ -263,7 +263,7 @@ def test_only_a_worlds_own_functions_are_fused(monkeypatch):
 
 def test_half_precision_is_taken_only_if_its_probe_passes(monkeypatch):
     monkeypatch.setattr(gpu, "serves", lambda device: True)
-    monkeypatch.setattr(gpu, "obstacle", lambda: None)
+    monkeypatch.setattr(gpu, "triton_obstacle", lambda: None)
     networks = planet.files.read("cheetah-run")
     world, exact = (planet.World(networks, precision=x, seed=0) for x in ("auto", "fp32"))
     assert (world.precision, fused.offered(world.imagine, None, None).dtype) == ("fp16", torch.half)

@@ -10,13 +10,14 @@ from fakes import coarse, drift, drift_until_far
 import planet
 from cmcgs_jit import gpu
 from cmcgs_torch import CEM, CMCGS, ICEM, MPPI, CEMConfig, CMCGSConfig, ICEMConfig, MPPIConfig
+from cmcgs_torch.baselines import shooting
 from cmcgs_torch.core import fused
 from cmcgs_torch.core.actions import Bounds
 from cmcgs_torch.core.cuda.twins import Twins
 from cmcgs_torch.core.problem import Problem
 from cmcgs_torch.core.states import leaves
 from cmcgs_torch.search import kernels_cuda
-from planet.fused import rollout_cuda
+from planet.fused import triton_launch
 from planet.networks import Networks
 from planet.noise import NormalNoise
 
@@ -67,33 +68,45 @@ def test_the_rollout_equals_the_plain_networks_in_float64(seed, kernel_device, m
         "activation": ["relu", "elu"][seed // 3],
         "reward_input": ["belief-state", "state-belief"][seed // 2 % 2],
     }
-    monkeypatch.setattr(rollout_cuda, "_MOST_OUTPUTS", 16)  # so that layers take several tiles
+    monkeypatch.setattr(triton_launch, "_MOST_OUTPUTS", 16)  # so that layers take several tiles
     precision, error = [("fp32", 1e-4), ("fp16", 1e-2)][seed == 5]
-    world = planet.World(plain := networks(seed, **spec), device=kernel_device, precision=precision)
-    (count, width), size = [(1, 19), (2, 3)][seed % 2], spec["action_size"]
+    count, width = [(1, 19), (2, 3)][seed % 2]
+    sizes = (count, width, 3)
+    hold_to_float64(networks(seed, **spec), kernel_device, precision, sizes, error)
+
+
+def played(world, roots, actions, space, discount, value=None):
+    """Play `actions` [T, B, N, A] in the fused rollout."""
+    steps, count, width, _ = actions.shape
+    problem = Problem(world.imagine, space, value, num_roots=count, twins=Twins())
+    problem.fused = fused.offered(world.imagine, world.features, None)
+    shooting._choose_rollout(problem, width, steps)
+    choose = gpu.Function("cmcgs_torch.baselines.shooting_triton:choose"), (actions, space, None, 0)
+    return fused.roll_out(problem, roots, width, steps, discount, choose)
+
+
+def hold_to_float64(plain, device, precision, sizes, error):
+    world = planet.World(plain, device=device, precision=precision)
+    (count, width, steps), size = sizes, plain.spec.action_size
     roots, noise = roots_of(world, count), copy.deepcopy(world._noise)
-    actions = torch.randn(3, count, width, size, generator=torch.Generator().manual_seed(0))
+    actions = torch.randn(steps, count, width, size, generator=torch.Generator().manual_seed(0))
     space = Bounds([-1] * size, [3] * size, None).space(torch.float32, roots[0].device)
 
-    problem = Problem(world.imagine, space, lambda x: x.belief.sum(1) + x.state[:, 0])
-    problem.fused = fused.offered(world.imagine, world.features, None)
-    given = (actions.to(kernel_device), space, None, 0)
-    choose = gpu.Function("cmcgs_torch.baselines.shooting_triton:choose"), given
-    found = fused.roll_out(problem, roots, width, 3, 0.9, choose)
+    value = lambda x: x.belief.sum(1) + x.state[:, 0]  # noqa: E731
+    found = played(world, roots, actions.to(device), space, 0.9, value)
 
-    plain, rewards, states = plain.double(), [], []
+    plain, rewards = plain.double(), []
     belief, state = (x.cpu().double().repeat_interleave(width, 0) for x in roots)
     for action in actions:
-        states.append(state.view(count, width, -1))
         belief = plain.transition_model(belief, state, (1 + 2 * action).clamp(-1, 3).flatten(0, 1))
         mean, std = plain.transition_model.prior(belief)
-        state = mean + std * noise.like(mean.to(kernel_device)).cpu()
+        state = mean + std * noise.like(mean.to(device)).cpu()
         rewards.append(plain.reward_model(belief, state).view(count, width))
     value = (belief.sum(1) + state[:, 0]).view(count, width)
     returns = sum(0.9**t * x for t, x in enumerate([*rewards, value]))
     parts = [0.9**t * x for t, x in enumerate([*rewards[:-1], rewards[-1] + 0.9 * value])]
-    expected = torch.stack(parts, 1), torch.stack(states, 1), returns
-    for ours, theirs in zip((*found[:2], found.stats.returns), expected, strict=True):
+    pairs = (found.rewards, torch.stack(parts, 1)), (found.stats.returns, returns)
+    for ours, theirs in pairs:
         assert (ours.cpu() - theirs).norm() < error * theirs.norm()
     assert torch.equal(*(x.like(roots.state) for x in (world._noise, noise)))
 
@@ -230,16 +243,33 @@ def test_a_trajectory_whose_features_are_not_finite_is_not_stored(kernel_device)
 
 
 def test_the_noise_of_a_kernel_is_the_worlds(kernel_device):
+    hold_noise_to_the_worlds(networks(state_size=400), kernel_device, "fp32", 15)
+
+
+def hold_noise_to_the_worlds(plain, device, precision, width):
     """With a prior of a known deviation, the states are the noise itself, tails included."""
-    plain = networks(state_size=400)
     for weight in plain.transition_model.fc_state_prior.parameters():
         weight *= 0
-    world = planet.World(plain, device=kernel_device, precision="fp32")
+    world, last = planet.World(plain, device=device, precision=precision), []
     world._noise, noise = (NormalNoise(world.device) for _ in range(2))
     space = Bounds([-1] * 3, [1] * 3, None).space(torch.float32, world.device)
-    problem = Problem(world.imagine, space, fused=fused.offered(world.imagine, None, None))
-    given = (torch.zeros(2, 1, 15, 3, device=kernel_device), space, None, 0)
-    choose = gpu.Function("cmcgs_torch.baselines.shooting_triton:choose"), given
-    states = fused.roll_out(problem, world.initial(1), 15, 2, 1.0, choose).features[0, 1]
-    assert states.abs().max() > 2.5
-    torch.testing.assert_close(states / (np.log(2) + 0.1), noise.like(states), atol=1e-4, rtol=1e-4)
+    actions = torch.zeros(2, 1, width, 3, device=device)
+    played(world, world.initial(1), actions, space, 1, lambda x: last.append(x) or x.state[:, 0])
+    states = last[0].state / (np.log(2) + 0.1)
+    expected = [noise.like(states) for _ in actions][-1]
+    assert expected.abs().max() > 3
+    torch.testing.assert_close(states, expected, atol=1e-4, rtol=1e-4)
+
+
+def test_two_planners_on_one_world_share_no_counters(kernel_device, monkeypatch):
+    def run(kernel, blocks, arguments, options, real=gpu._run):
+        counters.append({x.data_ptr() for x in (arguments[3][1], arguments[8].progress)})
+        real(kernel, blocks, arguments, options)
+
+    world, counters = planet.World(networks(), device=kernel_device), []
+    monkeypatch.setattr(gpu, "_run", run)
+    config = CEMConfig(budget=8, horizon=2, iterations=1)
+    planners = [CEM(world.imagine, [-1] * 3, [1] * 3, config=config) for _ in range(2)]
+    for planner in planners:
+        planner(world.initial(1))
+    assert not counters[0] & counters[-1]

@@ -1,6 +1,6 @@
 """Hold fast code to its plain twin on first use, and fall back on the twin if it fails.
 
-The fast code is a Triton kernel or a compiled region. Each cause of a failure is said once.
+The fast code is a GPU's kernel or a compiled region. Each cause of a failure is said once.
 """
 
 import time
@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from cmcgs_torch.core.cuda.contest import Verdict
 from cmcgs_torch.core.cuda.undo import Undo, unwatched
 from cmcgs_torch.core.states import State, describe, leaves, map_state, signature
 
@@ -27,6 +28,10 @@ class Tolerance(NamedTuple):
 EXACT = Tolerance(1e-3, 0)
 BORDERS = Tolerance(1e-3, 0.005)  # where rounding may tip a choice
 ROUNDED = Tolerance(0.05, 0.02)  # where one of the two has less than float32's precision
+
+
+class Disagreement(RuntimeError):
+    """Fast code has not returned what its twin does."""
 
 
 class Pair(NamedTuple):
@@ -50,6 +55,10 @@ class Twins:
         self.seconds = 0.0  # spent on compiling, checking and capturing
         self.checks = Counter[str]()  # that were passed
         self.refused: dict[str, str] = {}  # with the cause
+        # The verdicts of `trial.choose`: by device and sizes, and those of the latest decision.
+        self.verdicts: dict[Any, dict[str, Verdict]] = {}
+        self.latest: dict[str, Verdict] = {}
+        self.said: set[str] = set()  # its warnings
         self.uncompiled = False  # regions run as they are, so that a dispatch mode can watch
         self.recording = False  # nothing runs, so nothing can be checked
         self._calls = Counter[Any]()
@@ -106,7 +115,7 @@ class Twins:
         try:
             if self._is_due((pair.name, signature(arguments), modes())):
                 with self.timed(), unwatched(), self.having("uncompiled"):
-                    _check(pair, arguments, watch)
+                    check(pair, arguments, watch)
                 self.checks[pair.name] += 1
             return pair.fast(*arguments)
         except Exception as error:  # from a missing compiler to a wrong result
@@ -136,7 +145,7 @@ def modes() -> tuple[Any, ...]:
     return torch.is_inference_mode_enabled(), torch.get_default_dtype(), *casts
 
 
-def _check(pair: Pair, arguments: Any, watch: bool) -> None:
+def check(pair: Pair, arguments: Any, watch: bool) -> None:
     """Run both on the same random numbers, and leave no trace. Compiled code cannot be watched."""
     undo = Undo()
 
@@ -167,10 +176,10 @@ def _allows_tf32() -> bool:
 
 def require_agreement(found: State, expected: State, tolerance: Tolerance) -> None:
     if signature(found) != signature(expected):
-        raise RuntimeError(f"it returned {describe(found)}, and plain torch {describe(expected)}")
+        raise Disagreement(f"it returned {describe(found)}, and plain torch {describe(expected)}")
     for a, b in zip(leaves(found), leaves(expected), strict=True):
         if (wrong := int(_differs(a, b, tolerance.error).sum())) > tolerance.outliers * b.numel():
-            raise RuntimeError(
+            raise Disagreement(
                 f"its result differs from plain torch's, in {wrong:,} values of {describe(b)}"
             )
 

@@ -1,10 +1,6 @@
-"""Whole trajectories in one launch, for the protocol in `cmcgs_torch/core/fused.py`.
-
-This packs the weights and launches `rollout_triton.py`. Its twin is `World.imagine`, step by step.
-"""
+"""Pack the weights for `rollout_triton.py`, and launch it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -13,7 +9,6 @@ from torch import Tensor, nn
 
 from cmcgs_jit import gpu
 from planet.networks import Networks
-from planet.noise import NormalNoise
 from planet.spec import Spec
 
 ROWS = 16  # trajectories of one program: the narrowest product that tensor cores take
@@ -96,67 +91,51 @@ def pack(networks: Networks, dtype: torch.dtype, device: torch.device) -> Weight
     )
 
 
-@dataclass(frozen=True)
-class Rollout:
-    spec: Spec
-    weights: Weights
-    noise: NormalNoise
-    latent: Callable[[Tensor, Tensor], Any]
-    progress: dict[int, Tensor]  # by the number of tiles. Kept, as clearing it would be a launch
+def roll_out(
+    spec: Spec,
+    weights: Weights,
+    counter: Tensor,
+    roots: tuple[Tensor, Tensor],
+    width: int,
+    steps: int,
+    choose: Any,
+    score: Any,
+    zeros: Callable[[int], Tensor],
+) -> tuple[Tensor, Tensor]:
+    """Returns the last beliefs and states. `counter` is that of the world's noise."""
+    sizes, dtype = _sizes(spec, weights), weights.embed.weight.dtype
+    count, new, card = len(roots[0]), roots[0].new_empty, gpu.card(roots[0].device)
+    tiles = count * -(-width // ROWS)
+    helpers = max(1, min(steps, _MOST_HELPERS, card.multiprocessors // tiles - 1))
+    programs, latent = tiles * (1 + helpers), sizes.belief + sizes.state + sizes.action
+    work = Work(
+        rewards=new(count, steps, tiles // count * ROWS),
+        states=new(count, steps + 1, width, sizes.state),
+        beliefs=new(2, count, width, sizes.belief),
+        latents=new(tiles, steps + 1, latent, ROWS, dtype=dtype),
+        hidden=new(programs, 2, sizes.hidden, ROWS, dtype=dtype),
+        heads=new(tiles, sizes.head, ROWS),
+        progress=zeros(1 + 2 * tiles),
+    )
+    # Three products of TF32's halves are as exact as float32's sums, and run on tensor cores.
+    split = dtype == torch.float32 and card.generation >= 80
+    gpu.launch(
+        "planet.fused.rollout_triton:roll_out",
+        programs,
+        *(roots, weights, sizes, (counter, zeros(1)), *choose, *score, work),
+        *(count, width, steps, helpers),
+        ACTIVATION=ACTIVATIONS.index(spec.activation),
+        PRECISION="tf32x3" if split else "ieee",
+        num_warps=_WARPS,
+    )
+    return work.beliefs[steps % 2], work.states[:, steps]
 
-    @property
-    def dtype(self) -> torch.dtype:
-        return self.weights.embed.weight.dtype
 
-    def __call__(
-        self, roots: Any, width: int, steps: int, choose: Any, score: Any
-    ) -> tuple[Tensor, Tensor, Callable[[], Any]]:
-        """Each step's reward [B, T, N], the state before it [B, T, N, S], and the last latent."""
-        start, sizes = tuple(x.float().contiguous() for x in roots), self._sizes()
-        count, new, card = len(start[0]), start[0].new_empty, gpu.card(start[0].device)
-        tiles = count * -(-width // ROWS)
-        helpers = max(1, min(steps, _MOST_HELPERS, card.multiprocessors // tiles - 1))
-        programs, latent = tiles * (1 + helpers), sizes.belief + sizes.state + sizes.action
-        work = Work(
-            rewards=new(count, steps, tiles // count * ROWS),
-            states=new(count, steps + 1, width, sizes.state),
-            beliefs=new(2, count, width, sizes.belief),
-            latents=new(tiles, steps + 1, latent, ROWS, dtype=self.dtype),
-            hidden=new(programs, 2, sizes.hidden, ROWS, dtype=self.dtype),
-            heads=new(tiles, sizes.head, ROWS),
-            progress=self._progress(tiles),
-        )
-        # Three products of TF32's halves are as exact as float32's sums, and run on tensor cores.
-        split = self.dtype == torch.float32 and card.generation >= 80
-        gpu.launch(
-            "planet.fused.rollout_triton:roll_out",
-            programs,
-            *(start, self.weights, sizes, self.noise.counters, *choose, *score, work),
-            *(count, width, steps, helpers),
-            ACTIVATION=ACTIVATIONS.index(self.spec.activation),
-            PRECISION="tf32x3" if split else "ieee",
-            num_warps=_WARPS,
-        )
-
-        def last() -> Any:
-            belief, state = work.beliefs[steps % 2], work.states[:, steps]
-            return self.latent(belief.flatten(0, 1), state.flatten(0, 1))
-
-        return work.rewards[..., :width], work.states[:, :steps], last
-
-    def _progress(self, tiles: int) -> Tensor:
-        if tiles not in self.progress:
-            with torch.inference_mode(False):  # or a trial run outside of it could not be undone
-                zeros = self.weights.embed.bias.new_zeros(1 + 2 * tiles, dtype=torch.int32)
-            self.progress[tiles] = zeros
-        return self.progress[tiles]
-
-    def _sizes(self) -> Sizes:
-        spec, weights = self.spec, self.weights
-        hidden = (weights.embed, *weights.prior[:-1], *weights.reward, *(weights.policy or ()))
-        sizes = (
-            *(spec.belief_size, spec.state_size, spec.action_size),
-            *(max(x.outputs for x in hidden), max(2 * spec.state_size, spec.action_size)),
-            *(weights.gru_input.tile, gpu.block(spec.state_size), gpu.block(spec.action_size)),
-        )
-        return Sizes(*map(gpu.Constant, sizes))
+def _sizes(spec: Spec, weights: Weights) -> Sizes:
+    hidden = (weights.embed, *weights.prior[:-1], *weights.reward, *(weights.policy or ()))
+    sizes = (
+        *(spec.belief_size, spec.state_size, spec.action_size),
+        *(max(x.outputs for x in hidden), max(2 * spec.state_size, spec.action_size)),
+        *(weights.gru_input.tile, gpu.block(spec.state_size), gpu.block(spec.action_size)),
+    )
+    return Sizes(*map(gpu.Constant, sizes))
