@@ -15,7 +15,6 @@ from planet.fused.rollout import Rollout
 from planet.networks import Networks
 from planet.noise import NormalNoise
 from planet.precision import resolve
-from planet.spec import Spec
 
 # The fields of a `Spec` that the fused rollout is compiled for.
 _SIZES = (
@@ -124,7 +123,7 @@ class World:
         if not own or (policy is not None and not guided) or not (weights := self._step.packed):
             return None
         sizes = {name: getattr(self.spec, name) for name in _SIZES}
-        stand_in = ("planet.world:stand_in", sizes, self.precision, guided)
+        stand_in = ("planet.fused.stand_in:make", sizes, self.precision, guided)
         return Rollout(self.spec, weights, guided, self._noise, Latent, stand_in)
 
     def _head(self, name: str, latent: Latent) -> Tensor:
@@ -179,21 +178,6 @@ class World:
         noise = frame.new_empty(frame.shape, dtype=torch.float32)
         noise.uniform_(generator=self._generator)
         return pixels.preprocess(frame, self.spec.preprocessing, noise)
-
-
-def stand_in(
-    sizes: dict[str, Any], precision: str, guided: bool, device: torch.device, roots: int
-) -> tuple[Any, Any, Any, Latent]:
-    """Make a seeded PlaNet on which to try kernels: its model, features, policy and some roots."""
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(0)
-        networks = Networks(Spec(**sizes, observation_size=1, embedding_size=1))
-        belief, state = (torch.randn(roots, sizes[x]) for x in ("belief_size", "state_size"))
-    for weight in networks.requires_grad_(False).parameters():
-        weight *= 2  # so that every layer matters
-    world = World(networks, device=device, precision=precision, seed=0)
-    latent = Latent(belief.tanh().to(device), state.to(device))
-    return world.imagine, world.features, world.policy if guided else None, latent
 
 
 def check_device(name: str | torch.device) -> torch.device:

@@ -20,9 +20,7 @@ DEVICE float exponential(float x) { return power_of_two(1.44269504f * x); }
 DEVICE float logarithm(float x) { return 0.693147181f * binary_log(x); }
 
 // Like torch's `clamp`, this keeps a NaN.
-DEVICE float clamped(float x, float low, float high) {
-  return x < low ? low : x > high ? high : x;
-}
+DEVICE float clamped(float x, float low, float high) { return x < low ? low : x > high ? high : x; }
 
 // Map floats to integers of the same order, with both zeros equal, and back.
 DEVICE unsigned ordinal(float x) {

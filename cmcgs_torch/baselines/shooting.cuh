@@ -9,7 +9,9 @@ struct ChoiceArguments {
 
 template <int WARPS, int ROWS> struct Chooser {
   static constexpr int TURNS = parts(ROWS, WARPS);
-  struct Shared { Range ranges[16]; };
+  struct Shared {
+    Range ranges[16];
+  };
 
   const ChoiceArguments& given;
   Shared& s;

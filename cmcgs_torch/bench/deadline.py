@@ -2,6 +2,7 @@
 
 import statistics
 import time
+from collections.abc import Iterator
 from typing import Any
 
 import planet
@@ -15,22 +16,22 @@ _AMPLE = 1_000_000  # steps, so that it is the limit that ends a decision
 _DECISIONS = 200  # a round, at the default budget
 
 
-def measure(setup: Setup) -> list[Row]:
+def measure(setup: Setup) -> Iterator[Row]:
     world = planet.load(setup.checkpoint, setup.device, seed=0)
     problems = {
         "pendulum": (pendulum_model.model, pendulum_model.start(setup.device), 1, None),
         "PlaNet": (world.imagine, world.initial(), world.spec.action_size, world.features),
     }
     options = {"time_limit": LIMIT, "budget": _AMPLE, "compile": setup.device != "cpu"}
-    count, rows = setup.rounds * _DECISIONS * setup.budget // Setup.budget, []
+    count = setup.rounds * _DECISIONS * setup.budget // Setup.budget
     for name, (model, state, size, features) in problems.items():
         given: Any = (model, [-1] * size, [1] * size)
         planners = {
             "cmcgs-fast": CMCGS(*given, config=CMCGSConfig.fast(**options), features=features),
             "mppi": MPPI(*given, config=MPPIConfig.fast(**options)),
         }
-        rows += [{"name": f"{name}: {x}", **_timed(planners[x], state, count)} for x in planners]
-    return rows
+        for label, planner in planners.items():
+            yield {"name": f"{name}: {label}", **_timed(planner, state, count)}
 
 
 def _timed(planner: Any, state: Any, count: int) -> Row:

@@ -2,7 +2,7 @@
 
 import cProfile
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -17,6 +17,7 @@ from cmcgs_torch.core.machine import cores
 
 _PLAIN = "plain CEM, fp32"
 _MORE_ROUNDS = 3  # at the small budgets
+_ROOTS = 64
 _KERNELS, _NAME = 8, 40  # that are listed, and the letters of each
 _PHASES = {
     "selection and rollout": ("select", "roll_out"),
@@ -25,8 +26,7 @@ _PHASES = {
 }
 
 
-def compare(setup: Setup) -> list[Row]:
-    rows = []
+def compare(setup: Setup) -> Iterator[Row]:
     for name, config in searches(setup):
         largest = config.budget == setup.budget
         arenas = [Arena(setup, precision, config=config) for precision in ("auto", "fp32")]
@@ -38,10 +38,19 @@ def compare(setup: Setup) -> list[Row]:
             pairs += [(names[0], other) for other in names[1:]]
         times = interleave(contenders, setup.rounds * (1 if largest else _MORE_ROUNDS))
         pairs = [*((contender, _PLAIN) for contender in times), *pairs]
-        rows += [
-            {**ratio(times, *pair), "steps": config.budget} for pair in pairs if pair[1] in times
-        ]
-    return rows
+        for pair in pairs:
+            if pair[1] in times:
+                yield {**ratio(times, *pair), "steps": config.budget}
+
+
+def roots(setup: Setup) -> Iterator[Row]:
+    """The presets at their small budget, for many roots at once beside one."""
+    for name, config in searches(setup)[2:]:
+        sizes = {f"{name}, {_ROOTS} roots": _ROOTS, "1 root": 1}
+        contenders = {x: Arena(setup, roots=n, config=config).cmcgs() for x, n in sizes.items()}
+        for decide in contenders.values():
+            decide()  # the next one has a warm start, and so a graph of its own
+        yield {**ratio(interleave(contenders, setup.rounds), *sizes), "steps": config.budget}
 
 
 def phases(setup: Setup) -> list[Row]:
@@ -89,7 +98,7 @@ def counts(setup: Setup) -> list[Row]:
     """What a GPU would be asked to do in a decision after the first, whatever the device."""
     rows = []
     with as_on_a_gpu() as counter:
-        arena = Arena(replace(setup, device="cpu"), "fp32", compile=True)
+        arena = Arena(replace(setup, device="cpu"), compile=True)
         for name, make in {
             "cmcgs": arena.cmcgs,
             "cem": arena.cem,

@@ -1,6 +1,7 @@
 """Where the time of an episode from pixels goes."""
 
 from collections import Counter
+from collections.abc import Iterator
 from typing import Any
 
 from cmcgs_torch.bench.contenders import Arena, searches
@@ -12,19 +13,15 @@ from planet import Agent
 _DECISIONS = 10  # a round
 
 
-def measure(setup: Setup) -> list[Row]:
+def measure(setup: Setup) -> Iterator[Row]:
     """For the small budgets, where the rest weighs most. Nothing for weights without a task."""
-    rows: list[Row] = []
     for name, config in searches(setup)[1:]:
         if (arena := Arena(setup, config=config)).world.spec.task is None:
             break
         spent = _play(arena, _DECISIONS * setup.rounds)
         for part, x in spent.items():
             share = x / sum(spent.values())
-            rows += [
-                {"name": f"{name}: {part}", "steps": config.budget, "seconds": x, "share": share}
-            ]
-    return rows
+            yield {"name": f"{name}: {part}", "steps": config.budget, "seconds": x, "share": share}
 
 
 def _play(arena: Arena, decisions: int) -> dict[str, float]:

@@ -25,8 +25,8 @@ RELEASES = ("b94b02d", "494f10b")
 _MORE_ROUNDS = 5  # these are short
 
 
-def compare(setup: Setup) -> list[Row]:
-    rows, state, compile = [], start(setup.device), setup.device != "cpu"
+def compare(setup: Setup) -> Iterator[Row]:
+    state, compile = start(setup.device), setup.device != "cpu"
     high = state.new_full((1,), TORQUE)
     with ExitStack() as stack:
         releases = {x: stack.enter_context(_release(setup, x)) for x in RELEASES}
@@ -40,8 +40,7 @@ def compare(setup: Setup) -> list[Row]:
             }
             times = interleave(contenders, _MORE_ROUNDS * setup.rounds)
             found = [ratio(times, name, other) for other in times if other != name]
-            rows += [{**row, "steps": config.budget} for row in found]
-    return rows
+            yield from ({**row, "steps": config.budget} for row in found)
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """Decisions on MuJoCo models, beside `mujoco.rollout` on the very same steps."""
 
+from collections.abc import Iterator
 from functools import partial
 from importlib.resources import files
 from typing import Any
@@ -25,13 +26,12 @@ _TWO = ", 2 threads"
 _ROWS = ((400,), (399, 300, 200, 100), (4000,))
 
 
-def compare(setup: Setup) -> list[Row]:
+def compare(setup: Setup) -> Iterator[Row]:
     configs = {
         "cmcgs": CMCGSConfig(budget=setup.budget // 10),
         "cmcgs-fast": CMCGSConfig.fast(budget=setup.budget // 40),
         "one trajectory at a time": CMCGSConfig.control(budget=setup.budget // 48),
     }
-    rows = []
     for task in _TASKS:
         for label, config in configs.items():
             env, simulator = _open(task, threads=1)
@@ -48,8 +48,7 @@ def compare(setup: Setup) -> list[Row]:
             found = [ratio(times, name, "mujoco.rollout")]
             threaded = (x for x in (name, bare) if x + _TWO in times)
             found += [ratio(times, x + _TWO, x) | {"over": "1 thread"} for x in threaded]
-            rows += [row | {"steps": config.budget} for row in found]
-    return rows
+            yield from (row | {"steps": config.budget} for row in found)
 
 
 def reserved(setup: Setup) -> list[Row]:

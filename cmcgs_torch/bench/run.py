@@ -1,7 +1,7 @@
 """Run the parts of the benchmark, and put their results into tables."""
 
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -24,8 +24,9 @@ from planet.files import fingerprint, read
 
 FORMAT_VERSION = 1
 
-_PARTS: dict[str, tuple[str, Callable[[Setup], list[Row]]]] = {
+_PARTS: dict[str, tuple[str, Callable[[Setup], Iterable[Row]]]] = {
     "decision": ("One decision", decision.compare),
+    "roots": ("Many roots", decision.roots),
     "pendulum": ("A pendulum in torch", pendulum.compare),
     "episode": ("An episode, per decision", episode.measure),
     "phases": ("A decision's phases", decision.phases),
@@ -51,9 +52,9 @@ _COLUMNS: dict[str, tuple[str, Callable[[Any], str]]] = {
     "range": ("range", lambda x: "{:.2f} to {:.2f}".format(*x)),
     "over": ("over", str),
     "first_seconds": ("first decision, s", "{:.1f}".format),
-    "checks": ("checks passed", lambda x: ", ".join(f"{name} {n}" for name, n in x.items())),
-    "refused": ("refused", lambda x: ", ".join(x) or "none"),
-    "gap": ("gap to torch's plan", "{:.1e}".format),
+    "runs": ("runs in", str),
+    "checks": ("calls checked", "{:,}".format),
+    "error": ("largest error", "{:.1e}".format),
     "peak_bytes": ("peak MB", lambda x: "unknown" if x is None else f"{x / 1e6:,.0f}"),
     "reserved": ("MB added", lambda x: f"{x / 1e6:,.0f}"),
     "host_calls": ("calls from the host", "{:,}".format),
@@ -63,7 +64,7 @@ _COLUMNS: dict[str, tuple[str, Callable[[Any], str]]] = {
 
 
 def run(setup: Setup, path: Path | None) -> Iterator[str | list[list[str]]]:
-    """Text or a table's cells, part by part. `path` is rewritten after each."""
+    """Text or a table's cells, part by part. `path` is rewritten after each row."""
     machine.set_up_process(setup.threads, setup.device)
     read(setup.checkpoint)  # refuses bad weights before any work
     if path and path.exists() and (path.is_dir() or not _is_ours(path)):
@@ -78,6 +79,11 @@ def run(setup: Setup, path: Path | None) -> Iterator[str | list[list[str]]]:
         "kernels": machine.kernels(setup.device),
         "versions": machine.versions(),
     }
+
+    def store() -> None:
+        if path:
+            write_json(path, results)
+
     yield (
         f"{setup.budget:,} steps on {setup.checkpoint}, with {setup.threads} thread(s) of "
         f"{results['hardware']}: {results['kernels']}.\n"
@@ -85,10 +91,18 @@ def run(setup: Setup, path: Path | None) -> Iterator[str | list[list[str]]]:
     )
     for part in dict.fromkeys(setup.parts):
         title, measure = _PARTS[part]
-        results[part] = rows = measure(setup)
+        rows: list[Row] = []
+        results[part] = rows
+        try:
+            for row in measure(setup):
+                rows.append(row)
+                store()
+        except (Exception, KeyboardInterrupt):
+            if rows:
+                yield _table(title, rows)
+            raise
+        store()
         yield _table(title, rows) if rows else f"\n{title}: does not apply here"
-        if path:
-            write_json(path, results)
 
 
 def _is_ours(path: Path) -> bool:

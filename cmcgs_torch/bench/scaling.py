@@ -8,7 +8,7 @@ import os
 import re
 import tempfile
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
@@ -26,7 +26,7 @@ from cmcgs_torch.search.budget import search_width
 from cmcgs_torch.search.config import CMCGSConfig
 
 _SECONDS = 30
-_COMPILERS = ("NUMBA", "TRITON", "TORCHINDUCTOR")
+_COMPILERS = ("NUMBA", "TRITON", "TORCHINDUCTOR", "CMCGS")
 
 
 def cases(budget: int) -> dict[str, dict[str, int]]:
@@ -42,16 +42,16 @@ def cases(budget: int) -> dict[str, dict[str, int]]:
     }
 
 
-def measure(setup: Setup) -> list[Row]:
+def measure(setup: Setup) -> Iterator[Row]:
     todo = tqdm(cases(setup.budget).items(), unit="case", leave=False, disable=None)
-    return [_apart(name, _measure, setup, **case) for name, case in todo]
+    return (_apart(name, _measure, setup, **case) for name, case in todo)
 
 
-def start(setup: Setup) -> list[Row]:
+def start(setup: Setup) -> Iterator[Row]:
     """The first decision with empty caches, with what that left in them, and for many roots."""
     todo = {"default, nothing cached": 1, "default": 1, "64 roots": 64}
     with tempfile.TemporaryDirectory() as caches:
-        return [_apart(name, _start, setup, caches, roots) for name, roots in todo.items()]
+        yield from (_apart(name, _start, setup, caches, roots) for name, roots in todo.items())
 
 
 def _apart(name: str, function: Callable[..., Row], *arguments: Any, **options: Any) -> Row:

@@ -16,15 +16,16 @@ from typing import NamedTuple
 import psutil
 
 PLANNERS = ("cmcgs", "cem", "cmcgs-fast", "icem", "mppi")
-SECONDS = 520  # for all parts
-_KEPT = 25  # seconds, for each part that is still to come
+SECONDS = 880  # for all parts
+_KEPT = 60  # seconds, for each part that is still to come
+_IMITATIONS = ("TRITON_INTERPRET", "CMCGS_EMULATE_CUDA")
 _FALLBACK = re.compile("cmcgs: warning: .*(could not|cannot be used)")
 
 
 class Part(NamedTuple):
     name: str
     words: list[str]  # of a `cmcgs` command
-    interpreted: bool = False  # whether Triton's kernels run on the CPU
+    imitated: bool = False  # whether a GPU's kernels run on the CPU
 
 
 class Outcome(NamedTuple):
@@ -35,7 +36,7 @@ class Outcome(NamedTuple):
 
 
 def parts(task: str, checkpoint: str, device: str, folder: Path) -> list[Part]:
-    """A CPU rehearses them on small budgets, and runs Triton's kernels in its interpreter."""
+    """A CPU rehearses them on small budgets, and runs a GPU's kernels in their imitations."""
     rehearsal, where = device == "cpu", ["--checkpoint", checkpoint, "--device", device]
     budget = ["--budget", "2400"] * rehearsal
 
@@ -49,9 +50,9 @@ def parts(task: str, checkpoint: str, device: str, folder: Path) -> list[Part]:
         return Part(planner, [*words, "--out", str(folder / planner), *where, *own])
 
     return [
-        bench("decision", "decision", "phases", "ward"),
+        bench("decision", "decision", "roots", "phases", "ward"),
         bench("start", "start"),
-        bench("twins", "twins")._replace(interpreted=rehearsal),
+        bench("twins", "twins")._replace(imitated=rehearsal),
         *map(episode, PLANNERS),
     ]
 
@@ -77,7 +78,7 @@ def headline(outcome: Outcome) -> str:
 def _execute(part: Part, log: Path, seconds: float) -> str:
     command = [sys.executable, "-u", "-m", "cmcgs_torch", *part.words]
     with log.open("wb") as file:
-        variables = os.environ | {"TRITON_INTERPRET": str(int(part.interpreted))}
+        variables = os.environ | dict.fromkeys(_IMITATIONS, str(int(part.imitated)))
         process = psutil.Popen(command, stdout=file, stderr=subprocess.STDOUT, env=variables)
     try:
         return f"failed with status {code}" if (code := int(process.wait(seconds))) else "ok"

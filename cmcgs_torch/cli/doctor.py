@@ -37,13 +37,14 @@ def _cuda() -> str:
             "none, so planning runs on the CPU. A GPU needs an NVIDIA driver and a CUDA build of "
             "torch: https://pytorch.org/get-started"
         )
-    from cmcgs_torch.clustering.ward import prepare_ward
+    from cmcgs_jit import gpu
+    from cmcgs_torch.core import machine
     from planet.world import check_device
 
     device = check_device("cuda")
     (torch.ones(1, device=device) + 1).item()  # a driver that is too old fails only here
-    kernels = "Triton's kernels" if prepare_ward(device) else "no kernels, so in torch"
-    return f"{torch.cuda.get_device_name()}, with {kernels}; `cmcgs check` tries all of them"
+    notes = filter(None, (gpu.cuda_obstacle(device), gpu.triton_obstacle(), "try `cmcgs check`"))
+    return "; ".join([f"{torch.cuda.get_device_name()}, with {machine.kernels('cuda')}", *notes])
 
 
 def _kernels() -> str:

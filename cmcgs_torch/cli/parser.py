@@ -164,7 +164,7 @@ def build() -> argparse.ArgumentParser:
         sub.checked(flag(name), TEXT, None, about)
     sub.checked("--action-repeat", at_least(1), None, "control steps per action")
 
-    about = "try a GPU in under 9 minutes: the benchmark, the kernels, an episode of each planner"
+    about = "try a GPU in 15 minutes: the benchmark, the kernels, an episode of each planner"
     sub = command("check", about, "--checkpoint weights/cheetah-run")
     about = "a task that is played from pixels (default: cheetah-run)"
     sub.add_argument("task", nargs="?", default="cheetah-run", metavar="TASK", help=about)

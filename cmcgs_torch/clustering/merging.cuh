@@ -1,10 +1,10 @@
 // Ward's clustering in rounds, as in `merging.py`, but in float32.
 //
-// Each block of a problem's team keeps all centres, and makes all merges for itself. The blocks share
-// only the search for nearest clusters, and only in large rounds. A search is repeated only for a
-// stale cluster: one that merged, or whose nearest did. If a result does not arrive in time, member 0
-// goes on alone. So the labels depend neither on the team's size nor on when its blocks run, and no
-// block waits for ever.
+// Each block of a problem's team keeps all centres, and makes all merges for itself. The blocks
+// share only the search for nearest clusters, and only in large rounds. A search is repeated only
+// for a stale cluster: one that merged, or whose nearest did. If a result does not arrive in time,
+// member 0 goes on alone. So the labels depend neither on the team's size nor on when its blocks
+// run, and no block waits for ever.
 //
 // The constants: POINTS at most, F, MAIL words for a team's messages, and CENTRES_SHARED.
 
@@ -18,7 +18,8 @@ constexpr int PATIENCE = 1024;                // polls, or about 0.4 ms
 // A cluster is named after its first point.
 struct Ward {
   float4 centres[CENTRES_SHARED ? POINTS * 8 : 1];
-  u64 best[POINTS];  // cost above `name ^ name`: a cluster's cheapest merge, or the one that ended it
+  // The cost above `name ^ name`, of a cluster's cheapest merge or of the one that ended it.
+  u64 best[POINTS];
   u64 tops[2][WARPS];
   float size[POINTS];
   union {
@@ -71,14 +72,15 @@ DEVICE void load_points(Ward& s, float4* centres, const float* points, int count
 
 // Find the cheapest merge of this member's share of the stale clusters, and keep it or `mail` it.
 //
-// A warp takes ROWS of them, and its lanes share the others. A balanced sum does not notice the order
-// of the parts, so costs are exactly symmetric, and exactly zero for duplicates.
+// A warp takes ROWS of them, and its lanes share the others. A balanced sum does not notice the
+// order of the parts, so costs are exactly symmetric, and exactly zero for duplicates.
 template <int ROWS>
 DEVICE void find_nearest(Ward& s, const float4* centres, int alive, int stale, int member, int team,
                          u64* mail) {
   const int lane = lane_index();
 #pragma unroll 1
-  for (int first = ROWS * (warp_index() * team + member); first < stale; first += ROWS * WARPS * team) {
+  for (int first = ROWS * (warp_index() * team + member); first < stale;
+       first += ROWS * WARPS * team) {
     int name[ROWS];
     float inverse_size[ROWS];
     float4 own[ROWS][8];
@@ -115,8 +117,10 @@ DEVICE void find_nearest(Ward& s, const float4* centres, int alive, int stale, i
     for (int r = 0; r < ROWS; r++) {
       const u64 key = warp_min(best[r]);
       if (lane > 0 || first + r >= stale) continue;
-      if (mail) post(mail + first + r, key);
-      else s.best[name[r]] = key;
+      if (mail)
+        post(mail + first + r, key);
+      else
+        s.best[name[r]] = key;
     }
   }
 }
@@ -139,7 +143,8 @@ DEVICE void merge(Ward& s, float4* centres, int stays, int goes) {
   const float share = s.size[goes] * inverse;
   float4 own[8], theirs[8];
 #pragma unroll
-  for (int q = 0; q < 8; q++) own[q] = centres[part_of(stays, q)], theirs[q] = centres[part_of(goes, q)];
+  for (int q = 0; q < 8; q++)
+    own[q] = centres[part_of(stays, q)], theirs[q] = centres[part_of(goes, q)];
 #pragma unroll
   for (int q = 0; q < 8; q++) {
     const float4 a = own[q], b = theirs[q];
@@ -150,7 +155,7 @@ DEVICE void merge(Ward& s, float4* centres, int stays, int goes) {
   s.inverse_size[stays] = inverse;
 }
 
-// Merge until one cluster is left. Only member 0 gets that far: the others leave once they cannot help.
+// Merge until one cluster is left. All members but 0 leave as soon as they cannot help.
 DEVICE void build_tree(Ward& s, float4* centres, int count, int member, int team, u64* all_mail) {
   const int thread = thread_index(), lane = lane_index(), warp = warp_index();
   bool lives[EACH];
@@ -163,8 +168,10 @@ DEVICE void build_tree(Ward& s, float4* centres, int count, int member, int team
     const bool together = team > 1 && stale * alive >= WORTH_SHARING;
     u64* mail = together ? all_mail + posted : nullptr;
     const int blocks = together ? team : 1, place = together ? member : 0;
-    if (stale > 4 * blocks) find_nearest<2>(s, centres, alive, stale, place, blocks, mail);
-    else find_nearest<1>(s, centres, alive, stale, place, blocks, mail);
+    if (stale > 4 * blocks)
+      find_nearest<2>(s, centres, alive, stale, place, blocks, mail);
+    else
+      find_nearest<1>(s, centres, alive, stale, place, blocks, mail);
     posted += together ? stale : 0;
     if (BARRIER_OR(together && collect(s, mail, stale))) {
       team = 1;
@@ -186,7 +193,8 @@ DEVICE void build_tree(Ward& s, float4* centres, int count, int member, int team
       }
       living[e] = ballot(lives[e]);
       changed[e] = ballot(lives[e] && changes);
-      if (lane == 0) s.counts[e * WARPS + warp] = count_bits(living[e]) | count_bits(changed[e]) << 16;
+      if (lane == 0)
+        s.counts[e * WARPS + warp] = count_bits(living[e]) | count_bits(changed[e]) << 16;
     }
     BARRIER();
 
@@ -198,10 +206,12 @@ DEVICE void build_tree(Ward& s, float4* centres, int count, int member, int team
     stale = stuck ? alive : total >> 16;
     for (int e = 0; e < EACH; e++) {
       const unsigned before = warp_sum(lane < e * WARPS + warp ? counts : 0);
-      const int j = e * THREADS + thread, at = (before & 0xFFFF) + count_bits(living[e] & lanes_below());
+      const int j = e * THREADS + thread,
+                at = (before & 0xFFFF) + count_bits(living[e] & lanes_below());
       if (lives[e]) s.alive[at] = j;
       if (lives[e] && stuck) s.stale[at] = j;
-      if (changed[e] >> lane & 1) s.stale[(before >> 16) + count_bits(changed[e] & lanes_below())] = j;
+      if (changed[e] >> lane & 1)
+        s.stale[(before >> 16) + count_bits(changed[e] & lanes_below())] = j;
     }
     BARRIER();
   }

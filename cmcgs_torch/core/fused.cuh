@@ -17,7 +17,9 @@ struct alignas(8) Choice {
 };
 
 // As in `actions.py`.
-struct ActionSpace { const float *low, *high, *centre, *half_range, *initial_std, *margin, *ends; };
+struct ActionSpace {
+  const float *low, *high, *centre, *half_range, *initial_std, *margin, *ends;
+};
 
 // One dimension of an `ActionSpace`. Those from A on are all zeros.
 struct alignas(16) Range {

@@ -1,6 +1,11 @@
 // `rollout_stats.py` for a fused rollout, whose trajectories never end.
 
-struct RolloutStats { float* returns; i64* length; bool* unfinished; float* last_reward; };
+struct RolloutStats {
+  float* returns;
+  i64* length;
+  bool* unfinished;
+  float* last_reward;
+};
 
 struct ScoreArguments {
   RolloutStats stats;  // [B, N]

@@ -18,15 +18,15 @@ struct Arguments {
 };
 
 struct Shared {
-  int reach[THREADS];   // the layers that a trajectory is stored in: none if it was not finite
-  int slot[THREADS];    // where it lands in this layer, or -1
-  unsigned counts[32];  // of each warp: those that are stored here, and above them those in any layer
+  int reach[THREADS];    // the layers that a trajectory has visited: none if its return is lost
+  bool broken[THREADS];  // whether it has a feature there that is not finite
+  int slot[THREADS];     // where it lands in this layer, or -1
+  unsigned counts[32];   // of each warp: those stored in any layer, above those stored in this one
   u64 best[32];
   unsigned worst[32];
 };
 
-// Take the reach from each of `rows` trajectories that has a feature that is not finite.
-DEVICE void drop_broken(Shared& s, const float* features, int rows, i64 layer_stride) {
+DEVICE void find_broken(Shared& s, const float* features, int rows, i64 layer_stride) {
 #pragma unroll 1
   for (int i = thread_index(); i < rows * F; i += THREADS) {
     const int reach = s.reach[i / F];
@@ -37,13 +37,14 @@ DEVICE void drop_broken(Shared& s, const float* features, int rows, i64 layer_st
       for (int layer = first; layer < first + IN_FLIGHT; layer++)
         zero += 0 * features[least(layer, reach - 1) * layer_stride + i];
     }
-    if (zero != 0) s.reach[i / F] = 0;
+    if (zero != 0) s.broken[i / F] = true;
   }
 }
 
 // Copy each of `rows` rows to its slot, through `change(value, column)`.
 template <int COLUMNS, class Change>
-DEVICE void copy_to_slots(const Shared& s, const float* source, float* ring, int rows, Change change) {
+DEVICE void copy_to_slots(const Shared& s, const float* source, float* ring, int rows,
+                          Change change) {
   constexpr int BATCH = least(IN_FLIGHT, COLUMNS);
   const int count = rows * COLUMNS;
 #pragma unroll 1
@@ -106,12 +107,14 @@ KERNEL(back_up, Arguments, THREADS, sizeof(Shared)) {
     const float returns = given.stats.returns[row];
     const bool unfinished = given.stats.unfinished[row];
     s.reach[thread] = n < width && is_finite(returns) ? least(given.stats.length[row], depth) : 0;
+    s.broken[thread] = false;
     BARRIER();
-    drop_broken(s, given.visits.features + (first_visit + first) * F, rows, (i64)width * F);
+    find_broken(s, given.visits.features + (first_visit + first) * F, rows, (i64)width * F);
     BARRIER();
 
     // Count the trajectories before this one. Of those that land on one slot, the last stays.
-    const bool sound = s.reach[thread] > 0, here = s.reach[thread] > layer;
+    const int reach = s.broken[thread] ? 0 : s.reach[thread];
+    const bool sound = reach > 0, here = reach > layer;
     const unsigned all_sound = ballot(sound), all_here = ballot(here);
     const auto count = [&](unsigned lanes) {
       return count_bits(all_sound & lanes) << 16 | count_bits(all_here & lanes);
@@ -119,7 +122,8 @@ KERNEL(back_up, Arguments, THREADS, sizeof(Shared)) {
     if (lane_index() == 0) s.counts[warp_index()] = count(~0u);
     BARRIER();
     const unsigned counts = s.counts[lane_index()], total = warp_sum(counts);
-    const unsigned before = warp_sum(lane_index() < warp_index() ? counts : 0) + count(lanes_below());
+    const unsigned before =
+        warp_sum(lane_index() < warp_index() ? counts : 0) + count(lanes_below());
     const int rank = before & 0xFFFF, added = total & 0xFFFF;
     const int slot = here && rank >= added - slots ? ((int)(written % slots) + rank) % slots : -1;
     s.slot[thread] = slot;
@@ -127,7 +131,8 @@ KERNEL(back_up, Arguments, THREADS, sizeof(Shared)) {
     const i64 visit = first_visit + (i64)layer * width + first;
     if (slot >= 0) {
       const i64 step = ((i64)root * given.steps + layer) * width + n;
-      const float credit = given.credits ? given.credits[step] : returns, reward = given.rewards[step];
+      const float credit = given.credits ? given.credits[step] : returns,
+                  reward = given.rewards[step];
       samples.node[ring + slot] = given.visits.node[visit + thread];
       samples.returns[ring + slot] = credit;
       samples.rewards[ring + slot] = reward;

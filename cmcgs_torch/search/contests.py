@@ -42,9 +42,17 @@ class Sizes(NamedTuple):
     @classmethod
     def of(cls, config: CMCGSConfig, problem: Problem, features: int) -> "Sizes":
         return cls(
-            *(problem.num_roots, search_width(config), depth_bound(config), config.rollout_length),
-            *(config.buffer_size, node_capacity(config), top_capacity(config)),
-            *(features, len(problem.space.centre), config.bandit == "softmax", config.feedback),
+            roots=problem.num_roots,
+            width=search_width(config),
+            layers=depth_bound(config),
+            rollout_length=config.rollout_length,
+            slots=config.buffer_size,
+            nodes=node_capacity(config),
+            top=top_capacity(config),
+            features=features,
+            actions=len(problem.space.centre),
+            softmax=config.bandit == "softmax",
+            feedback=config.feedback,
         )
 
     def rounded(self) -> "Sizes":

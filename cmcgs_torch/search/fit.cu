@@ -1,12 +1,12 @@
 // `fit.refit` with the paper's bandit or the softmax, in place, with one block a layer.
 //
-// One sort puts each node's samples side by side, best first. A "place" is a position in that order.
+// One sort puts each node's samples side by side, best first. A "place" counts in that order.
 //
 // The sizes: F, A, NODES, and PLACES, a power of two that holds the slots. The rules: SOFTMAX,
 // FEEDBACK, and the constants of `fit.py`, `weights.py` and `feedback.py`.
 
 constexpr int THREADS = 512, WARPS = THREADS / 32;
-constexpr int RUN = PLACES / WARPS;       // places that a warp sums
+constexpr int RUN = PLACES / WARPS;        // places that a warp sums
 constexpr int IN_FLIGHT = least(RUN, 16);  // loads that a thread asks for before it waits
 constexpr float EPSILON = 1.0f / (1 << 23);
 
@@ -130,7 +130,8 @@ DEVICE void fit_states(const Arguments& given, Shared& s) {
   const float floor = MIN_STATE_STD * MIN_STATE_STD * warp_sum(spread) / F;
   for (int k = warp_index(); k < NODES; k += WARPS)
     for (int f = lane_index(); f < F && s.count(k); f += 32)
-      deviations[k * F + f] = sqrtf(clamped(deviations[k * F + f], floor > 0 ? floor : 1, infinity()));
+      deviations[k * F + f] =
+          sqrtf(clamped(deviations[k * F + f], floor > 0 ? floor : 1, infinity()));
 }
 
 // Write the layer's actions without what `feedback.push` adds for their states.
@@ -182,7 +183,8 @@ struct Node {
     const float worst = returns(count - 1);
     const bool tied = best - worst <= ROUNDING * EPSILON * fabsf(best);
     const int share = most(count * params.elite_share >> ELITE_BITS, MIN_ELITES);
-    weigh(tied ? count : least(share, count), [&](int rank) { return tied ? 1 : returns(rank) - worst; });
+    weigh(tied ? count : least(share, count),
+          [&](int rank) { return tied ? 1 : returns(rank) - worst; });
   }
 
   // `weights.softmax_weights`.
@@ -193,8 +195,8 @@ struct Node {
     const float median = equal < ranks ? gap(equal + (ranks - equal - 1) / 2) : 0;
     const int usual = sum(ranks, [&](int rank) { return gap(rank) <= OUTLIER * median; });
     const float mean = sum(usual, [&](int rank) { return gap(rank); }) / usual;
-    const float spread =
-        sqrtf(sum(usual, [&](int rank) { return (gap(rank) - mean) * (gap(rank) - mean); }) / usual);
+    const float spread = sqrtf(
+        sum(usual, [&](int rank) { return (gap(rank) - mean) * (gap(rank) - mean); }) / usual);
     const float unit = spread > 0 ? spread : 1;
     weigh(ranks, [&](int rank) { return exponential(-gap(rank) / unit / params.temperature); });
   }
@@ -224,7 +226,8 @@ DEVICE void fit_policies(const Arguments& given, Shared& s, const float* actions
       } else {
         const float elites = s.elites[k], prior = graph.initial_std[a];
         const float scatter = fmaxf(sum.squares - 2 * mean * sum.plain + elites * mean * mean, 0);
-        deviation = sqrtf((params.beta * prior * prior + scatter / 2) / (params.alpha + elites / 2 - 1));
+        deviation =
+            sqrtf((params.beta * prior * prior + scatter / 2) / (params.alpha + elites / 2 - 1));
       }
       graph.nodes.action_mean[at] = mean;
       graph.nodes.action_std[at] = clamped(deviation, MIN_ACTION_STD, MAX_ACTION_STD);
@@ -251,8 +254,10 @@ KERNEL(refit, Arguments, THREADS, sizeof(Shared)) {
 
   for (int k = warp_index(); k < NODES; k += WARPS) {
     if (!s.count(k)) continue;
-    if (SOFTMAX) Node{s, k}.weigh_by_softmax(given.params);
-    else Node{s, k}.weigh_elites(given.params);
+    if (SOFTMAX)
+      Node{s, k}.weigh_by_softmax(given.params);
+    else
+      Node{s, k}.weigh_elites(given.params);
   }
   fit_states(given, s);
   if (FEEDBACK) remove_feedback(given, s);

@@ -11,9 +11,16 @@ struct Nodes {
   i64* counts;
   float *state_mean, *state_std, *action_mean, *action_std, *top_actions;
 };
-struct Layers { i64 *num_nodes, *written, *retry_at; };
-struct Best { float *actions, *returns; bool* unfinished; };
-struct Learned { const float *gain, *credit, *noise, *limits; };
+struct Layers {
+  i64 *num_nodes, *written, *retry_at;
+};
+struct Best {
+  float *actions, *returns;
+  bool* unfinished;
+};
+struct Learned {
+  const float *gain, *credit, *noise, *limits;
+};
 
 struct Graph {
   Samples samples;
@@ -26,7 +33,10 @@ struct Graph {
   Learned learned;
 };
 
-struct Visits { float *features, *actions; i64* node; };
+struct Visits {
+  float *features, *actions;
+  i64* node;
+};
 
 struct Shape {
   Int layers, slots, nodes, features, actions, top, feedback, layer_block, slot_block, action_block;

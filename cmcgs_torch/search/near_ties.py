@@ -38,6 +38,6 @@ def widen_but_for_ties(widen: Widen, found: Graph, graph: Graph, depth: Tensor |
     unexplained = excused = differing(found)
     for seed in range(_NUDGES + 1):
         if unexplained.sum() <= 1 + _UNEXPLAINED * excused.numel():
-            return Graph(*map_state(either, found[:3], expected[:3]), *expected[3:])
+            return Graph._make([*map_state(either, found[:3], expected[:3]), *expected[3:]])
         unexplained = unexplained & ~differing(nudged(seed))
     return expected

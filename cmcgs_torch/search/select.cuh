@@ -50,7 +50,8 @@ template <int WARPS, int ROWS> struct Chooser {
       s.gain[a][lane] = lane < F ? given.graph.learned.gain[(team.root * F + lane) * A + a] : 0;
     if (thread < 16) {
       s.ranges[thread] = Range::of(given.space, thread);
-      s.jitter[thread] = thread < A ? given.params.policy_noise * given.graph.initial_std[thread] : 0;
+      s.jitter[thread] =
+          thread < A ? given.params.policy_noise * given.graph.initial_std[thread] : 0;
     }
     if (const int n = team.first + thread; thread < ROWS) {
       s.greedy[thread] = n < team.width && given.noise.greedy[team.root * team.width + n];
@@ -114,7 +115,8 @@ template <int WARPS, int ROWS> struct Chooser {
 
     if (GREEDY && s.greedy[row]) {
       const int at = layer_of(step) * NODES + node, count = given.graph.nodes.counts[at];
-      const int top = given.shape.top, rank = given.noise.pick[draw_of(step, row)] * least(count, top);
+      const int top = given.shape.top,
+                rank = given.noise.pick[draw_of(step, row)] * least(count, top);
       if (2 * count > given.params.expansion_threshold) {
         const float action = given.graph.nodes.top_actions[((i64)at * top + rank) * A + a];
         return {action + 2 * given.params.top_noise * noise[turn], false};

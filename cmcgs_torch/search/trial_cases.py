@@ -1,7 +1,8 @@
 """Seeded inputs on which a trial runs each of the search's phases once. See `Contest.case`.
 
 Unlike the first iterations of a real search, they reach every branch of a kernel: rings that are
-empty or have wrapped, layers that split or refuse to, equal nodes and returns, and trajectories that are lost.
+empty or have wrapped, layers that split or refuse to, equal nodes and returns, and lost
+trajectories.
 """
 
 from pkgutil import resolve_name

@@ -1,6 +1,6 @@
 // `widen.py` around the Ward of `merging.cuh`: the layers that are due share all blocks.
 //
-// It works in place, but for the layers' counts, from which a late block still has to learn its job.
+// It works in place, but for the layers' counts, from which a late block must learn its job.
 //
 // The constants: NODES, A, and those of `merging.cuh`.
 
@@ -8,11 +8,11 @@ struct Arguments {
   Graph graph;
   Shape shape;
   KernelParams params;
-  const i64* depth;          // [B], or null while every root searches
-  u64* mail;                 // [B, L, MAIL], zeros
-  float4* scratch;           // [blocks, POINTS, 8], unless CENTRES_SHARED
+  const i64* depth;           // [B], or null while every root searches
+  u64* mail;                  // [B, L, MAIL], zeros
+  float4* scratch;            // [blocks, POINTS, 8], unless CENTRES_SHARED
   i64 *num_nodes, *retry_at;  // [B, L]: the new counts
-  Int problems;              // B × L, and at most the number of blocks
+  Int problems;               // B × L, and at most the number of blocks
 };
 
 DEVICE int samples_in(const Arguments& given, int at) {
@@ -24,9 +24,11 @@ DEVICE int samples_in(const Arguments& given, int at) {
 DEVICE bool is_due(const Arguments& given, int at) {
   const Layers& layers = given.graph.layers;
   const i64 nodes = layers.num_nodes[at];
-  const bool earned = nodes < NODES && (nodes + 1) * given.params.expansion_threshold <= samples_in(given, at);
+  const bool earned =
+      nodes < NODES && (nodes + 1) * given.params.expansion_threshold <= samples_in(given, at);
   const bool searches = !given.depth || given.depth[at / given.shape.layers] > 0;
-  return earned & searches & (layers.written[at] >= layers.retry_at[at]) & (at % given.shape.layers > 0);
+  return earned & searches & (layers.written[at] >= layers.retry_at[at]) &
+         (at % given.shape.layers > 0);
 }
 
 // Count the layers that are due. The one of that `number` among them goes to `found`.
@@ -68,7 +70,8 @@ DEVICE void apply_clusters(const Arguments& given, Ward& s, int at, const int (&
 KERNEL(widen, Arguments, THREADS, sizeof(Ward)) {
   Ward& s = shared<Ward>();
   const Layers& layers = given.graph.layers;
-  if (const int own = block_index(); thread_index() == 0 && own < given.problems && !is_due(given, own))
+  if (const int own = block_index();
+      thread_index() == 0 && own < given.problems && !is_due(given, own))
     given.num_nodes[own] = layers.num_nodes[own], given.retry_at[own] = layers.retry_at[own];
 
   int at = -1;

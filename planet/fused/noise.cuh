@@ -16,7 +16,7 @@ DEVICE float normal(i64 counter, int number) {
   bits ^= bits >> 31 & 0xFFFFFFFF;
   const int half = number % 2 ? bits >> 32 : bits;
   const float x = fminf(fmaxf(half * 0x1p-31f, -EDGE), EDGE), w = -logarithm((1 - x) * (1 + x));
-  const float ratio = w < 5 ? polynomial(w - 2.5f, ERFINV_CENTRE)
-                            : polynomial(square_root(w) - 3, ERFINV_TAILS);
+  const float ratio =
+      w < 5 ? polynomial(w - 2.5f, ERFINV_CENTRE) : polynomial(square_root(w) - 3, ERFINV_TAILS);
   return 1.41421356f * x * ratio;
 }

@@ -1,8 +1,8 @@
 // The policy head, of POLICY_TILES tiles in each of its two hidden layers, inside the rollout.
 //
 // It adds no barrier to a step: each of its three stages runs between two of the model's. For that,
-// the warps repeat the thin parts, and multiply with the operands swapped. A result then lies in the
-// lanes that need it as the next factor, and need not pass through shared memory.
+// the warps repeat the thin parts, and multiply with the operands swapped. A result then lies in
+// the lanes that need it as the next factor, and need not pass through shared memory.
 
 // Lane 4g + t has feature 8h + 2t + i of trajectory g, in `sum[h][i]`. The trajectories fill only
 // half of a left operand, so the other two sums are not used.
@@ -75,8 +75,7 @@ struct Policy {
   DEVICE Outputs outputs() const {
     Outputs last = bias(2 * P);
 #pragma unroll
-    for (int j = 0; j < P; j++)
-      last.add(s.hidden[j][lane_index()], fragment(P * (INPUTS + P) + j));
+    for (int j = 0; j < P; j++) last.add(s.hidden[j][lane_index()], fragment(P * (INPUTS + P) + j));
     return last;
   }
 };

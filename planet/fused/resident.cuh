@@ -9,7 +9,8 @@ template <int COUNT, int REGISTERS, int ROOM, int DEPTH> struct ResidentWeights 
   static constexpr int SLOTS = REGISTERS + ROOM >= DEPTH ? DEPTH : 7;  // so that whole rings fit
   static constexpr int STREAMED = parts(most(0, COUNT - REGISTERS - ROOM), SLOTS) * SLOTS;
   static constexpr int RESIDENT = COUNT - STREAMED;
-  static constexpr int IN_REGISTERS = least(REGISTERS, RESIDENT), IN_SHARED = RESIDENT - IN_REGISTERS;
+  static constexpr int IN_REGISTERS = least(REGISTERS, RESIDENT),
+                       IN_SHARED = RESIDENT - IN_REGISTERS;
 
   uint4* near;       // this lane's part of the first fragment in shared memory
   const uint4* far;  // and in global memory
@@ -32,7 +33,8 @@ template <int COUNT, int REGISTERS, int ROOM, int DEPTH> struct ResidentWeights 
       if (!is_streamed(j) && !is_held(j)) near[near_place(j)] = far[j * 32];
 #pragma unroll
     for (int j = 0; j < COUNT; j++) {
-      if (is_streamed(j) && streamed_before(j) < SLOTS) ring[streamed_before(j)] = stream(far + j * 32);
+      if (is_streamed(j) && streamed_before(j) < SLOTS)
+        ring[streamed_before(j)] = stream(far + j * 32);
       if (is_held(j)) held[held_before(j)] = stream(far + j * 32);
     }
   }
@@ -40,7 +42,9 @@ template <int COUNT, int REGISTERS, int ROOM, int DEPTH> struct ResidentWeights 
   // Add fragment j times each group's factor to that group's sum.
   DEVICE void multiply(int j, float (&sum)[GROUPS][4], const uint2 (&x)[GROUPS]) {
     const int n = streamed_before(j);
-    const uint4 a = is_streamed(j) ? ring[n % SLOTS] : is_held(j) ? held[held_before(j)] : near[near_place(j)];
+    const uint4 a = is_streamed(j) ? ring[n % SLOTS]
+                    : is_held(j)   ? held[held_before(j)]
+                                   : near[near_place(j)];
 #pragma unroll
     for (int u = 0; u < GROUPS; u++) mma(sum[u], a, x[u]);
     if (is_streamed(j)) ring[n % SLOTS] = stream(far + nth_streamed(n + SLOTS) * 32);

@@ -15,7 +15,9 @@ struct RewardArguments {
 };
 
 typedef Tile Activations[SPAN][most(LATENT_TILES, REWARD_TILES)];
-struct alignas(16) RewardShared { Activations x[2]; };
+struct alignas(16) RewardShared {
+  Activations x[2];
+};
 
 // This warp's tile of a hidden layer, for all of the block's steps.
 template <int INPUTS> DEVICE void dense(Network layer, const Activations& x, Activations& y) {
@@ -37,7 +39,8 @@ template <int INPUTS> DEVICE void dense(Network layer, const Activations& x, Act
 KERNEL(reward, RewardArguments, 32 * REWARD_WARPS, sizeof(RewardShared)) {
   auto& x = shared<RewardShared>().x;
   const Work& work = given.work;
-  const int lane = lane_index(), warp = warp_index(), steps = work.steps, spans = parts(steps, SPAN);
+  const int lane = lane_index(), warp = warp_index(), steps = work.steps,
+            spans = parts(steps, SPAN);
   const int group = block_index() / spans, step = block_index() % spans * SPAN + warp;
   float* rewards = work.rewards + group * steps * 8;
   if (block_index() == 0 && thread_index() == 0)  // by now, every block of the rollout has read it
@@ -47,14 +50,17 @@ KERNEL(reward, RewardArguments, 32 * REWARD_WARPS, sizeof(RewardShared)) {
     const Tile* latent = work.latents + (group * steps + least(step, steps - 1)) * LATENT_TILES;
 #pragma unroll
     for (int k = 0; k < LATENT_TILES; k++)
-      reinterpret_cast<uint2*>(x[0][warp][k])[lane] = reinterpret_cast<const uint2*>(latent[k])[lane];
+      reinterpret_cast<uint2*>(x[0][warp][k])[lane] =
+          reinterpret_cast<const uint2*>(latent[k])[lane];
   }
   Network layer = given.reward;
 #pragma unroll
   for (int number = 0; number < REWARD_LAYERS - 1; number++) {
     BARRIER();
-    if (number == 0) dense<LATENT_TILES>(layer, x[0], x[1]);
-    else dense<REWARD_TILES>(layer, x[number % 2], x[1 - number % 2]);
+    if (number == 0)
+      dense<LATENT_TILES>(layer, x[0], x[1]);
+    else
+      dense<REWARD_TILES>(layer, x[number % 2], x[1 - number % 2]);
     layer.weights += REWARD_TILES * (number ? REWARD_TILES : LATENT_TILES) * 32;
     layer.bias += REWARD_TILES * 8;
   }
@@ -72,5 +78,6 @@ KERNEL(reward, RewardArguments, 32 * REWARD_WARPS, sizeof(RewardShared)) {
 
   const int groups = parts(work.width, ROWS) * GROUPS, n = group % groups * 8 + warp;  // of a root
   if (warp < 8 && n < work.width)
-    score(given.score, group / groups, n, work.width, steps, [&](int t) { return fresh(rewards + t * 8 + warp); });
+    score(given.score, group / groups, n, work.width, steps,
+          [&](int t) { return fresh(rewards + t * 8 + warp); });
 }

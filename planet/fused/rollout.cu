@@ -2,9 +2,9 @@
 // `World.imagine`, and `cmcgs_torch/core/fused.py` describes the planner's `Chooser`.
 //
 // A cluster of CLUSTER blocks takes GROUPS groups of 8 trajectories through all their steps. A warp
-// owns 16 features of the wide layers, which are the GRU and the prior's first layer. The thin layers
-// and the choice are repeated in each block. No activation is read back from global memory. No step
-// needs a reward, so `reward.cu` computes them all afterwards.
+// owns 16 features of the wide layers, which are the GRU and the prior's first layer. The thin
+// layers and the choice are repeated in each block. No activation is read back from global memory.
+// No step needs a reward, so `reward.cu` computes them all afterwards.
 //
 // The model: H, S, A, ELU, MIN_STD, POLICY_TILES, and TILES of 16 features in its widest layer.
 // The variant: CLUSTER, GROUPS, HELD and RING fragments, and the card's SHARED_BYTES.
@@ -64,7 +64,8 @@ DEVICE void announce(u64* inbox) {
 }
 DEVICE void share(Tile& tile, const float (&sum)[4], u64* inbox) {
   for (int rank = 0; rank < CLUSTER; rank++)
-    for (int i = 0; i < 2; i++) send(rank, &tile[word_of_sum(i)], pair_of(sum[i], sum[i + 2]), inbox);
+    for (int i = 0; i < 2; i++)
+      send(rank, &tile[word_of_sum(i)], pair_of(sum[i], sum[i + 2]), inbox);
 }
 #define GATHER(inbox, step) await(inbox, step % 2)
 #define TEAM_BARRIER() cluster_barrier()
@@ -78,7 +79,9 @@ DEVICE void share(Tile& tile, const float (&sum)[4], u64*) { write(tile, sum); }
 #define TEAM_KERNEL KERNEL
 #endif
 
-struct Gates { float reset[GROUPS][4], keep[GROUPS][4], from_belief[GROUPS][4]; };
+struct Gates {
+  float reset[GROUPS][4], keep[GROUPS][4], from_belief[GROUPS][4];
+};
 
 // One thread's part in the stages of a step.
 struct Stages {
@@ -107,7 +110,8 @@ struct Stages {
     const int thread = thread_index(), warp = warp_index(), g = lane_index() / 4;
 #pragma unroll
     for (int i = 0; i < parts(THIN_SHARED, WARPS); i++)
-      if (const int j = i * WARPS + warp; j < THIN) after_shared()[j * 32] = given.thin[j * 32 + lane_index()];
+      if (const int j = i * WARPS + warp; j < THIN)
+        after_shared()[j * 32] = given.thin[j * 32 + lane_index()];
     for (int i = thread; i < BIASES * 8; i += THREADS) s.bias[i / 8][i % 8] = given.bias[i];
     if (thread == 0) s.noise_counter = *given.work.noise_counter;
     if (thread < GROUPS) given.work.arrivals[block_index() / CLUSTER * GROUPS + thread] = 0;
@@ -124,7 +128,8 @@ struct Stages {
     weights.far = given.wide + tile * WIDE * 32 + lane_index();
     if (owns_tile()) {
       const float low = root(16 * tile + g), high = root(16 * tile + g + 8);
-      for (int u = 0; u < GROUPS; u++) s.exact_belief[warp][u][lane_index()] = {low, low, high, high};
+      for (int u = 0; u < GROUPS; u++)
+        s.exact_belief[warp][u][lane_index()] = {low, low, high, high};
       weights.load();
     }
     open_inboxes(s);
@@ -176,7 +181,8 @@ struct Stages {
     const int f = sampled_feature(), row = team.root * team.width + team.first + sampled_row(i);
     if (!samples() || f >= S) return 0;
     if (step == 0) return given.root_state[team.root * S + f];
-    return normal(s.noise_counter + (step - 1) * hashes_for(team.roots * team.width * S), row * S + f);
+    return normal(s.noise_counter + (step - 1) * hashes_for(team.roots * team.width * S),
+                  row * S + f);
   }
 
   // A fragment of the prior's head has the means of eight features above their raw deviations.
@@ -211,8 +217,11 @@ struct Stages {
       if (row >= ROWS) break;
       const Choice choice = chooser.choose(step, turn);
       if (a >= 16) continue;
-      if (GUIDES) s.choices[row][a] = choice;
-      else put(s.action[row / 8], row % 8, a, chooser.play(step, row, a, {choice.action}, 0, team.records));
+      if (GUIDES)
+        s.choices[row][a] = choice;
+      else
+        put(s.action[row / 8], row % 8, a,
+            chooser.play(step, row, a, {choice.action}, 0, team.records));
     }
   }
 
@@ -241,7 +250,8 @@ struct Stages {
         float sum[4];
         start(sum, bias(EMBED_BIAS + j));
 #pragma unroll
-        for (int k = 0; k < 3; k++) mma(sum, thin(EMBED + 3 * j + k), k < 2 ? factor(s.state[k][u]) : action[u]);
+        for (int k = 0; k < 3; k++)
+          mma(sum, thin(EMBED + 3 * j + k), k < 2 ? factor(s.state[k][u]) : action[u]);
         activate(sum);
         write(s.embedded[j][u], sum);
       }
@@ -281,7 +291,8 @@ struct Stages {
       for (int i = 0; i < 4; i++) {
         const int n = team.first + 8 * u + lane_index() % 4 * 2 + i % 2;
         const int f = 16 * tile + lane_index() / 4 + i / 2 * 8;
-        if (n < team.width && f < H) given.last_belief[(i64)(team.root * team.width + n) * H + f] = belief[i];
+        if (n < team.width && f < H)
+          given.last_belief[(i64)(team.root * team.width + n) * H + f] = belief[i];
       }
     }
   }

@@ -1,8 +1,8 @@
 // The operands of a tensor core, and the functions between PlaNet's layers.
 //
-// A fragment is 16 × 16 weights in fp16, with 16 bytes for each lane; `cuda_weights.py` packs them.
-// A tile is 16 features of a group of 8 trajectories, in fp16. Of their product, lane 4g + t has the
-// sums of features g and g + 8, for the trajectories 2t and 2t + 1.
+// A fragment is 16 by 16 weights in fp16, and 16 bytes a lane; `cuda_weights.py` packs them.
+// A tile is 16 features of a group of 8 trajectories, in fp16. Of their product, lane 4g + t has
+// the sums of features g and g + 8, for the trajectories 2t and 2t + 1.
 
 typedef unsigned Tile[64];
 
@@ -10,7 +10,9 @@ typedef unsigned Tile[64];
 // result nor the loads of the next product's factor meet in a bank.
 DEVICE int word(int row, int w) { return row % 2 * 32 + ((row / 2 * 8 + w) ^ (row % 2 * 16)); }
 
-DEVICE unsigned pair_of(float low, float high) { return half_of(low) | (unsigned)half_of(high) << 16; }
+DEVICE unsigned pair_of(float low, float high) {
+  return half_of(low) | (unsigned)half_of(high) << 16;
+}
 
 DEVICE void put(Tile& tile, int row, int feature, float x) {
   reinterpret_cast<unsigned short*>(&tile[word(row, feature % 8)])[feature / 8] = half_of(x);

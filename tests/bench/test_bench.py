@@ -2,6 +2,7 @@
 
 import json
 from collections import Counter
+from importlib.util import find_spec
 from pathlib import Path
 
 import gymnasium
@@ -10,7 +11,16 @@ import torch
 
 import planet
 from cmcgs_torch import CMCGSConfig
-from cmcgs_torch.bench import episode, pendulum, pendulum_model, physics, scaling, stand_in, timing
+from cmcgs_torch.bench import (
+    decision,
+    episode,
+    pendulum,
+    pendulum_model,
+    physics,
+    scaling,
+    stand_in,
+    timing,
+)
 from cmcgs_torch.bench.contenders import Arena
 from cmcgs_torch.bench.setup import PARTS, Setup
 from planet.networks import Reward
@@ -51,14 +61,17 @@ def test_the_command_prints_and_stores_every_part(cli, weights, device, monkeypa
     monkeypatch.setattr(pendulum, "_MORE_ROUNDS", 1)
     monkeypatch.setattr(pendulum, "RELEASES", pendulum.RELEASES[:1])  # which compiles no kernels
     monkeypatch.setattr(stand_in, "inductor_kernels", lambda *_: 1)  # `test_capture.py` runs that
-    parts = " ".join(x for x in PARTS if x != "start")  # which compiles all anew
+    left_out = (
+        {"start"} if find_spec("glfw") else {"start", "mujoco"}
+    )  # the first compiles all anew
+    parts = " ".join(x for x in PARTS if x not in left_out)
     line = f"bench --budget 2400 --rounds 1 --device {device} --json out.json --only {parts}"
     status, out, _ = cli(line, "--checkpoint", weights)
     results = json.loads(Path("out.json").read_text())
     assert status == 0
     assert results["hardware"] in out
     assert results["episode"] == []  # these weights name no task
-    for part in {*PARTS} - {"start", "threads", "twins", "episode"}:
+    for part in {*PARTS} - {*left_out, "threads", "twins", "episode"}:
         assert results[part]
         assert all(row["name"] in out for row in results[part])
     assert all(0 < row["share"] < 1 for row in results["phases"])
@@ -67,10 +80,27 @@ def test_the_command_prints_and_stores_every_part(cli, weights, device, monkeypa
     assert torch.get_num_threads() == 1
 
 
-def test_the_parts_of_an_episode_add_up():
-    rows = episode.measure(
-        Setup(checkpoint="cartpole-swingup", device="cpu", budget=2400, rounds=1)
+def test_a_run_that_is_cut_off_keeps_the_rows_that_it_had(cli, weights, monkeypatch):
+    def interleave(contenders, rounds):
+        stored.append(json.loads(Path("out.json").read_text()) if Path("out.json").exists() else {})
+        if len(stored) == 3:
+            raise KeyboardInterrupt
+        return {name: [1.0] for name, contender in contenders.items() if contender}
+
+    stored = []
+    monkeypatch.setattr(decision, "interleave", interleave)
+    status, out, _ = cli(
+        "bench --budget 2400 --json out.json --only decision --checkpoint", weights
     )
+    steps = [{row["steps"] for row in x.get("decision", ())} for x in stored]
+    assert (status, steps) == (130, [set(), {2400}, {2400, 240}])
+    assert json.loads(Path("out.json").read_text()) == stored[-1]
+    assert "2,400" in out.partition("One decision")[2]
+
+
+def test_the_parts_of_an_episode_add_up():
+    setup = Setup(checkpoint="cartpole-swingup", device="cpu", budget=2400, rounds=1)
+    rows = list(episode.measure(setup))
     assert [row["name"].partition(": ")[2] for row in rows[:3]] == [
         "planning",
         "encoding",

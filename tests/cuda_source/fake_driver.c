@@ -31,12 +31,16 @@ static int attribute(long function, int kind, int value) {
 
 struct Arguments {
   float *x, *none;
-  struct { long long count; float factor; } inner;
+  struct {
+    long long count;
+    float factor;
+  } inner;
   float last;
 };
 
-static int launch(long function, unsigned x, unsigned y, unsigned z, unsigned threads, unsigned rows,
-                  unsigned planes, unsigned bytes, long stream, void** parameters, void** extra) {
+static int launch(long function, unsigned x, unsigned y, unsigned z, unsigned threads,
+                  unsigned rows, unsigned planes, unsigned bytes, long stream, void** parameters,
+                  void** extra) {
   const struct Arguments* given = parameters[0];
   if (extra || y * z * rows * planes != 1 || given->none) return INVALID_VALUE;
   printf("launch %ld in %ld on %ld: %u %u %u: %g %lld %g %g\n", function, (long)context, stream, x,
@@ -45,11 +49,20 @@ static int launch(long function, unsigned x, unsigned y, unsigned z, unsigned th
 }
 
 int cuGetProcAddress_v2(const char* name, void** found, int release, long flags, int* status) {
-  const struct { const char* name; void* address; } table[] = {
-      {"cuDriverGetVersion", version}, {"cuDeviceGet", device}, {"cuDevicePrimaryCtxRetain", retain},
-      {"cuCtxPushCurrent", push}, {"cuCtxPopCurrent", pop}, {"cuModuleLoadData", load},
-      {"cuModuleGetFunction", function}, {"cuModuleGetGlobal", global}, {"cuMemcpyDtoH", copy},
-      {"cuFuncSetAttribute", attribute}, {"cuLaunchKernel", launch}};
+  const struct {
+    const char* name;
+    void* address;
+  } table[] = {{"cuDriverGetVersion", version},
+               {"cuDeviceGet", device},
+               {"cuDevicePrimaryCtxRetain", retain},
+               {"cuCtxPushCurrent", push},
+               {"cuCtxPopCurrent", pop},
+               {"cuModuleLoadData", load},
+               {"cuModuleGetFunction", function},
+               {"cuModuleGetGlobal", global},
+               {"cuMemcpyDtoH", copy},
+               {"cuFuncSetAttribute", attribute},
+               {"cuLaunchKernel", launch}};
   *found = 0;
   for (size_t i = 0; i < sizeof table / sizeof *table; i++)
     if (!strcmp(name, table[i].name)) *found = table[i].address;

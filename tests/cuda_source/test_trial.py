@@ -16,7 +16,7 @@ from cmcgs_jit.cuda import emulation
 from cmcgs_jit.cuda.program import Program
 from cmcgs_torch import CMCGS, CMCGSConfig
 from cmcgs_torch.core.cuda import examiner, trial, twins
-from cmcgs_torch.core.cuda.contest import Contest
+from cmcgs_torch.core.cuda.contest import OUT_OF_TIME, Contest
 from cmcgs_torch.search import contests
 
 CPU = torch.device("cpu")
@@ -94,6 +94,16 @@ def test_a_child_that_cannot_run_is_no_verdict_on_the_kernel(python, monkeypatch
     assert not list(cache.glob("*.json"))
 
 
+@pytest.mark.parametrize(
+    ("cause", "runs"), [("the trial could not run: busy", gpu.TRITON), (OUT_OF_TIME, None)]
+)
+def test_triton_runs_untried_only_where_no_child_can_use_the_card(cause, runs, child):
+    contest = doubling.contest("right")
+    child.side_effect = examiner.Interrupted(cause)
+    verdict = verdict_of(contest._replace(variants=[*contest.variants, gpu.TRITON]))
+    assert verdict == (runs, cause, (cause,))
+
+
 def test_workers_that_start_together_share_one_trial(tmp_path):
     code = f"""
 import doubling, torch
@@ -133,7 +143,8 @@ def test_a_verdict_holds_for_one_card_driver_source_and_shape(tmp_path, monkeypa
 
     assert is_tried(doubling.contest("right", count=20))
     assert not is_tried(doubling.contest("right", count=30))
-    assert is_tried(contest := doubling.contest("right", count=40))
+    contest = doubling.contest("right", count=40)
+    assert is_tried(contest)
     (tmp_path / "more.cu").write_text("// an edit")
     edited = contest.variants[0].program + Program.of(tmp_path / "more.cu")
     assert is_tried(contest._replace(variants=[gpu.Variant("right", edited)]))

@@ -57,5 +57,6 @@ def test_the_rehearsal_passes(cli):
     status, out, _ = cli("check --device cpu --out out")
     assert status == 0, out
     rows = json.loads(Path("out/twins.json").read_text())["twins"]
-    assert all(row["checks"] and not row["refused"] for row in rows)
-    assert len(rows) == len(list(Path("out").glob("*/episodes.jsonl"))) == 5
+    assert all(row["checks"] and not row["runs"].startswith("torch") for row in rows)
+    assert {row["runs"][:6] for row in rows} == {"CUDA C", "Triton"}
+    assert len(list(Path("out").glob("*/episodes.jsonl"))) == 5

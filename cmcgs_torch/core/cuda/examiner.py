@@ -23,7 +23,7 @@ import torch
 
 from cmcgs_jit import gpu
 from cmcgs_torch.core.cuda import graphs
-from cmcgs_torch.core.cuda.contest import Contest
+from cmcgs_torch.core.cuda.contest import OUT_OF_TIME, Contest
 from cmcgs_torch.core.cuda.copies import copy_all
 from cmcgs_torch.core.cuda.twins import Disagreement, Pair, Twins, cause_of, check
 from cmcgs_torch.core.states import map_state
@@ -63,7 +63,7 @@ def in_a_child(
                 yield result
         status = child.wait()
     if status and time.monotonic() >= end:
-        raise Interrupted("the trial ran out of time")
+        raise Interrupted(OUT_OF_TIME)
     if running and status != _OUT_OF_MEMORY:
         yield "hung" if hung else f"crashed with status {status}"
     elif status or not answered:

@@ -54,6 +54,8 @@ class Twins:
     def __init__(self) -> None:
         self.seconds = 0.0  # spent on compiling, checking and capturing
         self.checks = Counter[str]()  # that were passed
+        self.errors: dict[str, float] = {}  # the largest in those, as `relative_error` gives it
+        self.thorough = False  # whether to check every call
         self.refused: dict[str, str] = {}  # with the cause
         # The verdicts of `trial.choose`: by device and sizes, and those of the latest decision.
         self.verdicts: dict[Any, dict[str, Verdict]] = {}
@@ -115,8 +117,9 @@ class Twins:
         try:
             if self._is_due((pair.name, signature(arguments), modes())):
                 with self.timed(), unwatched(), self.having("uncompiled"):
-                    check(pair, arguments, watch)
+                    found = check(pair, arguments, watch)
                 self.checks[pair.name] += 1
+                self.errors[pair.name] = max(found, self.errors.get(pair.name, 0))
             return pair.fast(*arguments)
         except Exception as error:  # from a missing compiler to a wrong result
             result = pair.twin(*arguments)  # a fault of the model's own is raised here
@@ -127,7 +130,7 @@ class Twins:
         if self.recording or key in self._trusted:
             return False
         self._calls[key] += 1
-        return self._calls[key].bit_count() == 1
+        return self.thorough or self._calls[key].bit_count() == 1
 
 
 def cause_of(error: BaseException) -> str:
@@ -145,8 +148,11 @@ def modes() -> tuple[Any, ...]:
     return torch.is_inference_mode_enabled(), torch.get_default_dtype(), *casts
 
 
-def check(pair: Pair, arguments: Any, watch: bool) -> None:
-    """Run both on the same random numbers, and leave no trace. Compiled code cannot be watched."""
+def check(pair: Pair, arguments: Any, watch: bool) -> float:
+    """Run both on the same random numbers, leave no trace, and return the `relative_error`.
+
+    Compiled code cannot be watched.
+    """
     undo = Undo()
 
     def trial(function: Function, *given: Any, watch: bool = True) -> State:
@@ -164,6 +170,16 @@ def check(pair: Pair, arguments: Any, watch: bool) -> None:
     if pair.retrace:
         expected = trial(pair.retrace, found, *arguments)
     require_agreement(found, expected, tolerance)
+    return relative_error(found, expected)
+
+
+def relative_error(found: State, expected: State) -> float:
+    """The largest, over the floating tensors, of the difference's norm over `expected`'s."""
+    pairs = zip(leaves(found), leaves(expected), strict=True)
+    finite = (
+        (a.nan_to_num(0, 0, 0), b.nan_to_num(0, 0, 0)) for a, b in pairs if b.is_floating_point()
+    )
+    return max((float((a - b).norm() / b.norm()) for a, b in finite if b.any()), default=0.0)
 
 
 def _allows_tf32() -> bool:
