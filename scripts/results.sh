@@ -98,7 +98,7 @@ speed() {
     cmcgs bench --checkpoint weights/cheetah-run --json results/bench/scaling.json --only scaling
     cmcgs bench --only mujoco reserved --rounds 7 --json results/bench/mujoco.json
     cmcgs bench --only deadline --json results/bench/deadline.json
-    TRITON_INTERPRET=1 cmcgs bench --checkpoint weights/cheetah-run --only twins \
+    CMCGS_EMULATE_CUDA=1 cmcgs bench --checkpoint weights/cheetah-run --only twins \
         --json results/bench/twins.json
 }
 

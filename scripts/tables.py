@@ -295,6 +295,23 @@ def counts(path: Path) -> Cells:
     ]
 
 
+def twins(path: Path) -> Cells:
+    """Each phase over all the planners that run it."""
+    phases: dict[str, list[dict[str, Any]]] = {}
+    for row in bench(path, "twins"):
+        phases.setdefault(row["name"].partition(": ")[2], []).append(row)
+    lines = (
+        [
+            name,
+            " or ".join(sorted({x["runs"].partition(",")[0] for x in rows})),
+            str(sum(x["checks"] for x in rows)),
+            f"{max(x['error'] for x in rows):.0e}",
+        ]
+        for name, rows in phases.items()
+    )
+    return [["phase", "ran in", "calls", "largest error"], *lines]
+
+
 def deadline(path: Path) -> Cells:
     counts = ("decisions", "steps", "late", "late_by_wall")
     lines = (
@@ -360,7 +377,7 @@ TABLES: list[Callable[..., Cells]] = [
     curves,
 ]
 TABLES += [third_party, papers_pixels, papers_control, card, trained, hosts]
-TABLES += [decision, pendulum, scaling, counts, mujoco, deadline]
+TABLES += [decision, pendulum, scaling, counts, twins, mujoco, deadline]
 
 
 def rewritten(text: str, root: Path) -> str:

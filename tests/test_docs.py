@@ -59,7 +59,7 @@ def recipes(part):
     text = (ROOT / "scripts/results.sh").read_text().replace("\\\n", "")
     body = re.search(rf"^{part}\(\) {{\n(.*?)^}}", text, re.DOTALL | re.MULTILINE)[1]
     words = (shlex.split(line, comments=True) for line in body.splitlines())
-    return [shlex.join(x).removeprefix("TRITON_INTERPRET=1 ") for x in words if x]
+    return [shlex.join(x).removeprefix("CMCGS_EMULATE_CUDA=1 ") for x in words if x]
 
 
 @pytest.mark.slow

@@ -17,8 +17,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from filelock import FileLock
-from tqdm import tqdm
 
 from cmcgs_jit import cache_folder, gpu
 from cmcgs_torch.core.cuda import examiner
@@ -110,6 +108,8 @@ def _hold(entries: list[Entry], device: torch.device) -> tuple[dict[str, Results
 
     Returns the results by contest, and why the rest was not tried.
     """
+    from tqdm import tqdm  # only now, as with the lock: a CPU needs neither
+
     found: dict[str, Results] = {}
     end, left = time.monotonic() + SECONDS, list(entries)
     with tqdm(total=len(entries), unit="kernel", leave=False, disable=None) as progress:
@@ -127,6 +127,8 @@ def _hold(entries: list[Entry], device: torch.device) -> tuple[dict[str, Results
 @contextmanager
 def _alone() -> Iterator[None]:
     """Wait for any other process's trial: it may be the same one, and would disturb the times."""
+    from filelock import FileLock
+
     with ExitStack() as stack:
         with suppress(OSError, NotImplementedError):  # a cache that is read-only, or a timeout
             (folder := cache_folder() / "trials").mkdir(parents=True, exist_ok=True)
