@@ -60,7 +60,7 @@ def test_only_the_fastest_that_passed_is_chosen_and_none_runs_here(tmp_path, mon
     assert misspelt.startswith("misspelt did not compile") and "it is misspelt" in misspelt
     assert deadlocked == "deadlocks failed: twice has a deadlock"
     assert not here.called
-    assert "for up to two minutes" in capsys.readouterr().err
+    assert "tried 7 of 7, the doubling in right" in capsys.readouterr().err
 
     tried, processes = zip(
         *map(str.split, (tmp_path / "log").read_text().splitlines()), strict=True

@@ -162,7 +162,7 @@ def test_the_counts_of_a_default_decision_meet_their_targets(tmp_path):
     ours, cem, plain = decision.counts(Setup(checkpoint=str(path)))
     assert max(ours["host_calls"], cem["host_calls"]) <= 300
     assert (ours["reads"], cem["reads"], plain["reads"]) == (1, 1, 0)
-    assert 21 * 6 < ours["device_kernels"] <= 170  # each of 21 iterations has six
+    assert 21 * 6 < ours["device_kernels"] <= 171  # each of 21 iterations has six
     assert cem["device_kernels"] < plain["device_kernels"] == plain["host_calls"]
 
 

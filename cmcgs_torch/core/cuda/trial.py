@@ -108,26 +108,24 @@ def _hold(entries: list[Entry], device: torch.device) -> tuple[dict[str, Results
 
     Returns the results by contest, and why the rest was not tried.
     """
-    from tqdm import tqdm  # only now, as with the lock: a CPU needs neither
-
     found: dict[str, Results] = {}
-    end, left = time.monotonic() + SECONDS, list(entries)
-    with tqdm(total=len(entries), unit="kernel", leave=False, disable=None) as progress:
-        while left:
-            try:
-                for result in examiner.in_a_child(tuple(left), device, end):
-                    contest, variant = left.pop(0)
-                    found.setdefault(contest.name, {})[variant.name] = result
-                    progress.update()
-            except examiner.Interrupted as cause:
-                return found, str(cause)
+    end, done = time.monotonic() + SECONDS, 0
+    try:
+        while done < len(entries):
+            for result in examiner.in_a_child(tuple(entries[done:]), device, end):
+                (contest, variant), done = entries[done], done + 1
+                found.setdefault(contest.name, {})[variant.name] = result
+                progress = f"tried {done} of {len(entries)}, the {contest.name} in {variant.name}"
+                print(f"cmcgs: {progress}", file=sys.stderr)
+    except examiner.Interrupted as cause:
+        return found, str(cause)
     return found, ""
 
 
 @contextmanager
 def _alone() -> Iterator[None]:
     """Wait for any other process's trial: it may be the same one, and would disturb the times."""
-    from filelock import FileLock
+    from filelock import FileLock  # only now, since a planner on a CPU has no use for it
 
     with ExitStack() as stack:
         with suppress(OSError, NotImplementedError):  # a cache that is read-only, or a timeout
