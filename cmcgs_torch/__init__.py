@@ -1,10 +1,7 @@
 """Continuous Monte Carlo Graph Search (Kujanpää et al., 2024) in PyTorch."""
 
-import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
-
-from cmcgs_torch._legacy import MOVED, Redirect
 
 if TYPE_CHECKING:
     from cmcgs_torch.adapters.kaixhin import MPCPlanner as MPCPlanner
@@ -29,7 +26,7 @@ if TYPE_CHECKING:
     from cmcgs_torch.clustering.ward import ward_cluster as ward_cluster
     from cmcgs_torch.core.decision import Decision as Decision
     from cmcgs_torch.core.particles import Particles as Particles
-    from cmcgs_torch.core.planner import Plan as Plan
+    from cmcgs_torch.core.plan import Plan as Plan
     from cmcgs_torch.core.planner import Planner as Planner
     from cmcgs_torch.experiments.evaluate import evaluate as evaluate
     from cmcgs_torch.experiments.evaluate import tune as tune
@@ -40,8 +37,6 @@ if TYPE_CHECKING:
     from cmcgs_torch.search.rules import History as History
 
 __version__ = "0.2.0"
-
-sys.meta_path.insert(0, Redirect())
 
 # Loaded on first use, so that `cmcgs --help` does not wait for torch.
 _MODULES = {
@@ -64,7 +59,7 @@ _MODULES = {
     "MPPI": "baselines.mppi",
     "MPPIConfig": "baselines.config",
     "Particles": "core.particles",
-    "Plan": "core.planner",
+    "Plan": "core.plan",
     "Planner": "core.planner",
     "RandomShooting": "baselines.random_shooting",
     "RandomShootingConfig": "baselines.config",
@@ -81,7 +76,7 @@ __all__ = list(_MODULES)
 
 
 def __getattr__(name: str) -> Any:
-    if name in MOVED:
+    if name == "drawing":
         return import_module(f"{__name__}.{name}")
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

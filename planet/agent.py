@@ -11,10 +11,12 @@ from planet.world import Latent, World
 
 
 class Agent:
-    """Sees frames and its own actions, and nothing else.
+    """Plays from frames with a world and a planner, and sees nothing else but its own actions.
 
-    `planner` maps a `Latent` to actions [B, A]. Its `reset` is called if it has one, with the
-    mask if there is one.
+    Args:
+        world: It filters the frames into a `Latent`.
+        planner: Maps a `Latent` to actions [B, A]. Its `reset` is called if it has one, with the
+            mask if there is one.
     """
 
     def __init__(self, world: World, planner: Callable[[Latent], Tensor]) -> None:
@@ -24,7 +26,11 @@ class Agent:
         self._fresh: Tensor | None = None  # the episodes that have been restarted by a mask
 
     def reset(self, mask: Any = None) -> None:
-        """Start new episodes: all, or those of a batch that a boolean `mask` [B] marks."""
+        """Start new episodes.
+
+        Args:
+            mask: One boolean for each episode of a batch. None resets all.
+        """
         restart = getattr(self.planner, "reset", None)
         if mask is None or self._last is None:
             self._last = self._fresh = None
@@ -45,9 +51,13 @@ class Agent:
         self._fresh = marked.clone() if self._fresh is None else self._fresh | marked
 
     def act(self, frame: Any) -> Any:
-        """The action [A] for a frame [H, W, 3], or actions [B, A] for a batch of frames.
+        """Observe a frame, and plan.
 
-        A tensor gets a tensor, and an array an array.
+        Args:
+            frame: [H, W, 3], or a batch of frames.
+
+        Returns:
+            The action [A], or actions [B, A]. A tensor gets a tensor, and an array an array.
         """
         single = np.ndim(frame) == (3 if self.world.spec.observation_size is None else 1)
         frames = frame[None] if single else frame

@@ -28,7 +28,11 @@ _SHIPPED = next((p for p in [_HERE / "checkpoints"] if p.is_dir()), _HERE.parent
 
 
 def shipped_tasks() -> list[str]:
-    """The names that `load` takes in place of a path."""
+    """List the tasks that come with weights.
+
+    Returns:
+        The names that `load` takes in place of a path.
+    """
     return sorted(path.stem for path in _SHIPPED.glob("*.safetensors"))
 
 
@@ -98,7 +102,15 @@ def write(networks: Networks, path: Path, *, half: bool = False) -> None:
 def convert(
     source: Source, target: Source, *, half: bool = False, force: bool = False, **overrides: Any
 ) -> None:
-    """Rewrite a checkpoint in the layout that the suffix of `target` names."""
+    """Rewrite a checkpoint in another layout.
+
+    Args:
+        source: The name of a shipped task, or the path of a checkpoint in any known layout.
+        target: A `.safetensors` file, or a `.pth` for Kaixhin's layout.
+        half: Whether to store float16, which rounds the weights.
+        force: Whether to replace a target that exists.
+        overrides: As for `load`.
+    """
     path = check_target(target, half=half, force=force)
     write(read(source, **overrides), path, half=half)
 

@@ -25,20 +25,37 @@ class MissingCheckpoint(CheckpointError):
 
 @dataclass(frozen=True, kw_only=True)
 class Spec:
-    """Sizes and conventions. The defaults are those of Kaixhin/PlaNet."""
+    """Sizes and conventions. The defaults are those of Kaixhin/PlaNet.
+
+    Attributes:
+        action_size, belief_size, state_size: Of an action, and of the two parts of a `Latent`.
+        hidden_size, embedding_size: Of the prior's and posterior's hidden layer, and of an encoded
+            frame.
+        transition_input_size: Of the GRU's input. None is `belief_size`.
+        observation_size: Of a state that is observed in place of pixels. None is pixels.
+        reward_size, reward_depth: The width and the number of the reward's layers.
+        head_size: The width of the value and policy heads. None has no heads.
+        activation, encoder_activation: relu or elu. None for the second is the first.
+        reward_input: Whether the reward takes belief-state or state-belief.
+        preprocessing: How frames are scaled: 5-bit or unit.
+        render: The size at which the training frames were rendered: 320x240 or 64x64.
+        first_step: Whether an episode begins with a transition, or at once with the posterior.
+        task, action_repeat: What it was trained on, if that is known.
+        training: How it was trained.
+    """
 
     action_size: int
     belief_size: int = 200
     state_size: int = 30
     hidden_size: int = 200
     embedding_size: int = 1024
-    transition_input_size: int | None = None  # the GRU's input; None is belief_size
-    observation_size: int | None = None  # None is pixels
+    transition_input_size: int | None = None
+    observation_size: int | None = None
     reward_size: int = 200
     reward_depth: int = 3
-    head_size: int | None = None  # of the value and policy heads; None has none
+    head_size: int | None = None
     activation: str = "relu"
-    encoder_activation: str | None = None  # None is `activation`
+    encoder_activation: str | None = None
     reward_input: str = "belief-state"
     preprocessing: str = "5-bit"
     render: str = "320x240"

@@ -24,14 +24,27 @@ _SIZES = (
 
 
 class Latent(NamedTuple):
-    belief: Tensor  # [B, belief_size], deterministic
-    state: Tensor  # [B, state_size], sampled
+    """PlaNet's state.
+
+    Attributes:
+        belief: [B, belief_size], its deterministic part.
+        state: [B, state_size], its sampled part.
+    """
+
+    belief: Tensor
+    state: Tensor
 
 
 class World:
-    """It keeps a copy of the weights, and follows no later change of `networks`.
+    """A PlaNet that filters real frames, and imagines steps for a planner.
 
     Its noise is one counter, so on a GPU it serves one stream at a time.
+
+    Args:
+        networks: It keeps a copy of their weights, and follows no later change.
+        device: cpu, cuda or cuda:N.
+        precision: Of `imagine`: auto, fp32, bf16, fp16 or int8.
+        seed: Of its samples. None takes fresh entropy.
     """
 
     def __init__(
@@ -53,7 +66,11 @@ class World:
         self.seed(seed)
 
     def seed(self, seed: int | None) -> None:
-        """Restart the samples of `observe` and `imagine`. None takes fresh entropy."""
+        """Restart the samples of `observe` and `imagine`.
+
+        Args:
+            seed: An integer. None takes fresh entropy.
+        """
         if seed is None:
             self._generator.seed()
         else:
@@ -61,6 +78,14 @@ class World:
         self._noise.restart(self._generator)
 
     def initial(self, batch_size: int = 1) -> Latent:
+        """Make the latent before an episode's first frame.
+
+        Args:
+            batch_size: B.
+
+        Returns:
+            B rows of zeros.
+        """
         sizes = (self.spec.belief_size, self.spec.state_size)
         zeros = (torch.zeros(batch_size, n, dtype=torch.float32, device=self.device) for n in sizes)
         return Latent(*zeros)
@@ -69,11 +94,16 @@ class World:
     def observe(
         self, latent: Latent | None, action: Any, frame: Any, *, held: Any = None
     ) -> Latent:
-        """Apply `action` [B, A], then condition on `frame`, uint8 [B, H, W, 3].
+        """Apply an action, and then condition on the frame that followed it.
 
-        With `action=None` the belief stays as it is, and so it does in the rows that `held` [B]
-        marks. A model of state observations takes [B, observation_size] in place of a frame.
-        With `latent=None`, episodes start as they did in training.
+        Args:
+            latent: B rows. With None, episodes start as they did in training.
+            action: [B, A]. With None, the belief stays as it is.
+            frame: uint8 [B, H, W, 3], or [B, observation_size] for a model of state observations.
+            held: [B], true for the rows whose belief stays as it is.
+
+        Returns:
+            The posterior's sample.
         """
         if latent is None:
             latent, moves = self.initial(len(frame)), self.spec.first_step == "transition"
@@ -89,7 +119,15 @@ class World:
 
     @torch.no_grad()
     def imagine(self, latent: Latent, action: Tensor) -> tuple[Latent, Tensor]:
-        """Sample the next latent from the prior, with its reward [N]."""
+        """Sample the next latent from the prior. This is the model that a planner takes.
+
+        Args:
+            latent: N rows.
+            action: [N, A].
+
+        Returns:
+            The next latent, and its reward [N].
+        """
         belief, state = self._latent(latent)
         action = self._action(action, belief.shape[0])
         with self._own_precision():
@@ -101,22 +139,47 @@ class World:
         return self.spec.head_size is not None
 
     def value(self, latent: Latent) -> Tensor:
-        """[N]: the discounted return that the policy head is expected to get from here."""
+        """Call the value head.
+
+        Args:
+            latent: N rows.
+
+        Returns:
+            [N], the discounted return that the policy head is expected to get from here.
+        """
         return self._head("value_head", latent)[:, 0]
 
     def policy(self, latent: Latent) -> Tensor:
-        """Actions [N, A] in [-1, 1]."""
+        """Call the policy head.
+
+        Args:
+            latent: N rows.
+
+        Returns:
+            Actions [N, A] in [-1, 1].
+        """
         return self._head("policy_head", latent).tanh()
 
     @staticmethod
     def features(latent: Latent) -> Tensor:
-        """What CMCGS should cluster: the stochastic state, not the belief."""
+        """Pick what CMCGS should cluster.
+
+        Args:
+            latent: N rows.
+
+        Returns:
+            The stochastic state, without the belief.
+        """
         return latent.state
 
     def fused_rollout(self, model: Any, features: Any, policy: Any) -> Rollout | None:
-        """`imagine` for whole trajectories at once, which a planner on a GPU asks for.
+        """Offer `imagine` for whole trajectories at once. A planner on a GPU asks for this.
 
-        None unless its model, and any features and policy, are this world's own.
+        Args:
+            model, features, policy: The planner's. The last two may be None.
+
+        Returns:
+            The rollout, or None unless all three are this world's own.
         """
         guided = policy == MethodType(World.policy, self) and self.has_heads
         own = model == MethodType(World.imagine, self) and features in (None, World.features)
@@ -218,9 +281,17 @@ def load(
     seed: int | None = None,
     **overrides: Any,
 ) -> World:
-    """Load a shipped task by name, or a checkpoint of any known layout by path.
+    """Load a PlaNet.
 
-    `overrides` replace what the layout implies: `activation`, `encoder_activation`, `reward_input`,
-    `preprocessing`, `render`, `first_step`, `task` and `action_repeat`.
+    Args:
+        source: The name of a shipped task, or the path of a checkpoint in any known layout.
+        device: cpu, cuda or cuda:N.
+        precision: Of `imagine`: auto, fp32, bf16, fp16 or int8.
+        seed: Of its samples. None takes fresh entropy.
+        overrides: They replace what the layout implies: `activation`, `encoder_activation`,
+            `reward_input`, `preprocessing`, `render`, `first_step`, `task` and `action_repeat`.
+
+    Returns:
+        The world.
     """
     return World(files.read(source, **overrides), device=device, precision=precision, seed=seed)

@@ -16,10 +16,10 @@ from typing import Any, NamedTuple
 
 from gymnasium.spaces import Box
 
+from cmcgs_torch import machine
 from cmcgs_torch.bench.contenders import Arena
 from cmcgs_torch.bench.setup import Setup
 from cmcgs_torch.bench.timing import interleave
-from cmcgs_torch.core import machine
 from cmcgs_torch.experiments.grid.planners import PLANNERS, make_config, make_planner
 from cmcgs_torch.experiments.results import across
 from cmcgs_torch.experiments.results.intervals import Estimate, estimate, stratified

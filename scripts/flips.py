@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from cmcgs_torch import machine
 from cmcgs_torch.cli.main import reporting
-from cmcgs_torch.core import machine
 from cmcgs_torch.experiments.grid.arms import resolve
 from cmcgs_torch.experiments.grid.settings import Settings
 from cmcgs_torch.experiments.play.episodes import Player, steps

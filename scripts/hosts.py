@@ -18,9 +18,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cmcgs_torch import CMCGSConfig
-from cmcgs_torch.bench.pendulum_model import TORQUE, cost, dynamics
-from cmcgs_torch.core import machine
+from cmcgs_torch import CMCGSConfig, machine
+from cmcgs_torch.bench.pendulum import TORQUE, cost, dynamics
 from cmcgs_torch.experiments.report.formats import as_markdown
 from cmcgs_torch.experiments.results.intervals import estimate
 from cmcgs_torch.experiments.results.summary import interval

@@ -17,8 +17,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cmcgs_torch import machine
 from cmcgs_torch.cli.main import reporting
-from cmcgs_torch.core import machine
 from cmcgs_torch.core.states import State
 from cmcgs_torch.experiments.grid.arms import Arm, resolve
 from cmcgs_torch.experiments.grid.settings import Settings

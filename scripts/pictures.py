@@ -17,10 +17,10 @@ from torch import Tensor
 
 import planet
 from cmcgs_torch import CEM, CMCGS, CEMConfig, CMCGSConfig
+from cmcgs_torch.drawing import draw_graph
 from cmcgs_torch.envs import DMCEnv, NavigationEnv
 from cmcgs_torch.envs.canvas import GOAL, OBSTACLE
 from cmcgs_torch.experiments.report import figures
-from cmcgs_torch.experiments.report.drawing import draw_graph
 from cmcgs_torch.experiments.results.intervals import estimate
 from cmcgs_torch.experiments.results.summary import interval
 

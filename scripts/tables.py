@@ -260,10 +260,9 @@ def decision(path: Path) -> Cells:
 
 def pendulum(path: Path) -> Cells:
     rows = bench(path, "pendulum")
-    lines = [["planner", "steps", "ms", "over b94b02d", "over 494f10b", "over our CEM"]]
-    for own in (rows[:3], rows[4:7]):
-        lines.append([own[0]["name"], f"{own[0]['steps']:,}", ms(own[0]), *map(ratio, own)])
-    return lines
+    own = [x for x in rows if x["over"] == "cem"]
+    lines = ([x["name"], f"{x['steps']:,}", ms(x), ratio(x)] for x in own)
+    return [["planner", "steps", "ms", "over our CEM"], *lines]
 
 
 def mujoco(path: Path) -> Cells:

@@ -19,9 +19,9 @@ from packaging.version import Version
 import planet
 from cmcgs_jit import gpu
 from cmcgs_jit.triton_first import load_triton
+from cmcgs_torch import machine
 from cmcgs_torch.cli.main import main
-from cmcgs_torch.core import machine
-from cmcgs_torch.core.cuda import trial
+from cmcgs_torch.core.runtime import trial
 from cmcgs_torch.experiments.grid.planners import PLANNERS, make_config
 from cmcgs_torch.experiments.play.jobs import Worker
 from cmcgs_torch.experiments.report import page

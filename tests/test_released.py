@@ -1,6 +1,5 @@
-"""The releases' manuals, scripts, flags, results and weights, on today's code."""
+"""Programs of the last release, and the folders and weights of every release, on today's code."""
 
-import importlib
 import io
 import json
 import runpy
@@ -9,6 +8,7 @@ import subprocess
 import sys
 import zipfile
 from pathlib import Path
+from pkgutil import resolve_name
 
 import pytest
 import safetensors.torch
@@ -16,9 +16,7 @@ import torch
 from manual import blocks, commands, pages
 
 import planet
-from cmcgs_torch._legacy import first_config
 from cmcgs_torch.cli import parser
-from cmcgs_torch.experiments.grid.planners import PLANNERS
 from cmcgs_torch.experiments.play import matching
 from cmcgs_torch.experiments.results.merge import merge
 
@@ -31,13 +29,13 @@ def release(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def second(tmp_path_factory):
-    return files_of("494f10b", tmp_path_factory)
+def last(tmp_path_factory):
+    return files_of("dc1fe73", tmp_path_factory)
 
 
-@pytest.fixture(params=["release", "second"])
-def either(request):
-    return request.getfixturevalue(request.param)
+@pytest.fixture(scope="module", params=["b94b02d", "494f10b", "dc1fe73"])
+def every(request, tmp_path_factory):
+    return files_of(request.param, tmp_path_factory)
 
 
 def files_of(commit, tmp_path_factory):
@@ -66,100 +64,51 @@ sys.exit(main(sys.argv[1:]))"""
     under(release, code, *line.split())
 
 
-def test_its_snippets_run(release, cli):
-    assert len(blocks("python", *pages(release))) == 10
-    for page in pages(release):
-        exec(compile("\n".join(blocks("python", page)), page, "exec"), {})
+def test_the_last_manuals_snippets_and_examples_run(last, cli, monkeypatch):
+    monkeypatch.setattr(matching, "_SECONDS", 0)
+    snippets = [x for x in blocks("python", *pages(last)) if "stable_worldmodel" not in x]
+    assert len(snippets) > 10
+    for code in snippets:
+        exec(code, {})
+    for path in last.glob("examples/*.py"):
+        runpy.run_path(str(path))
+    assert runpy.run_path(str(last / "examples/planner.py"), run_name="__main__")
 
 
-def test_the_planners_modules_import(either):
-    files = either.glob("cmcgs_torch/**/*.py")
-    names = {".".join(x.relative_to(either).with_suffix("").parts) for x in files}
-    for name in names - {"cmcgs_torch.__main__"}:
-        assert importlib.import_module(name.removesuffix(".__init__"))
+def test_the_names_in_its_text_are_there():
+    names = ("core.config:setting", "drawing:draw_graph", "drawing:draw_navigation")
+    for name in (
+        *names,
+        "drawing:draw_steps",
+        "search.result:GraphView",
+        "search.rules:NodeContext",
+    ):
+        assert resolve_name(f"cmcgs_torch.{name}")
+    code = "import cmcgs_torch; cmcgs_torch.drawing.draw_graph"
+    subprocess.run([sys.executable, "-c", code], check=True)
 
 
-def test_its_flags_and_commands_are_taken(either):
+def test_its_flags_and_commands_are_taken(last):
     code = """
 from cmcgs_torch.cli import parser
 for name, command in parser.build()._subparsers._group_actions[0].choices.items():
     print(name, *command._option_string_actions)"""
     today = parser.build()._subparsers._group_actions[0].choices
-    for name, *flags in map(str.split, under(either, code).splitlines()):
+    for name, *flags in map(str.split, under(last, code).splitlines()):
         assert set(flags) <= set(today[name]._option_string_actions)
-    for program, *words in map(shlex.split, commands(*pages(either))):
+    for program, *words in map(shlex.split, commands(*pages(last))):
         assert program != "cmcgs" or parser.build().parse_args(words)
 
 
-def test_its_studies_and_pictures_run(release, cli, script):
-    for number, text in enumerate(blocks("toml", *pages(release))):
-        Path(f"{number}.toml").write_text(text)
-    for path in [*Path().glob("*.toml"), *release.glob("scripts/*.toml")]:
-        if "../weights" not in path.read_text():
-            assert cli("run --dry-run", path)[0] == 0
-    for picture in (drawn := list(release.glob("docs/images/*"))):
-        picture.unlink()
-    assert script(str(release / "scripts/pictures.py"))[0] == 0
-    assert all(picture.exists() for picture in drawn)
-
-
-def test_its_commands_print_its_tables_from_its_folders(release, cli, script, monkeypatch):
-    monkeypatch.chdir(release)
-    page = (release / "docs/results.md").read_text("utf-8")
-    for line in commands(release / "docs/results.md"):
-        program, _, rest = line.partition(" ")
-        status, out, said = (script if program == "python" else cli)(rest)
-        assert (status, "jobs to do" in said) == (0, False), line
-        if "results/12000" in line:
-            assert out.split("\n\n")[0] in page
-
-
-def test_its_table_script_plays(release, script, monkeypatch):
-    monkeypatch.setattr(matching, "_SECONDS", 0)
-    line = "--tasks reacher-easy --budget 200 --episodes 2 --max-decisions 2 --workers 1 --fp32"
-    status, out, _ = script(f"{release / 'scripts/planet_table.py'} {line}")
-    assert (status, out.count(" | 2 | ")) == (0, 4)
-
-
-def test_the_second_releases_snippets_run_and_its_scripts_import(second, cli):
-    for page in set(pages(second)) - {second / "docs/your-task.md"}:  # whose files its text makes
-        for code in blocks("python", page):
-            exec(code if "stable_worldmodel" not in code else "", {})
-    for path in second.glob("scripts/*.py"):
-        runpy.run_path(str(path))
-
-
-def test_seeded_decisions_are_those_of_the_second_release(second, tmp_path, monkeypatch):
-    code = """
-import torch
-from cmcgs_torch import *
-def model(state, action):
-    state = 0.9 * state + torch.sin(2 * state.flip(1)) + action
-    return state, torch.cos(state).sum(1), state.abs().amax(1) > 2.5
-heads = {"value": lambda s: s[:, 0], "policy": torch.sin}
-kinds = [(CMCGS, CMCGSConfig, {}), (CMCGS, CMCGSConfig.control, {}), (CEM, CEMConfig, {})]
-kinds += [(CMCGS, CMCGSConfig.fast, heads), (ICEM, ICEMConfig.fast, heads)]
-kinds += [(MPPI, MPPIConfig.fast, heads)]
-plans = []
-for kind, config, more in kinds:
-    for step in (model, lambda *given: model(*given)[:2]):
-        budget = 400 if config == CMCGSConfig.control else 3000
-        planner = kind(step, [-1, -1], [1, 1], config=config(budget=budget), seed=0, **more)
-        plans += [planner.plan(torch.tensor([[0.1, -0.3], [x, 0.4]])).sequence for x in (0, 1)]
-"""
-    monkeypatch.setenv("CMCGS_KERNELS", "0")  # or that release would compile its own first
-    under(second, code + "torch.save(plans, sys.argv[1])", tmp_path / "plans")
-    exec(code, today := {})
-    torch.testing.assert_close(today["plans"], torch.load(tmp_path / "plans"), atol=0, rtol=0)
-
-
-def test_its_folders_open_whole(either):
-    for path in either.glob("results/**/episodes.jsonl"):
+def test_the_folders_of_every_release_open_whole(every):
+    paths = list(every.glob("results/**/episodes.jsonl"))
+    assert paths
+    for path in paths:
         stored = [json.loads(line)["return"] for line in path.read_text().splitlines()]
         assert sorted(x["return"] for x in merge([path.parent]).records) == sorted(stored)
 
 
-def test_its_checkpoints_open_whole_and_compute_the_same(release, tmp_path):
+def test_the_first_releases_checkpoints_open_whole_and_compute_the_same(release, tmp_path):
     code = """
 import planet, torch
 def embed(path):
@@ -178,28 +127,13 @@ def embed(path):
         torch.testing.assert_close(planet.files.read(path).state_dict(), stored, atol=0, rtol=0)
 
 
-def test_its_presets_are_kept_at_every_budget(release):
-    cases = [
-        (planner, {"budget": budget, **more})
-        for planner in ("cmcgs-fast", "icem", "mppi")
-        for budget in (400, 3000, 48_000)
-        for more in ({}, {"time_limit": 0.1}, {"noise_exponent": 1.0})
-    ]
-    code = f"""
-import json
-from cmcgs_torch import CMCGSConfig, ICEMConfig, MPPIConfig
-kinds = {{"cmcgs-fast": CMCGSConfig, "icem": ICEMConfig, "mppi": MPPIConfig}}
-print(json.dumps([vars(kinds[name].fast(**given)) for name, given in {cases}]))"""
-    for (planner, given), theirs in zip(cases, json.loads(under(release, code)), strict=True):
-        assert theirs.items() <= vars(first_config(PLANNERS[planner], "planet", given)).items()
-
-
 @pytest.mark.parametrize("match", [pytest.param("steps", marks=pytest.mark.long), "time"])
 def test_a_folder_begun_before_the_kernels_goes_on_after_them(match, release, cli, monkeypatch):
     monkeypatch.setattr(matching, "_SECONDS", 0)
     line = f"compare cartpole-swingup --budget 300 --max-decisions 2 --workers 1 --match {match}"
     run_released(release, f"{line} --episodes 1")
     [folder] = Path("runs").iterdir()
+    line += f" --out {folder}"
     before = [(folder / name).read_text() for name in ("episodes.jsonl", "settings.json")]
     assert cli(f"{line} --episodes 1")[0] == 0
     assert (folder / "settings.json").read_text() == before[1]

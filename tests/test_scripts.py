@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from cmcgs_torch.core import machine
+from cmcgs_torch import machine
 from cmcgs_torch.experiments.results.merge import merge
 
 SCRIPTS = Path(__file__).parents[1] / "scripts"

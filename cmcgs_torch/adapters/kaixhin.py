@@ -16,10 +16,17 @@ from cmcgs_torch.search.config import CMCGSConfig
 
 
 class MPCPlanner(nn.Module):
-    """Plans with CEM's budget: horizon × iterations × candidates model steps.
+    """Takes the place of Kaixhin/PlaNet's `MPCPlanner`, and plans with CMCGS at CEM's budget.
 
-    `config` sets everything else, and its own budget can lower that one. `top_candidates` has no
-    counterpart in CMCGS. The two models are called afresh at every step, so they may keep training.
+    Args:
+        action_size: The action dimensions.
+        planning_horizon, optimisation_iters, candidates: Their product is the budget in model
+            steps.
+        top_candidates: It has no counterpart in CMCGS, and is not used.
+        transition_model, reward_model: They are called afresh at every step, so they may keep
+            training.
+        min_action, max_action: The bounds.
+        config: All other settings. Its own budget can lower CEM's.
     """
 
     def __init__(

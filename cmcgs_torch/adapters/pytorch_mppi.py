@@ -11,7 +11,7 @@ from cmcgs_torch.adapters._preset import host_preset
 from cmcgs_torch.core.config import above, at_least
 from cmcgs_torch.core.noise import seed_of_the_program
 from cmcgs_torch.core.particles import Particles
-from cmcgs_torch.core.planner import Plan
+from cmcgs_torch.core.plan import Plan
 from cmcgs_torch.search.cmcgs import CMCGS
 from cmcgs_torch.search.config import CMCGSConfig
 

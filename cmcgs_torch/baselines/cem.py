@@ -15,12 +15,23 @@ from cmcgs_torch.baselines.shooting import (
     mean_return,
 )
 from cmcgs_torch.core.constraints import Constraint
-from cmcgs_torch.core.planner import Decision, Plan
-from cmcgs_torch.core.problem import Head, Model
+from cmcgs_torch.core.decision import Decision
+from cmcgs_torch.core.plan import Plan
+from cmcgs_torch.core.states import Head, Model
 
 
 class CEM(ShootingPlanner[CEMConfig]):
-    """Refits one Gaussian per step to the best sequences, and plays the first mean."""
+    """Refits one Gaussian per step to the best sequences, and plays the first mean.
+
+    Args:
+        model: `model(state, action)` takes N rows, and returns `(next_state, reward)` or
+            `(next_state, reward, done)`.
+        action_low, action_high: The bounds, one number for each action dimension.
+        config: The budget and all other settings.
+        value: `value(state) -> [N]`, the return after the horizon.
+        constraint: `constraint(next_state, action) -> [N]` or `[N, C]`; at most 0 is allowed.
+        seed: Of the planner's own random numbers. None takes fresh entropy.
+    """
 
     _takes_choices = True
 

@@ -15,19 +15,26 @@ from cmcgs_torch.baselines.shooting import (
     best_of,
     fit,
     mean_return,
-    shoot,
 )
 from cmcgs_torch.core.config import MOST_EFFORT
-from cmcgs_torch.core.planner import Decision, Plan
-from cmcgs_torch.core.problem import Model
-from cmcgs_torch.core.states import from_host
+from cmcgs_torch.core.decision import Decision
+from cmcgs_torch.core.plan import Plan
+from cmcgs_torch.core.states import Model, from_host
 
 # Of the last generation, for `mean_top`. CMA's own mean weighs half of it, and strays past a bound.
 _TOP = 0.1
 
 
 class CMAES(ShootingPlanner[CMAESConfig]):
-    """One full covariance per root. Steps that early ends leave over buy more generations."""
+    """One full covariance per root. Steps that early ends leave over buy more generations.
+
+    Args:
+        model: `model(state, action)` takes N rows, and returns `(next_state, reward)` or
+            `(next_state, reward, done)`.
+        action_low, action_high: The bounds, one number for each action dimension.
+        config: The budget and all other settings.
+        seed: Of the planner's own random numbers. None takes fresh entropy.
+    """
 
     def __init__(
         self,
@@ -65,7 +72,7 @@ class CMAES(ShootingPlanner[CMAESConfig]):
             while going := paid.nonzero()[:, 0].tolist():
                 for root in going:
                     points[root] = [optimisers[root].ask() for _ in range(width)]
-                actions, outcome, _ = shoot(decision, sequences(points), config, going=paid)
+                actions, outcome, _ = shooting.shoot(sequences(points), going=paid)
                 returns = outcome.returns.masked_fill(~paid[:, None], -torch.inf)
                 shooting.record(actions, returns, paid * outcome.length.sum(1))
                 top = best_of(Scored(actions, returns, paid), max(1, round(_TOP * width)))

@@ -6,24 +6,22 @@ from typing import Any, ClassVar, TypeVar
 
 from cmcgs_torch.core.config import (
     CLIP_MARGIN,
-    COMPILE,
     DISCRETE,
     DISCRETE_HORIZON,
     FAST_HEADS,
     FRACTION,
     NOT_NEGATIVE,
-    PAIRED,
-    RATE_COST,
     SHARE,
     SWITCH,
-    TIE_BREAK,
     TUNED_AT,
     VALUE_WEIGHT,
+    BatchConfig,
     Config,
     FastSizes,
     GuidedConfig,
     above,
     at_least,
+    documented,
     fast_sizes,
     one_of,
     setting,
@@ -41,16 +39,38 @@ class BaselineConfig(Config):
 
     @classmethod
     def control(cls: type[Self], **overrides: Any) -> Self:
-        """For exact simulators and small budgets."""
+        """Make the paper's preset for exact simulators and small budgets.
+
+        Args:
+            overrides: Any fields.
+
+        Returns:
+            The config.
+        """
         return cls._preset(overrides, budget=2500, horizon=10)
 
     @classmethod
     def discrete(cls: type[Self], **overrides: Any) -> Self:
-        """This project's own, for exact simulators with discrete actions."""
+        """Make this project's preset for exact simulators with discrete actions.
+
+        Args:
+            overrides: Any fields.
+
+        Returns:
+            The config.
+        """
         return cls._preset(overrides, **DISCRETE, horizon=DISCRETE_HORIZON)
 
     @classmethod
     def toy(cls: type[Self], **overrides: Any) -> Self:
+        """Make the paper's preset for its toy task.
+
+        Args:
+            overrides: Any fields.
+
+        Returns:
+            The config.
+        """
         return cls._preset(overrides, budget=12_000, horizon=5, initial_std=1.0)
 
     @classmethod
@@ -74,18 +94,17 @@ class HorizonConfig(BaselineConfig):
 
 
 @dataclass(frozen=True, kw_only=True)
-class ShootingConfig(HorizonConfig):
-    compile: bool = setting(False, SWITCH, COMPILE)
-    action_rate_cost: float = setting(0.0, NOT_NEGATIVE, RATE_COST)
-    tie_break: float = setting(0.0, FRACTION, TIE_BREAK)
-    paired_noise: bool = setting(False, SWITCH, PAIRED)
+class ShootingConfig(BatchConfig, HorizonConfig):
+    """The settings of planners that score whole action sequences."""
 
 
+@documented()
 @dataclass(frozen=True, kw_only=True)
 class RandomShootingConfig(ShootingConfig):
     """`budget // horizon` trajectories, and more where some end early."""
 
 
+@documented()
 @dataclass(frozen=True, kw_only=True)
 class CEMConfig(ShootingConfig):
     """The defaults are PlaNet's: 10 iterations of 1,000 trajectories of 12 steps, top 100."""
@@ -120,17 +139,35 @@ class CEMConfig(ShootingConfig):
 
     @classmethod
     def control(cls, **overrides: Any) -> "CEMConfig":
-        """10 iterations of 50 at 5,000 steps, and in that proportion below."""
+        """Make the paper's preset for simulators: 10 iterations of 50 at 5,000 steps, or fewer.
+
+        Args:
+            overrides: Any fields.
+
+        Returns:
+            The config.
+        """
         iterations = super().control(**overrides)._iterations_at(population_ratio=5)
         return super().control(**{"iterations": iterations, **overrides})
 
     @classmethod
     def toy(cls, **overrides: Any) -> "CEMConfig":
+        """Make the paper's preset for its toy task.
+
+        Args:
+            overrides: Any fields.
+
+        Returns:
+            The config.
+        """
         return super().toy(**{"iterations": 5, "elite_ratio": 0.01, **overrides})
 
 
+@documented()
 @dataclass(frozen=True, kw_only=True)
 class CMAESConfig(ShootingConfig):
+    """The settings of CMA-ES."""
+
     min_population: ClassVar[int] = 4
 
     iterations: int | None = setting(None, at_least(1), _ITERATIONS, none="10, or fewer if need be")
@@ -149,8 +186,11 @@ class CMAESConfig(ShootingConfig):
         return super()._preset(overrides, final_action="best", **values)  # both models are exact
 
 
+@documented()
 @dataclass(frozen=True, kw_only=True)
 class VOOTConfig(HorizonConfig):
+    """The settings of VOOT."""
+
     discount: float = setting(0.99, FRACTION, "discount per step")
     horizon: int = setting(10, at_least(1), _HORIZON)
     exploration: float = setting(0.6, FRACTION, "chance that a new action ignores the best one")
@@ -169,14 +209,20 @@ class MCTSConfig(BaselineConfig):
         return 1 + self.rollout_length
 
 
+@documented()
 @dataclass(frozen=True, kw_only=True)
 class MCTSPWConfig(MCTSConfig):
+    """The settings of MCTS with progressive widening."""
+
     widening_scale: float = setting(3.0, above(0), "a node visited N times has C N^κ actions: C")
     widening_exponent: float = setting(0.6, FRACTION, "and κ")
 
 
+@documented()
 @dataclass(frozen=True, kw_only=True)
 class MCTSAbsConfig(MCTSConfig):
+    """The settings of MCTS with state abstractions."""
+
     merge_radius: float = setting(0.1, NOT_NEGATIVE, "a child visited N times covers A / N^B: A")
     merge_decay: float = setting(1.0, NOT_NEGATIVE, "and B")
 
@@ -209,6 +255,7 @@ class WarmConfig(GuidedConfig, ShootingConfig):
         return cls._preset(overrides, **FAST_HEADS, **shape, **values)
 
 
+@documented()
 @dataclass(frozen=True, kw_only=True)
 class ICEMConfig(WarmConfig):
     """The defaults are those of Pinneri et al. (2020)."""
@@ -227,23 +274,27 @@ class ICEMConfig(WarmConfig):
 
     @classmethod
     def fast(cls, **overrides: Any) -> "ICEMConfig":
-        """Tuned on PlaNet, as `CMCGSConfig.fast` was."""
-        return cls._fast(overrides, iterations=4, noise_scale=1.3)
+        """Make the preset that was tuned on PlaNet, as `CMCGSConfig.fast` was.
 
-    @classmethod
-    def _fast(cls, overrides: dict[str, Any], iterations: int, noise_scale: float) -> "ICEMConfig":
-        sizes = fast_sizes(overrides, horizon=12, iterations=iterations)
+        Args:
+            overrides: Any fields.
+
+        Returns:
+            The config.
+        """
+        sizes = fast_sizes(overrides, horizon=12, iterations=4)
         return cls._tuned(
             overrides,
             sizes._replace(iterations=min(5, sizes.iterations)),  # more measured worse
             num_elites=max(2, round(15 * math.sqrt(sizes.steps / TUNED_AT))),
-            noise_scale=noise_scale,
+            noise_scale=1.3,
             clip_margin=0.3,
             noise_exponent=0.25,
             final_action="mean_top",
         )
 
 
+@documented()
 @dataclass(frozen=True, kw_only=True)
 class MPPIConfig(WarmConfig):
     """The defaults are those of Williams et al. (2017): one update a decision, white noise."""
@@ -271,12 +322,15 @@ class MPPIConfig(WarmConfig):
     def tdmpc2(
         cls, *, action_size: int = 1, episode_length: int = 500, **overrides: Any
     ) -> "MPPIConfig":
-        """The planner of TD-MPC2 (Hansen et al., 2024), as it acts in evaluation.
+        """Make the planner of TD-MPC2 (Hansen et al., 2024), as it acts in evaluation.
 
         Args:
             action_size: From 20 dimensions on, there are 8 iterations in place of 6.
             episode_length: In decisions. It sets the discount.
             overrides: Any field. Another budget changes the number of sequences, and of elites.
+
+        Returns:
+            The config.
         """
         iterations = 8 if at_least(1).check("action_size", action_size) >= 20 else 6
         length = at_least(1).check("episode_length", episode_length)
@@ -302,13 +356,16 @@ class MPPIConfig(WarmConfig):
 
     @classmethod
     def fast(cls, **overrides: Any) -> "MPPIConfig":
-        """Tuned on PlaNet, as `CMCGSConfig.fast` was."""
-        return cls._fast(overrides, horizon=12, noise_scale=1.0, temperature=0.25)
+        """Make the preset that was tuned on PlaNet, as `CMCGSConfig.fast` was.
 
-    @classmethod
-    def _fast(cls, overrides: dict[str, Any], horizon: int, **values: Any) -> "MPPIConfig":
-        sizes = fast_sizes(overrides, horizon, iterations=3)
-        return cls._tuned(overrides, sizes, clip_margin=0.5, **values)
+        Args:
+            overrides: Any fields.
+
+        Returns:
+            The config.
+        """
+        sizes = fast_sizes(overrides, horizon=12, iterations=3)
+        return cls._tuned(overrides, sizes, clip_margin=0.5, noise_scale=1.0, temperature=0.25)
 
 
 @dataclass(frozen=True, kw_only=True)

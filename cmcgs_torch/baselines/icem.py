@@ -15,12 +15,24 @@ from cmcgs_torch.baselines.shooting import (
     mean_return,
 )
 from cmcgs_torch.core.constraints import Constraint
-from cmcgs_torch.core.planner import Decision, Plan
-from cmcgs_torch.core.problem import Head, Model
+from cmcgs_torch.core.decision import Decision
+from cmcgs_torch.core.plan import Plan
+from cmcgs_torch.core.states import Head, Model
 
 
 class ICEM(ShootingPlanner[ICEMConfig]):
-    """CEM with coloured noise, clipped samples, a shrinking population and a memory of elites."""
+    """CEM with coloured noise, clipped samples, a shrinking population and a memory of elites.
+
+    Args:
+        model: `model(state, action)` takes N rows, and returns `(next_state, reward)` or
+            `(next_state, reward, done)`.
+        action_low, action_high: The bounds, one number for each action dimension.
+        config: The budget and all other settings.
+        value: `value(state) -> [N]`, the return after the horizon.
+        policy: `policy(state) -> [N, A]`, actions for some trajectories to follow.
+        constraint: `constraint(next_state, action) -> [N]` or `[N, C]`; at most 0 is allowed.
+        seed: Of the planner's own random numbers. None takes fresh entropy.
+    """
 
     def __init__(
         self,
@@ -41,8 +53,8 @@ class ICEM(ShootingPlanner[ICEMConfig]):
         shooting = Shooting(decision, config, max(planned))
         mean, std = shooting.start, config.noise_scale * space.initial_std
         kept, elites = round(config.elites_kept * config.num_elites), None
-        warm_start = decision.problem.warm_start
-        carried, valid = warm_start.recall(config.horizon, decision.num_roots, mean)
+        episode = decision.problem.episode
+        carried, valid = episode.recall(config.horizon, decision.num_roots, mean)
         given = None if carried is None else carried[:, :, 1:]  # the last decision's elites
 
         def draw(width: int) -> Tensor:
@@ -69,7 +81,7 @@ class ICEM(ShootingPlanner[ICEMConfig]):
                     x.lerp(old, config.momentum) for x, old in zip(new, (mean, std), strict=True)
                 )
         if config.warm_start:
-            warm_start.keep(torch.cat([mean, elites.actions[:, :, :kept]], 2) if elites else mean)
+            episode.keep(torch.cat([mean, elites.actions[:, :, :kept]], 2) if elites else mean)
         if elites is None or config.final_action == "best":
             return shooting.plan()
         return shooting.plan(mean, mean_return(elites.returns, elites.returns.isfinite()))

@@ -15,9 +15,11 @@ from torch import Tensor
 
 from cmcgs_torch.core import memory
 from cmcgs_torch.core.actions import ActionSpace
-from cmcgs_torch.core.planner import ConfigT, Decision, Plan
-from cmcgs_torch.core.problem import Problem, certain
-from cmcgs_torch.core.rollout_stats import diverged
+from cmcgs_torch.core.decision import Decision
+from cmcgs_torch.core.plan import Plan
+from cmcgs_torch.core.planner import ConfigT
+from cmcgs_torch.core.problem import Problem, require_boolean_done
+from cmcgs_torch.core.rollout.stats import diverged
 from cmcgs_torch.core.states import Features, State, checked_features, from_host, map_state
 
 _NODE_BYTES = 600  # a step adds at most one node
@@ -104,7 +106,7 @@ def _step(
     count = len(action)
     after, reward, *done = problem.step(state, action)
     reward = reward.to(torch.promote_types(action.dtype, torch.float32))
-    dones = certain(done[0], "a tree search").tolist() if done else [False] * count
+    dones = require_boolean_done(done[0], "a tree search").tolist() if done else [False] * count
     seen = _array(checked_features(features, after, count)) if features else [None] * count
     broken = diverged(after, roots, reward[:, None])[:, 0].tolist()
     rows = zip(reward.tolist(), broken, dones, seen, strict=True)

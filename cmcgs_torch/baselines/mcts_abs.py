@@ -7,9 +7,10 @@ import numpy as np
 from cmcgs_torch.baselines.config import MCTSAbsConfig
 from cmcgs_torch.baselines.lockstep import Move, Step, search
 from cmcgs_torch.baselines.ucb import Descent, Node, UCBTree
-from cmcgs_torch.core.planner import Decision, Plan, Planner
-from cmcgs_torch.core.problem import Model
-from cmcgs_torch.core.states import Features, flatten
+from cmcgs_torch.core.decision import Decision
+from cmcgs_torch.core.plan import Plan
+from cmcgs_torch.core.planner import Planner
+from cmcgs_torch.core.states import Features, Model, flatten
 
 
 class _Refining(UCBTree[MCTSAbsConfig]):
@@ -46,7 +47,15 @@ def _outcome(step: Step) -> np.ndarray:
 class MCTSAbs(Planner[MCTSAbsConfig]):
     """Each visit tries a new action, and keeps it unless it ends close to a known one.
 
-    Close is less with every visit. `features(state) -> [N, F]` is what gets compared.
+    Close is less with every visit.
+
+    Args:
+        model: `model(state, action)` takes N rows, and returns `(next_state, reward)` or
+            `(next_state, reward, done)`.
+        action_low, action_high: The bounds, one number for each action dimension.
+        config: The budget and all other settings.
+        features: `features(state) -> [N, F]`, what gets compared. By default all floating leaves.
+        seed: Of the planner's own random numbers. None takes fresh entropy.
     """
 
     def __init__(

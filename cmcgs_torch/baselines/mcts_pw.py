@@ -5,8 +5,10 @@ from typing import Any
 from cmcgs_torch.baselines.config import MCTSPWConfig
 from cmcgs_torch.baselines.lockstep import Move, search
 from cmcgs_torch.baselines.ucb import Descent, Node, UCBTree
-from cmcgs_torch.core.planner import Decision, Plan, Planner
-from cmcgs_torch.core.problem import Model
+from cmcgs_torch.core.decision import Decision
+from cmcgs_torch.core.plan import Plan
+from cmcgs_torch.core.planner import Planner
+from cmcgs_torch.core.states import Model
 
 
 class _Widening(UCBTree[MCTSPWConfig]):
@@ -18,7 +20,15 @@ class _Widening(UCBTree[MCTSPWConfig]):
 
 
 class MCTSPW(Planner[MCTSPWConfig]):
-    """A node's number of actions grows with its visits. Plays the best mean return."""
+    """A node's number of actions grows with its visits. Plays the best mean return.
+
+    Args:
+        model: `model(state, action)` takes N rows, and returns `(next_state, reward)` or
+            `(next_state, reward, done)`.
+        action_low, action_high: The bounds, one number for each action dimension.
+        config: The budget and all other settings.
+        seed: Of the planner's own random numbers. None takes fresh entropy.
+    """
 
     def __init__(
         self,

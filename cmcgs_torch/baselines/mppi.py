@@ -14,17 +14,30 @@ from cmcgs_torch.baselines.shooting import (
     guided_rows,
     mean_return,
 )
-from cmcgs_torch.core import fused
 from cmcgs_torch.core.constraints import Constraint
-from cmcgs_torch.core.planner import Decision, Plan
-from cmcgs_torch.core.problem import Head, Model, Problem
+from cmcgs_torch.core.decision import Decision
+from cmcgs_torch.core.plan import Plan
+from cmcgs_torch.core.problem import Problem
+from cmcgs_torch.core.rollout import fused
+from cmcgs_torch.core.states import Head, Model
 from cmcgs_torch.core.weights import softmax_weights
 
 
 class MPPI(ShootingPlanner[MPPIConfig]):
-    """Moves one plan to the mean of its noisy copies, weighted by a softmax of their returns."""
+    """Moves one plan to the mean of its noisy copies, weighted by a softmax of their returns.
 
-    _kernels = ("core.weights_cpu",)
+    Args:
+        model: `model(state, action)` takes N rows, and returns `(next_state, reward)` or
+            `(next_state, reward, done)`.
+        action_low, action_high: The bounds, one number for each action dimension.
+        config: The budget and all other settings.
+        value: `value(state) -> [N]`, the return after the horizon.
+        policy: `policy(state) -> [N, A]`, actions for some trajectories to follow.
+        constraint: `constraint(next_state, action) -> [N]` or `[N, C]`; at most 0 is allowed.
+        seed: Of the planner's own random numbers. None takes fresh entropy.
+    """
+
+    _cpu_kernels = "cmcgs_torch.core.weights_cpu"
 
     def __init__(
         self,
@@ -73,7 +86,7 @@ class MPPI(ShootingPlanner[MPPIConfig]):
                     std = torch.where(moved.isfinite(), fitted, std)
         if config.warm_start:
             # Clipped, or a plan that sits on a bound would wander off beyond the noise's reach.
-            problem.warm_start.keep(problem.space.within(mean, 0))
+            problem.episode.keep(problem.space.within(mean, 0))
         if weights is None:
             return shooting.plan(mean)
         if config.draw_action:
@@ -83,14 +96,14 @@ class MPPI(ShootingPlanner[MPPIConfig]):
     def _weights(self, problem: Problem, returns: Tensor) -> Tensor:
         if self.config.raw_temperature:
             return (returns / self.config.temperature).softmax(1)
-        if problem.on_kernels:
+        if problem.backend.kernels == "cpu":
             from cmcgs_torch.core import weights_cpu
 
             return weights_cpu.softmax_weights(returns, self.config.temperature)
         return softmax_weights(returns, self.config.temperature)
 
-    def _fused_rollout(self) -> fused.FusedRollout | None:
-        return None if self.config.policy_once and self.policy else super()._fused_rollout()
+    def _fused_rollout(self, policy: Head | None) -> fused.FusedRollout | None:
+        return None if self.config.policy_once and policy else super()._fused_rollout(policy)
 
 
 def _drawn(decision: Decision, scored: Scored, weights: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,8 +5,10 @@ from typing import Any
 import torch
 
 from cmcgs_torch.baselines.config import PolicyConfig
-from cmcgs_torch.core.planner import Decision, Plan, Planner
-from cmcgs_torch.core.problem import Head, Model
+from cmcgs_torch.core.decision import Decision
+from cmcgs_torch.core.plan import Plan
+from cmcgs_torch.core.planner import Planner
+from cmcgs_torch.core.states import Head, Model
 
 
 class PolicyAlone(Planner[PolicyConfig]):

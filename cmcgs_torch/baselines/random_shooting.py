@@ -6,13 +6,24 @@ from torch import Tensor
 
 from cmcgs_torch.baselines.config import RandomShootingConfig
 from cmcgs_torch.baselines.shooting import Shooting, ShootingPlanner
-from cmcgs_torch.core.planner import Decision, Plan
-from cmcgs_torch.core.problem import Model
+from cmcgs_torch.core.decision import Decision
+from cmcgs_torch.core.plan import Plan
+from cmcgs_torch.core.states import Model
 
 _MAX_WIDTH = 1000  # wider calls are no faster, and take more memory
 
 
 class RandomShooting(ShootingPlanner[RandomShootingConfig]):
+    """Plays the first action of the best of many Gaussian sequences.
+
+    Args:
+        model: `model(state, action)` takes N rows, and returns `(next_state, reward)` or
+            `(next_state, reward, done)`.
+        action_low, action_high: The bounds, one number for each action dimension.
+        config: The budget and all other settings.
+        seed: Of the planner's own random numbers. None takes fresh entropy.
+    """
+
     def __init__(
         self,
         model: Model,

@@ -1,4 +1,4 @@
-// Play given sequences inside a model's fused rollout. See `core/fused.py`.
+// Play given sequences inside a model's fused rollout. See `core/rollout/fused.py`.
 
 struct ChoiceArguments {
   float* actions;  // [T, B, N, A]. Those of the last G trajectories are overwritten

@@ -13,18 +13,30 @@ from torch import Tensor
 from cmcgs_jit import gpu
 from cmcgs_jit.cuda.program import Program
 from cmcgs_torch.baselines.config import HorizonConfig
-from cmcgs_torch.core import fused, memory
+from cmcgs_torch.core import memory
 from cmcgs_torch.core.config import MOST_EFFORT, GuidedConfig
-from cmcgs_torch.core.cuda import trial
-from cmcgs_torch.core.guard import Choice, Guard, Tried, with_mean_first
-from cmcgs_torch.core.planner import ConfigT, Decision, Plan, Planner
+from cmcgs_torch.core.decision import Decision
+from cmcgs_torch.core.plan import Plan
+from cmcgs_torch.core.planner import ConfigT, Planner
 from cmcgs_torch.core.problem import Problem
-from cmcgs_torch.core.rollout_stats import RolloutStats
-from cmcgs_torch.core.states import State
-from cmcgs_torch.core.trajectories import Trajectories
+from cmcgs_torch.core.rollout import fused
+from cmcgs_torch.core.rollout.safe_action import (
+    Candidates,
+    Choice,
+    SafeActionSelector,
+    with_mean_first,
+)
+from cmcgs_torch.core.rollout.stats import RolloutStats
+from cmcgs_torch.core.rollout.trajectories import Trajectories
+from cmcgs_torch.core.runtime import trial
+from cmcgs_torch.core.states import Head, State
 
 # After early ends: the least share of an iteration's steps, and the most multiples of its width.
 _WORTH_A_WAVE, _WIDEST_WAVE = 0.05, 4
+_NOT_FUSED: dict[str | None, str] = {
+    "cpu": "a CPU calls the model step by step",
+    "gpu": "the model has no fused rollout for these heads and costs",
+}
 
 
 class Sizes(NamedTuple):
@@ -51,26 +63,19 @@ class Shot(NamedTuple):
     first: Tensor | None = None  # [B, N], as `Trajectories.first`; None from a fused rollout
 
 
-def shoot(
-    decision: Decision,
-    actions: Tensor,
-    config: HorizonConfig,
-    policy: bool = True,
-    going: Tensor | None = None,
-) -> Shot:
-    """Play scaled actions [T, B, N, A]. The outcome holds only for roots that are `going` [B]."""
-    if going is None or config.keeps_rows or not decision.problem.free_to_look or going.all():
-        going = None  # there are no rows to save
-    return decision.replayed("rollout", partial(_shoot, config), actions, policy, going)
-
-
 def guided_rows(config: HorizonConfig, problem: Problem, width: int) -> int:
     return math.ceil(getattr(config, "policy_share", 0) * width) if problem.policy else 0
 
 
-def _shoot(
-    config: HorizonConfig, decision: Decision, actions: Tensor, policy: bool, going: Tensor | None
+def shoot(
+    config: HorizonConfig,
+    variant: gpu.Variant | None,
+    decision: Decision,
+    actions: Tensor,
+    policy: bool,
+    going: Tensor | None,
 ) -> Shot:
+    """Play scaled actions [T, B, N, A], step by step or in that `variant` of a fused rollout."""
     problem, (steps, count, width, size) = decision.problem, actions.shape
     guided = guided_rows(config, problem, width) if policy else 0
 
@@ -78,15 +83,15 @@ def _shoot(
         spread = getattr(config, "policy_noise", 0) * problem.space.initial_std
         return spread * decision.random.normal(*steps, count, guided, size)
 
-    if not problem.fused:
+    if not problem.backend.fused:
         noises = iter(jitter, None) if guided else None
         horizon = None if going is None else steps * going
         return _play(config, problem, decision.roots, actions, noises, horizon)
 
-    def twin(*given: Any) -> Shot:
+    def reference(*given: Any) -> Shot:
         return _play(config, *given)._replace(first=None)
 
-    functions = (partial(_play_fused, config), twin)
+    functions = (partial(_play_fused, config, variant), reference)
     given = (decision.roots, actions.contiguous(), jitter(steps) if guided else None)
     return fused.checked(problem, functions, steps, count * width, *given)
 
@@ -114,75 +119,105 @@ def _play(
 
 
 def _play_fused(
-    config: HorizonConfig, problem: Problem, roots: State, actions: Tensor, jitter: Tensor | None
+    config: HorizonConfig,
+    variant: gpu.Variant | None,
+    problem: Problem,
+    roots: State,
+    actions: Tensor,
+    jitter: Tensor | None,
 ) -> Shot:
     given = (actions, problem.space, jitter, 0 if jitter is None else jitter.shape[2])
     choose = gpu.Function("cmcgs_torch.baselines.shooting_triton:choose"), given
     steps, _, width, _ = actions.shape
-    played = fused.roll_out(problem, roots, width, steps, config.discount, choose)
+    played = fused.roll_out(variant, problem, roots, width, steps, config.discount, choose)
     return Shot(actions, played.stats)
 
 
-def _choose_rollout(problem: Problem, width: int, horizon: int) -> None:
+def _choose_rollout(problem: Problem, width: int, horizon: int) -> gpu.Variant | None:
     """Find the variant of the fused rollout for up to `width` sequences at once."""
-    assert problem.twins
     sizes = Sizes(problem.num_roots, width, horizon, len(problem.space.centre))
     chooser, steps = Program.of(Path(__file__).with_suffix(".cuh")), math.prod(sizes[:3])
     case = "cmcgs_torch.baselines.trial_case:rollout"
-    problem.variants = trial.choose(
-        problem.twins,
+    return trial.choose(
+        problem.backend.checker,
         problem.space.low.device,
         sizes,
         lambda: [fused.contest(problem, chooser, steps, None, case, sizes)],
-    )
+    )["rollout"]
 
 
 class ShootingPlanner(Planner[ConfigT]):
     """A planner that scores whole action sequences with `Shooting`, and in no other way.
 
     It gets a model's fused rollout, CUDA graphs, early ends, `start=` and `trace=` from there.
+
+    Args:
+        model, action_low, action_high, config, seed, value, policy, constraint: As for `Planner`.
     """
 
     takes_start, _takes_any_policy = True, False
 
-    def _fused_rollout(self) -> fused.FusedRollout | None:
-        return fused.offered(self.model, None, self.policy)
+    def _fused_rollout(self, policy: Head | None) -> fused.FusedRollout | None:
+        return fused.offered(self.model, None, policy)
 
 
 class Shooting:
     """Scores sequences [T, B, N, A] in [-1, 1], and keeps the steps spent and each root's best.
 
-    `start` [T, B, 1, A] is the caller's or the last decision's sequence, or else zeros. It is also
-    the `best` until one has been scored.
+    Args:
+        decision: What `_plan` was given.
+        config: It has the `horizon` T.
+        widest: The most sequences that will be scored at once.
+        bytes_per_root: The memory that the planner itself needs, to refuse what cannot fit.
+
+    Attributes:
+        start: [T, B, 1, A], the caller's or the last decision's sequence, or else zeros.
+        best: [T, B, 1, A], each root's best sequence, and `start` until one has been scored.
+        best_return: [B], its return.
+        steps: [B], the model steps spent so far.
     """
 
     def __init__(
         self, decision: Decision, config: HorizonConfig, widest: int, bytes_per_root: int = 0
     ) -> None:
         _require_memory(decision, config.horizon, widest, bytes_per_root)
-        if decision.problem.fused:
-            _choose_rollout(decision.problem, widest, config.horizon)
-        self.decision, self.config, centre = decision, config, decision.problem.space.centre
+        problem, backend = decision.problem, decision.problem.backend
+        unfused = _NOT_FUSED.get(backend.kernels, backend.obstacle)
+        backend.checker.chosen = {"rollout": f"torch: {unfused}"}
+        self._variant = backend.fused and _choose_rollout(problem, widest, config.horizon)
+        self.decision, self.config, centre = decision, config, problem.space.centre
         self.best_return = centre.new_full((decision.num_roots,), -torch.inf)
         shape = (config.horizon, decision.num_roots, 1, len(centre))
-        carried, _ = decision.problem.warm_start.recall(*shape[:2], centre)
+        carried, _ = problem.episode.recall(*shape[:2], centre)
         self.best = self.start = centre.new_zeros(shape) if carried is None else carried[:, :, :1]
         self.steps = torch.zeros_like(self.best_return, dtype=torch.long)
-        self._guard = Guard(decision.problem)
+        self._selector = SafeActionSelector(problem)
 
     def noise(self, width: int, exponent: float = 0) -> Tensor:
-        """Standard normal sequences [T, B, width, A], coloured by `exponent`.
+        """Draw standard normal sequences. The first is zeros for a root that must try its mean.
 
-        The first is all zeros for a root that should try its mean; see `core/guard.py`.
+        Args:
+            width: How many for each root.
+            exponent: Their power falls as 1 / frequency^exponent, so 0 is white.
+
+        Returns:
+            [T, B, width, A].
         """
         horizon, roots, _, size = self.best.shape
         random, paired = self.decision.random, getattr(self.config, "paired_noise", False)
         white = (random.paired if paired else random.normal)(horizon, roots, width, size)
         noise = random.colour(exponent, white)
-        return with_mean_first(noise, self._guard.wary)
+        return with_mean_first(noise, self._selector.cautious)
 
     def widths(self, planned: list[int]) -> Iterator[int]:
-        """The planned populations; under a time limit narrower ones, and more of them."""
+        """Give the width of each iteration.
+
+        Args:
+            planned: The populations that the budget pays for.
+
+        Returns:
+            Those, or under a time limit narrower ones, and more of them.
+        """
         clock, left = self.decision.clock, sum(planned)
         for most in planned if clock.limit is None else itertools.repeat(planned[0]):
             if not left:
@@ -193,22 +228,50 @@ class Shooting:
             left -= width
             yield width
 
+    def shoot(self, actions: Tensor, policy: bool = True, going: Tensor | None = None) -> Shot:
+        """Play sequences, without charging or recording them.
+
+        Args:
+            actions: [T, B, N, A], scaled.
+            policy: Whether the last rows follow the policy head, if there is one.
+            going: [B], the roots whose outcome matters, if not all do.
+
+        Returns:
+            The actions as they were played, and their statistics.
+        """
+        reads = self.decision.problem.reads_are_free
+        if going is None or self.config.keeps_rows or not reads or going.all():
+            going = None  # there are no rows to save
+        play = partial(shoot, self.config, self._variant)
+        return self.decision.replayed("rollout", play, actions, policy, going)
+
     def score(self, draw: Callable[[int], Tensor], width: int, policy: bool = True) -> Scored:
-        """Spend the steps of `width` whole sequences. What those that end early leave buys more."""
+        """Play an iteration. The steps that sequences leave by ending early buy more of them.
+
+        Args:
+            draw: `draw(n)` returns n sequences [T, B, n, A] for each root.
+            width: The sequences whose steps to spend.
+            policy: Whether some follow the policy head, if there is one.
+
+        Returns:
+            The sequences, their returns [B, N], and how many each root paid for.
+        """
         config, horizon, problem = self.config, self.config.horizon, self.decision.problem
-        last_call = problem.calls + (MOST_EFFORT - 1) * horizon  # at which a wave may begin
-        actions, outcome, first = shoot(self.decision, draw(width), config, policy)
+        last_call = problem.usage.calls + (MOST_EFFORT - 1) * horizon  # at which a wave may begin
+        actions, outcome, first = self.shoot(draw(width), policy)
         steps, returns = outcome.length.sum(1), outcome.returns
         if first is not None:
-            self._guard.see(Tried(actions.permute(1, 2, 0, 3), returns, outcome.length, first))
+            self._selector.see(
+                Candidates(actions.permute(1, 2, 0, 3), returns, outcome.length, first)
+            )
         count = torch.full_like(steps, width)
         # Not under a time limit, which is better spent on the next iteration.
-        refill = problem.terminates and self.decision.clock.limit is None
-        while refill and problem.calls <= last_call:
+        refill = problem.usage.terminates and self.decision.clock.limit is None
+        while refill and problem.usage.calls <= last_call:
             left = width * horizon - steps
             if not (more := self._wave(left, steps / count, width)):
                 break
-            wave = shoot(self.decision, draw(more), config, policy, going=left >= horizon)
+            wave = self.shoot(draw(more), policy, going=left >= horizon)
             extra, (scores, length, *_), _ = wave
             # In their order, as long as a whole sequence would fit: short ones get no advantage.
             paid = length.cumsum(1) - length + horizon <= left[:, None]
@@ -225,10 +288,18 @@ class Shooting:
         horizon = self.config.horizon
         worth = left >= max(horizon, _WORTH_A_WAVE * width * horizon)
         more = min(math.ceil((worth * left / mean_length).max()), _WIDEST_WAVE * width)
-        return -(-more // width) * width if self.decision.problem.accelerator else more  # few sizes
+        compiles = self.decision.problem.backend.accelerator
+        return -(-more // width) * width if compiles else more  # in few sizes
 
     def record(self, actions: Tensor, returns: Tensor, steps: Tensor, count: Any = None) -> None:
-        """End an iteration. `count` [B] is its sequences, where some returns stand for none."""
+        """End an iteration that was played with `shoot`. `score` does this itself.
+
+        Args:
+            actions: [T, B, N, A].
+            returns: [B, N].
+            steps: [B], to charge to the budget.
+            count: [B], the sequences that were played, if some returns stand for none.
+        """
         self.decision.record(returns, returns.shape[1] if count is None else count)
         top, row = returns.max(1)
         sequence = actions.take_along_dim(row[None, :, None, None], dim=2)
@@ -237,16 +308,21 @@ class Shooting:
         self.decision.clock.lap()
 
     def plan(self, mean: Tensor | None = None, expected: Tensor | None = None) -> Plan:
-        """Play `mean` [T, B, 1, A], with its `expected` return [B], or else the best sequence.
+        """Finish the decision.
 
-        Where the mean is not safe, a sequence that has been tried takes its place.
+        Args:
+            mean: [T, B, 1, A], to play in place of the best sequence, wherever that is safe.
+            expected: [B], its return.
+
+        Returns:
+            What `_plan` should return.
         """
         best, own = Choice(self.best[:, :, 0].transpose(0, 1), self.best_return), None
         if mean is not None:
             top = self.best_return
             expected = top if expected is None else expected.where(expected.isfinite(), top)
             own = Choice(mean[:, :, 0].transpose(0, 1), expected)
-        return self._guard.choose(own, best).plan(self.steps)
+        return self._selector.choose(own, best).plan(self.steps)
 
 
 def mean_return(returns: Tensor, weights: Tensor) -> Tensor:

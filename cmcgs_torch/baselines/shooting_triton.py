@@ -1,9 +1,9 @@
-"""Play given sequences inside a model's fused rollout. See `core/fused.py`."""
+"""Play given sequences inside a model's fused rollout. See `core/rollout/fused.py`."""
 
 import triton
 import triton.language as tl
 
-from cmcgs_torch.core.rollout_stats_triton import clip, scale
+from cmcgs_torch.core.rollout.stats_triton import clip, scale
 
 
 @triton.jit

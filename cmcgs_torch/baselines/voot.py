@@ -10,8 +10,10 @@ import numpy as np
 from cmcgs_torch.baselines.config import VOOTConfig
 from cmcgs_torch.baselines.lockstep import Move, Step, Tree, search
 from cmcgs_torch.core.actions import ActionSpace
-from cmcgs_torch.core.planner import Decision, Plan, Planner
-from cmcgs_torch.core.problem import Model
+from cmcgs_torch.core.decision import Decision
+from cmcgs_torch.core.plan import Plan
+from cmcgs_torch.core.planner import Planner
+from cmcgs_torch.core.states import Model
 
 
 @dataclass
@@ -65,7 +67,15 @@ class _Voronoi(Tree[VOOTConfig]):
 
 
 class VOOT(Planner[VOOTConfig]):
-    """Values an action by the best return after it, which suits deterministic models."""
+    """Values an action by the best return after it, which suits deterministic models.
+
+    Args:
+        model: `model(state, action)` takes N rows, and returns `(next_state, reward)` or
+            `(next_state, reward, done)`.
+        action_low, action_high: The bounds, one number for each action dimension.
+        config: The budget and all other settings.
+        seed: Of the planner's own random numbers. None takes fresh entropy.
+    """
 
     def __init__(
         self,

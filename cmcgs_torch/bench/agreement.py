@@ -42,15 +42,15 @@ def _rows(name: str, arena: Arena, kind: Any, config: Any, **options: Any) -> It
     Two whole searches would part for good once rounding changes a rank.
     """
     planner = kind(arena.world.imagine, -arena.high, arena.high, config=config, seed=0, **options)
-    twins = planner._accelerator().twins
-    twins.thorough = True
+    checker = planner._runtime().checker
+    checker.thorough = True
     planner(arena.roots)
     for phase, runs in planner.kernels.items():
-        if twins.checks[phase] or phase in twins.refused:
+        if checker.checks[phase] or phase in checker.refused:
             yield {
                 "name": f"{name}, {arena.world.precision}: {phase}",
                 "steps": config.budget,
                 "runs": runs,
-                "checks": twins.checks[phase],
-                "error": twins.errors.get(phase, 0.0),
+                "checks": checker.checks[phase],
+                "error": checker.errors.get(phase, 0.0),
             }

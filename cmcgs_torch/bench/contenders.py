@@ -13,7 +13,8 @@ from cmcgs_jit import gpu
 from cmcgs_torch import CEM, CMCGS, CEMConfig, CMCGSConfig, Plan
 from cmcgs_torch.bench.setup import Setup
 from cmcgs_torch.bench.timing import Contender
-from cmcgs_torch.core.cuda.accelerator import Accelerator
+from cmcgs_torch.core.runtime.accelerator import Accelerator
+from cmcgs_torch.core.runtime.checker import KernelChecker
 from planet.files import read
 
 
@@ -71,7 +72,7 @@ class Arena:
             return None
         planner = self.planner(compile=False)
         calls: list[tuple[planet.Latent, Tensor]] = []  # only the last
-        count, imagine, accelerator = 0, self.world.imagine, Accelerator()
+        count, imagine, accelerator = 0, self.world.imagine, Accelerator(KernelChecker())
 
         def recorded(latent: planet.Latent, action: Tensor) -> tuple[planet.Latent, Tensor]:
             nonlocal count

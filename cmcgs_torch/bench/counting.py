@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from cmcgs_torch.core.cuda.capture_check import copies_to_host, in_parts, reads_back
-from cmcgs_torch.core.cuda.undo import Calls
+from cmcgs_torch.core.runtime.capture_check import copies_to_host, in_parts, reads_back
+from cmcgs_torch.core.runtime.undo import Calls
 from cmcgs_torch.core.states import map_state
 
 _NO_KERNEL = ("empty", "new_empty", "_unsafe_view")

@@ -7,7 +7,7 @@ from typing import Any
 
 import planet
 from cmcgs_torch import CMCGS, MPPI, CMCGSConfig, MPPIConfig
-from cmcgs_torch.bench import pendulum_model
+from cmcgs_torch.bench import pendulum
 from cmcgs_torch.bench.setup import Setup
 from cmcgs_torch.bench.timing import Row
 
@@ -19,7 +19,7 @@ _DECISIONS = 200  # a round, at the default budget
 def measure(setup: Setup) -> Iterator[Row]:
     world = planet.load(setup.checkpoint, setup.device, seed=0)
     problems = {
-        "pendulum": (pendulum_model.model, pendulum_model.start(setup.device), 1, None),
+        "pendulum": (pendulum.model, pendulum.start(setup.device), 1, None),
         "PlaNet": (world.imagine, world.initial(), world.spec.action_size, world.features),
     }
     options = {"time_limit": LIMIT, "budget": _AMPLE, "compile": setup.device != "cpu"}

@@ -13,7 +13,7 @@ from cmcgs_torch.bench.contenders import Arena, searches
 from cmcgs_torch.bench.setup import Setup
 from cmcgs_torch.bench.stand_in import as_on_a_gpu
 from cmcgs_torch.bench.timing import Row, interleave, ratio
-from cmcgs_torch.core.machine import cores
+from cmcgs_torch.machine import cores
 
 _PLAIN = "plain CEM, fp32"
 _MORE_ROUNDS = 3  # at the small budgets
@@ -21,7 +21,7 @@ _ROOTS = 64
 _KERNELS, _NAME = 8, 40  # that are listed, and the letters of each
 _PHASES = {
     "selection and rollout": ("select", "roll_out"),
-    "backup": ("back_up", "refit"),
+    "backup": ("backup", "refit"),
     "widening, with Ward": ("widen",),
 }
 
@@ -48,8 +48,6 @@ def roots(setup: Setup) -> Iterator[Row]:
     for name, config in searches(setup)[2:]:
         sizes = {f"{name}, {_ROOTS} roots": _ROOTS, "1 root": 1}
         contenders = {x: Arena(setup, roots=n, config=config).cmcgs() for x, n in sizes.items()}
-        for decide in contenders.values():
-            decide()  # the next one has a warm start, and so a graph of its own
         yield {**ratio(interleave(contenders, setup.rounds), *sizes), "steps": config.budget}
 
 
@@ -59,7 +57,8 @@ def phases(setup: Setup) -> list[Row]:
     if setup.device != "cpu":
         return by_kernel(arena.cmcgs(), setup.rounds, "CUDA")
     decide = arena.cmcgs(compile=False)
-    decide()
+    for _ in range(2):  # which check the kernels
+        decide()
     with cProfile.Profile() as profile:
         for _ in range(setup.rounds):
             decide()
@@ -67,7 +66,9 @@ def phases(setup: Setup) -> list[Row]:
 
     def inside(*names: str) -> float:
         """Of the functions of one name, the outermost."""
-        times = [[x.totaltime for x in entries if x.code.co_name == name] for name in names]
+        times = [
+            [x.totaltime for x in entries if x.code.co_name.lstrip("_") == name] for name in names
+        ]
         return sum(map(max, times)) / setup.rounds
 
     model, whole = inside("imagine"), inside("plan")

@@ -1,70 +1,57 @@
-"""A decision on a cheap model: beside CEM, pytorch_mppi and the earlier releases."""
+"""A decision on a model so cheap that the planner's own work shows: a pendulum in torch."""
 
-import io
-import os
-import shutil
-import subprocess
-import sys
-import tempfile
-import zipfile
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
-from typing import Any
 
-from cmcgs_torch import CEM, CEMConfig
-from cmcgs_torch.bench import pendulum_model
+import torch
+from torch import Tensor
+
+from cmcgs_torch import CEM, CMCGS, CEMConfig, CMCGSConfig
 from cmcgs_torch.bench.contenders import pytorch_mppi
-from cmcgs_torch.bench.pendulum_model import CONFIGS, TORQUE, cost, decider, dynamics, model, start
 from cmcgs_torch.bench.setup import Setup
-from cmcgs_torch.bench.timing import Row, Seconds, interleave, ratio
+from cmcgs_torch.bench.timing import Row, interleave, ratio
 
-RELEASES = ("b94b02d", "494f10b")
+TORQUE = 2.0
+CONFIGS = {
+    "cmcgs": CMCGSConfig(budget=12_000),
+    # With clusters and coloured noise, which cost the most.
+    "cmcgs-fast": CMCGSConfig.fast(budget=1500, max_depth=9, max_nodes=None, noise_exponent=0.5),
+}
 _MORE_ROUNDS = 5  # these are short
 
 
 def compare(setup: Setup) -> Iterator[Row]:
     state, compile = start(setup.device), setup.device != "cpu"
     high = state.new_full((1,), TORQUE)
-    with ExitStack() as stack:
-        releases = {x: stack.enter_context(_release(setup, x)) for x in RELEASES}
-        for name, config in CONFIGS.items():
-            cem = CEMConfig(budget=config.budget, compile=compile)
-            contenders: dict[str, Any] = {
-                name: decider(replace(config, compile=compile), setup.device),
-                **{f"{name} at {x}": run and partial(run, name) for x, run in releases.items()},
-                "cem": partial(CEM(model, -high, high, config=cem, seed=0), state),
-                "pytorch_mppi": pytorch_mppi(dynamics, cost, state[0], high, cem),
-            }
-            times = interleave(contenders, _MORE_ROUNDS * setup.rounds)
-            found = [ratio(times, name, other) for other in times if other != name]
-            yield from ({**row, "steps": config.budget} for row in found)
+    for name, config in CONFIGS.items():
+        own, cem = (
+            replace(config, compile=compile),
+            CEMConfig(budget=config.budget, compile=compile),
+        )
+        contenders = {
+            name: partial(CMCGS(model, -high, high, config=own, seed=0), state),
+            "cem": partial(CEM(model, -high, high, config=cem, seed=0), state),
+            "pytorch_mppi": pytorch_mppi(dynamics, cost, state[0], high, cem),
+        }
+        times = interleave(contenders, _MORE_ROUNDS * setup.rounds)
+        yield from ({**ratio(times, name, x), "steps": config.budget} for x in times if x != name)
 
 
-@contextmanager
-def _release(setup: Setup, commit: str) -> Iterator[Callable[[str], Seconds] | None]:
-    """That code in a process of its own, taken from git. None outside a clone that has it."""
-    archive, root = None, Path(__file__).parents[2]
-    if setup.device == "cpu" and (root / ".git").exists():
-        with suppress(OSError, subprocess.CalledProcessError):
-            command = ["git", "archive", "--format=zip", commit, "cmcgs*", "planet"]
-            archive = subprocess.run(command, cwd=root, capture_output=True, check=True).stdout
-    if archive is None:
-        yield None
-        return
-    with tempfile.TemporaryDirectory() as folder:
-        zipfile.ZipFile(io.BytesIO(archive)).extractall(folder)
-        script = shutil.copy(pendulum_model.__file__, folder)  # so that it imports from there
-        command, pipe = [sys.executable, os.fspath(script), str(setup.threads)], subprocess.PIPE
-        process: Any = subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True)
+def cost(state: Tensor, action: Tensor) -> Tensor:
+    angle = (state[:, 0] + torch.pi) % (2 * torch.pi) - torch.pi
+    return angle.square() + 0.1 * state[:, 1].square() + 0.001 * action[:, 0].square()
 
-        def decide(name: str) -> Seconds:
-            print(name, file=process.stdin, flush=True)
-            if not (answer := process.stdout.readline()):
-                raise ChildProcessError(f"{commit} does not run here; its error is above")
-            return Seconds(answer)
 
-        with process:
-            yield decide
+def dynamics(state: Tensor, action: Tensor) -> Tensor:
+    """Those of Gymnasium's Pendulum-v1, on angles and speeds [N, 2]."""
+    speed = (state[:, 1] + 0.05 * (15 * state[:, 0].sin() + 3 * action[:, 0])).clamp(-8, 8)
+    return torch.stack([state[:, 0] + 0.05 * speed, speed], dim=1)
+
+
+def model(state: Tensor, action: Tensor) -> tuple[Tensor, Tensor]:
+    return dynamics(state, action), -cost(state, action)
+
+
+def start(device: str = "cpu") -> Tensor:
+    return torch.tensor([[2.5, 0.5]], device=device)

@@ -6,6 +6,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from cmcgs_torch import machine
 from cmcgs_torch.bench import (
     agreement,
     clustering,
@@ -18,7 +19,6 @@ from cmcgs_torch.bench import (
 )
 from cmcgs_torch.bench.setup import Setup
 from cmcgs_torch.bench.timing import Row
-from cmcgs_torch.core import machine
 from planet.atomic import make_folder, write_json
 from planet.files import fingerprint, read
 

@@ -21,7 +21,7 @@ from tqdm import tqdm
 from cmcgs_torch.bench.contenders import Arena
 from cmcgs_torch.bench.setup import Setup
 from cmcgs_torch.bench.timing import Row, seconds
-from cmcgs_torch.core.machine import now, set_up_process
+from cmcgs_torch.machine import now, set_up_process
 from cmcgs_torch.search.budget import search_width
 from cmcgs_torch.search.config import CMCGSConfig
 
@@ -76,9 +76,8 @@ def _measure(setup: Setup, roots: int = 1, **overrides: Any) -> Row:
     """The case in turns with a default decision, for as many rounds as its time allows."""
     set_up_process(setup.threads, setup.device)
     default, case = Arena(setup).cmcgs(), Arena(setup, roots=roots).cmcgs(**overrides)
-    default()
-    if setup.device != "cpu":
-        case()  # captures its graphs
+    for decide in (default, case) * 2:  # which check their kernels, and capture their graphs
+        decide()
     usual, own = [seconds(default)], list[float]()
     while len(own) < setup.rounds and sum(own) < _SECONDS:
         own.append(seconds(case))
@@ -94,7 +93,9 @@ def _start(setup: Setup, caches: str, roots: int) -> Row:
     began = now()
     decide = Arena(setup, roots=roots).cmcgs()
     decide()
-    first, later = now() - began, [seconds(decide)]
+    first = now() - began
+    decide()  # which checks the kernels once more
+    later = [seconds(decide)]
     while len(later) < setup.rounds and sum(later) < _SECONDS:
         later.append(seconds(decide))
     return {

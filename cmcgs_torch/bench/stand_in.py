@@ -19,10 +19,11 @@ from torch import Tensor
 from cmcgs_jit import gpu
 from cmcgs_torch.bench.counting import Counter
 from cmcgs_torch.clustering import merging_cuda, ward
-from cmcgs_torch.core.cuda import accelerator, graphs
-from cmcgs_torch.core.cuda.capture_check import CaptureCheck
-from cmcgs_torch.core.cuda.twins import Pair, Twins
-from cmcgs_torch.core.cuda.undo import unwatched
+from cmcgs_torch.core.runtime import accelerator, graphs
+from cmcgs_torch.core.runtime.agreement import Pair
+from cmcgs_torch.core.runtime.capture_check import CaptureCheck
+from cmcgs_torch.core.runtime.checker import KernelChecker
+from cmcgs_torch.core.runtime.undo import unwatched
 from cmcgs_torch.core.states import map_state
 
 Function = Callable[..., Any]
@@ -43,7 +44,7 @@ def as_on_a_gpu(kernels_of: Callable[..., int] | None = None) -> Iterator[Counte
             (gpu, "serves", lambda device: True),
             (gpu, "cuda_obstacle", lambda device: None),
             (gpu, "_run", lambda *_: counter.run(1, lambda: None)),
-            (Twins, "kernel", partial(_kernel, counter)),
+            (KernelChecker, "kernel", partial(_kernel, counter)),
             (ward, "_checked_kernel", lambda device: partial(_kernel, counter, _WARD)),
         ):
             stack.enter_context(mock.patch.object(owner, name, value))
@@ -94,7 +95,7 @@ def _kernel(counter: Counter, pair: Pair, *arguments: Any) -> Any:
 
     def fill() -> None:
         with unwatched(), mock.patch.object(accelerator.Accelerator, "region", _uncompiled):
-            map_state(Tensor.copy_, result, pair.twin(*arguments))
+            map_state(Tensor.copy_, result, pair.reference(*arguments))
 
     counter.run(0, fill, calls=0)
     return result

@@ -6,30 +6,28 @@ from typing import Any
 
 from tqdm import tqdm
 
-from cmcgs_torch.core.machine import now
+from cmcgs_torch.machine import now
 
 Contender = Callable[[], object]
 Row = dict[str, Any]
 
-
-class Seconds(float):
-    """What a contender returns if it has timed itself, in another process."""
+_WARM_UP = 2  # rounds, in which a planner checks its kernels and meets its first warm start
 
 
 def seconds(contender: Contender) -> float:
     start = now()
-    result = contender()
-    return result if isinstance(result, Seconds) else now() - start
+    contender()
+    return now() - start
 
 
 def interleave(entries: Mapping[str, Contender | None], rounds: int) -> dict[str, list[float]]:
-    """Each one's seconds per round, after a round of warm-up. Every other round runs backwards."""
+    """Each one's seconds per round, after a warm-up. Every other round runs backwards."""
     contenders = {name: contender for name, contender in entries.items() if contender}
     times: dict[str, list[float]] = {name: [] for name in contenders}
-    for number in tqdm(range(rounds + 1), unit="round", leave=False, disable=None):
-        for name in list(contenders)[:: 1 if number % 2 else -1]:
+    for number in tqdm(range(_WARM_UP + rounds), unit="round", leave=False, disable=None):
+        for name in list(contenders)[:: -1 if number % 2 else 1]:
             times[name].append(seconds(contenders[name]))
-    return {name: values[1:] for name, values in times.items()}
+    return {name: values[_WARM_UP:] for name, values in times.items()}
 
 
 def ratio(times: dict[str, list[float]], name: str, reference: str) -> Row:

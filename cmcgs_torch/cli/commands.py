@@ -40,9 +40,9 @@ def compare(arguments: Namespace) -> int:
 def tune(arguments: Namespace) -> int:
     settings, space = _settings(arguments), ranges.from_words(arguments.space)
 
-    from cmcgs_torch.core.machine import set_up_process
     from cmcgs_torch.experiments.run import Runner
     from cmcgs_torch.experiments.tuning import Tuner
+    from cmcgs_torch.machine import set_up_process
 
     named = Runner(settings, None).store.folder
     folder = arguments.out or named.with_name(f"tune-{named.name}")

@@ -38,7 +38,7 @@ def _cuda() -> str:
             "torch: https://pytorch.org/get-started"
         )
     from cmcgs_jit import gpu
-    from cmcgs_torch.core import machine
+    from cmcgs_torch import machine
     from planet.world import check_device
 
     device = check_device("cuda")
@@ -49,7 +49,7 @@ def _cuda() -> str:
 
 def _kernels() -> str:
     import cmcgs_jit
-    from cmcgs_torch.core import machine
+    from cmcgs_torch import machine
 
     if reason := cmcgs_jit.obstacle():
         raise ValueError(f"none, so the CPU runs the slower torch code: {reason}")

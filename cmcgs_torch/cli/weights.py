@@ -24,9 +24,9 @@ def train(arguments: Namespace) -> int:
         if method != arguments.method and (own := [name for name in names if name in given]):
             raise ValueError(f"{flag(own[0])} is a setting of --method {method}; drop or add that")
 
-    from cmcgs_torch.core.machine import set_up_process
     from cmcgs_torch.experiments.grid.devices import choose_device
     from cmcgs_torch.experiments.grid.tasks import find_task
+    from cmcgs_torch.machine import set_up_process
 
     source, device = find_task(arguments.task), choose_device(arguments.device)
     set_up_process(arguments.threads, device)
@@ -114,9 +114,9 @@ def convert(arguments: Namespace) -> int:
 
 
 def _detect(path: str, given: dict[str, Any]) -> dict[str, Any]:
-    from cmcgs_torch.core.machine import set_up_process
     from cmcgs_torch.experiments.grid.tasks import find_task
     from cmcgs_torch.experiments.training.detect import detect
+    from cmcgs_torch.machine import set_up_process
     from planet import files
 
     if not (task := given.get("task") or files.read(path).spec.task):

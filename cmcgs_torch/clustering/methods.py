@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from cmcgs_torch.core.states import describe
 Cluster = Callable[[Tensor, Tensor, Tensor], Tensor]  # as `ward_cluster`
 
 
+@cache
 def by_name(name: str) -> Cluster:
     if name == "ward":
         return ward_labels

@@ -14,7 +14,7 @@ from cmcgs_jit import gpu
 from cmcgs_torch.clustering import merging, merging_cuda
 from cmcgs_torch.core import memory
 from cmcgs_torch.core.autocast import full_precision
-from cmcgs_torch.core.cuda.twins import cause_of
+from cmcgs_torch.core.runtime.checker import cause_of
 from cmcgs_torch.core.states import describe
 
 # Costs held at a time: what stays in a CPU's cache, and what keeps a GPU busy. More problems than
@@ -25,10 +25,15 @@ _CHECKED_POINTS = 300
 
 @torch.no_grad()
 def ward_cluster(points: Tensor, num_clusters: int | Tensor, mask: Tensor | None = None) -> Tensor:
-    """Cluster each of P sets of points [P, n, F], as SciPy's `linkage(method="ward")` does.
+    """Cluster each of P sets of points, as SciPy's `linkage(method="ward")` does.
 
-    `num_clusters` is an int or a tensor [P]. Returns labels [P, n], numbered in order of first
-    appearance. Rows where `mask` [P, n] is false get -1, and may hold anything.
+    Args:
+        points: [P, n, F].
+        num_clusters: An int, or a tensor [P].
+        mask: [P, n], false for rows to leave out. Those may hold anything.
+
+    Returns:
+        Labels [P, n], numbered in order of first appearance, and -1 for a row that was left out.
     """
     if not isinstance(points, Tensor) or points.ndim != 3 or not points.shape[2]:
         raise ValueError(f"points is {describe(points)}; expected a tensor [P, n, F]")

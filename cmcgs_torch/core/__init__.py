@@ -1,1 +1,1 @@
-"""What all planners share."""
+"""What every planner shares: its interface, the problem that it is given, and how it runs."""

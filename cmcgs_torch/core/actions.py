@@ -14,7 +14,10 @@ _HUGE, _LARGE = 1e6, 1e3
 
 
 class ActionSpace(NamedTuple):
-    """Each field but `ends` is [A]. `low` and `high` have the dtype of the model's actions."""
+    """Converts between the model's units and scaled actions. Each field but `ends` is [A].
+
+    `low` and `high` have the dtype of the model's actions.
+    """
 
     low: Tensor
     high: Tensor
@@ -25,29 +28,31 @@ class ActionSpace(NamedTuple):
     ends: Tensor  # [2, A]: the bounds, scaled
 
     def scale(self, action: Tensor) -> Tensor:
+        """Convert from the model's units."""
         return torch.where(self.half_range > 0, (action - self.centre) / self.half_range, 0)
 
     def unscale(self, scaled: Tensor) -> Tensor:
+        """Convert to the model's units, without clipping."""
         return torch.addcmul(self.centre, self.half_range, scaled)
 
     def within(self, scaled: Tensor, margin: float | None) -> Tensor:
-        """Still scaled, and at most `margin` beyond the bounds."""
+        """Clamp scaled actions to at most `margin` beyond the bounds, and leave them scaled."""
         return scaled if margin is None else scaled.clamp(*self.limits(margin).unbind())
 
     def limits(self, margin: float | None) -> Tensor:
-        """[2, A]: the least and the most that `within` gives."""
+        """Return the least and the most [2, A] that `within` lets through."""
         if margin == 0:
             return self.ends
         beyond = self.margin * (torch.inf if margin is None else margin)
         return self.ends + torch.stack([-beyond, beyond])
 
     def clip(self, scaled: Tensor) -> Tensor:
-        """The action to play: in the model's units, and inside the bounds."""
+        """Make the action to play: in the model's units, and inside the bounds."""
         return self.unscale(scaled).to(self.low.dtype).clamp(self.low, self.high)
 
 
 class Bounds:
-    """As the user gave them, on no device and in float64."""
+    """The bounds as the user gave them, on no device and in float64."""
 
     def __init__(self, low: Any, high: Any, initial_std: float | None) -> None:
         low, high = _bound("action_low", low), _bound("action_high", high)
@@ -61,10 +66,11 @@ class Bounds:
                 f"action_low is {low.tolist()} and action_high is {high.tolist()}; "
                 "expected low ≤ high in every dimension"
             )
+        self.low, self.high = low, high
         self._columns = [_dimension(*ends, initial_std) for ends in zip(low, high, strict=True)]
 
     def space(self, dtype: torch.dtype, device: torch.device) -> ActionSpace:
-        """The search itself runs in at least float32."""
+        """Make the space for actions of that dtype. The search itself runs in at least float32."""
         work = torch.promote_types(dtype, torch.float32)
         with np.errstate(over="ignore"):
             table = np.array(self._columns, np.float64 if work == torch.float64 else np.float32)
@@ -81,7 +87,7 @@ class Bounds:
 
 
 def _dimension(low: float, high: float, std: float | None) -> tuple[float, ...]:
-    """The fields of `ActionSpace` for one action."""
+    """Compute the fields of `ActionSpace` for one action dimension."""
     half = high / 2 - low / 2
     far = std is not None and half > _OUT_OF_REACH * max(std, 1)
     huge = (_LARGE if far else _HUGE) / 2

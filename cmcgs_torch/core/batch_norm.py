@@ -20,20 +20,21 @@ _REACH = 2000  # objects that are looked at, nearest first
 
 
 def find_layers(functions: Iterable[Any]) -> list[nn.Module]:
-    """Those that the functions reach through closures, globals, attributes and containers."""
+    """Find the batch norms that functions reach by closures, globals, attributes and containers."""
     seen: dict[int, Any] = {}
     queue, layers = deque(functions), dict[int, nn.Module]()
     while queue and len(seen) < _REACH:
-        if id(found := queue.popleft()) not in seen:
-            seen[id(found)] = found
-            if isinstance(found, nn.Module):
-                layers |= {id(x): x for x in found.modules() if hasattr(x, "running_mean")}
-            queue.extend(islice(_parts(found), _REACH // 10))
+        if id(part := queue.popleft()) not in seen:
+            seen[id(part)] = part
+            if isinstance(part, nn.Module):
+                layers |= {id(x): x for x in part.modules() if hasattr(x, "running_mean")}
+            queue.extend(islice(_parts(part), _REACH // 10))
     return list(layers.values())
 
 
 @contextmanager
 def in_eval_mode(layers: Sequence[nn.Module]) -> Iterator[None]:
+    """Take the layers out of training mode for a block, with a warning if any was in it."""
     if training := [layer for layer in layers if layer.training]:
         warnings.warn(
             f"the model or a head has a {type(training[0]).__name__} in training mode, which is "

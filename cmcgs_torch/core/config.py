@@ -1,21 +1,25 @@
 """Config fields that carry their own range and help text, for checks and for flags."""
 
 import dataclasses
+import inspect
 import math
+import textwrap
 from collections.abc import Callable
 from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 
 @dataclasses.dataclass(frozen=True)
 class Rule:
+    """The values that a setting takes."""
+
     kind: type  # what a flag's text is parsed as
     accepts: Callable[[Any], bool]
     expected: str
     choices: tuple[str, ...] = ()
 
     def check(self, name: str, value: Any) -> Any:
-        """The value as a plain int, float, str or bool."""
+        """Return the value as a plain int, float, str or bool, or raise if it is not taken."""
         kinds: dict[type, type] = {int: Integral, float: Real}
         typed = isinstance(value, kinds.get(self.kind, self.kind))
         if not typed or isinstance(value, bool) != (self.kind is bool) or not self.accepts(value):
@@ -24,18 +28,22 @@ class Rule:
 
 
 def at_least(low: int) -> Rule:
+    """Take integers from `low` on."""
     return Rule(int, lambda value: value >= low, f"an integer of at least {low}")
 
 
 def between(low: int, high: int) -> Rule:
+    """Take integers from `low` to `high`."""
     return Rule(int, lambda value: low <= value <= high, f"an integer from {low} to {high:,}")
 
 
 def above(low: float) -> Rule:
+    """Take finite numbers above `low`."""
     return Rule(float, lambda value: low < value < math.inf, f"a finite number above {low}")
 
 
 def one_of(*choices: str) -> Rule:
+    """Take one of some words."""
     return Rule(str, lambda value: value in choices, f"one of {', '.join(choices)}", choices)
 
 
@@ -49,20 +57,58 @@ SWITCH = Rule(bool, lambda _: True, "True or False")
 # are this many times the calls of a decision in which nothing ends.
 MOST_EFFORT = 3
 
-COMPILE = "compile the model's step, and on a GPU replay the search as CUDA graphs"
-VALUE_WEIGHT = "of the value at the horizon, if there is one"
-TIE_BREAK = "of a last reward, lost far from the first state; for rewards that are all alike"
-RATE_COST = "weight of the squared change between actions, from the last one played"
-PAIRED = "draw the noise in opposite pairs"
+VALUE_WEIGHT = "weight of the value at the horizon, if there is one"
 CLIP_MARGIN = "fit to samples clipped this far beyond the bounds, in half ranges"
 
+ConfigClass = TypeVar("ConfigClass", bound=type)
 
-def setting(default: Any, rule: Rule, help: str, *, none: str | None = None) -> Any:
-    """A dataclass field. `none` says what None means, where that is allowed."""
+
+class Condition(NamedTuple):
+    """When a planner reads a setting that it otherwise ignores."""
+
+    words: str
+    holds: Callable[[Any], Any]  # of a config
+
+
+def setting(
+    default: Any, rule: Rule, help: str, *, none: str | None = None, only: Condition | None = None
+) -> Any:
+    """Declare a field of a config, which also becomes a flag and a key of a study.
+
+    Args:
+        default: Its value unless one is given.
+        rule: The values that it takes, such as `at_least(1)`.
+        help: What it means, for `help()` and `--help`.
+        none: What None means, if that is allowed.
+        only: When it is read, if not always.
+
+    Returns:
+        A dataclass field.
+    """
     if none:
         rule = dataclasses.replace(rule, expected=f"{rule.expected}, or None for {none}")
-    metadata = {"rule": rule, "help": help, "none": none}
+    metadata = {"rule": rule, "help": help, "none": none, "only": only}
     return dataclasses.field(default=default, metadata=metadata)
+
+
+def documented(*presets: str) -> Callable[[ConfigClass], ConfigClass]:
+    """Add a config's fields to its docstring, with those of its `presets` that read each."""
+
+    def describe(kind: Any, field: dataclasses.Field[Any]) -> str:
+        none, only = field.metadata["none"], field.metadata["only"]
+        text = f"{field.name}: {field.metadata['help']}. The default is {field.default!r}"
+        text += f", and None means {none}." if none else "."
+        if only:
+            readers = [name for name in presets if only.holds(getattr(kind, name)())]
+            text += f" It is read only {only.words}, so by: {', '.join(readers) or 'no preset'}."
+        return textwrap.fill(text, 96, initial_indent=" " * 4, subsequent_indent=" " * 8)
+
+    def decorate(kind: Any) -> Any:
+        lines = [describe(kind, field) for field in dataclasses.fields(kind)]
+        kind.__doc__ = "\n".join([inspect.getdoc(kind) or "", "", "Attributes:", *lines])
+        return kind
+
+    return decorate
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -97,15 +143,31 @@ class Config:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
+class BatchConfig(Config):
+    """The settings of planners that advance many trajectories at once."""
+
+    compile: bool = setting(
+        False, SWITCH, "compile the model's step, and on a GPU replay the search as CUDA graphs"
+    )
+    action_rate_cost: float = setting(
+        0.0, NOT_NEGATIVE, "weight of the squared change between actions, from the last one played"
+    )
+    tie_break: float = setting(
+        0.0, FRACTION, "share of a last reward that is lost far from the episode's first state"
+    )
+    paired_noise: bool = setting(False, SWITCH, "draw the noise in opposite pairs")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class GuidedConfig(Config):
-    """For planners that can draw on their last search, and on learned heads."""
+    """The settings of planners that draw on their last search, and on learned heads."""
 
     warm_start: bool = setting(False, SWITCH, "start from the last decision's search")
     noise_exponent: float = setting(0.0, NOT_NEGATIVE, "noise has a power of 1 / frequency^X")
     clip_margin: float | None = setting(None, NOT_NEGATIVE, CLIP_MARGIN, none="no clipping")
     value_weight: float = setting(1.0, FRACTION, VALUE_WEIGHT)
-    policy_share: float = setting(0.25, FRACTION, "of the trajectories follow a given policy")
-    policy_noise: float = setting(0.2, NOT_NEGATIVE, "on their actions, in initial deviations")
+    policy_share: float = setting(0.25, FRACTION, "share of trajectories that follow a policy head")
+    policy_noise: float = setting(0.2, NOT_NEGATIVE, "noise on its actions, in initial deviations")
 
 
 # What the `fast` presets share. A search exploits the errors of a value that has its full weight.
@@ -117,6 +179,8 @@ TUNED_AT, _LONGEST = 3000, 14
 
 
 class FastSizes(NamedTuple):
+    """The shape of a search, as it follows from its budget."""
+
     budget: int
     steps: int  # that the sizes are meant for
     horizon: int

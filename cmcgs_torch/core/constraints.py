@@ -21,7 +21,7 @@ _LEAST, _MOST = 1e-37, 1e30
 
 
 def violation_of(constraint: Constraint, state: State, action: Tensor) -> Tensor:
-    """[N]: the sum of what its values exceed 0 by. A NaN exceeds it more than any number."""
+    """Sum what the constraint's values exceed 0 by, as [N]. A NaN is the worst violation."""
     values, rows = constraint(state, action), len(action)
     if not isinstance(values, Tensor) or values.ndim not in (1, 2) or len(values) != rows:
         raise ValueError(
@@ -37,23 +37,27 @@ def violation_of(constraint: Constraint, state: State, action: Tensor) -> Tensor
 
 
 def ranked(returns: Tensor, violation: Tensor) -> Tensor:
-    """Those whose return is not finite rank last, and among themselves by their violation."""
+    """Fold the violations into the returns, so that allowed trajectories rank first.
+
+    Those whose return is not finite rank last, and among themselves by their violation.
+    """
     lost = ~returns.isfinite()
     level = _LEVEL * (1 + lost) + violation.to(returns.dtype).clamp(min=_LEAST).log()
     return torch.where(lost | (violation > 0), -_UNIT * level, returns.clamp(min=LOWEST_RETURN))
 
 
 def allowed(returns: Tensor, constrained: bool) -> Tensor:
+    """Tell which returns belong to trajectories that were finite and broke no constraint."""
     return returns > (LEAST_ALLOWED if constrained else -torch.inf)
 
 
 def allowed_first(returns: Tensor) -> Tensor:
-    """Drop those along the last axis that are not allowed, unless none is."""
+    """Set the returns that are not allowed to -inf, unless none along the last axis is allowed."""
     return returns.where(
         allowed(returns, True) | ~allowed(returns.amax(-1, True), True), -torch.inf
     )
 
 
 def unranked(returns: Tensor, constrained: bool) -> Tensor:
-    """With -inf for those that are not allowed."""
+    """Undo `ranked`, with -inf for the trajectories that are not allowed."""
     return returns.where(allowed(returns, True), -torch.inf) if constrained else returns

@@ -19,7 +19,7 @@ from torch.utils import _pytree as pytree
 
 
 def parts_of(container: Any) -> dict[Any, Any] | None:
-    """By key, name or place. None for what is no container."""
+    """Return a container's parts by key, name or place, or None for what is no container."""
     if isinstance(container, (tuple, list, deque)):
         return dict(enumerate(container))
     if _is_tensordict(container):
@@ -34,6 +34,7 @@ def parts_of(container: Any) -> dict[Any, Any] | None:
 
 
 def rebuilt(container: Any, parts: dict[Any, Any]) -> Any:
+    """Build a container of the same type from new parts, as `parts_of` names them."""
     kind = type(container)
     if kind is dict:
         return parts
@@ -57,7 +58,7 @@ def rebuilt(container: Any, parts: dict[Any, Any]) -> Any:
 
 
 def replaced(parts: Any, **changes: Any) -> Any:
-    """A named tuple's `_replace`, for compiled code: torch 2.11 traces that as an empty tuple."""
+    """Replace fields of a named tuple in compiled code, where torch 2.11 breaks `_replace`."""
     names = type(parts)._fields
     return type(parts)(
         *[changes[name] if name in changes else getattr(parts, name) for name in names]
@@ -65,7 +66,7 @@ def replaced(parts: Any, **changes: Any) -> Any:
 
 
 def is_constant(part: Any) -> bool:
-    """Whether a state may hold it beside its tensors. It is then the same for every row."""
+    """Tell whether a state may hold this beside its tensors, as the same for every row."""
     kinds = (str, bytes, int, float, Enum, np.generic, torch.dtype, torch.device)
     return part is None or isinstance(part, kinds) or isroutine(part) or _is_label(part)
 
@@ -79,7 +80,7 @@ def _attributes(container: Any) -> list[str] | None:
 
 
 def _dict_like(old: dict[Any, Any], parts: dict[Any, Any]) -> Any:
-    """Without the constructor of the subclass, which may take anything."""
+    """Rebuild a dict without calling its subclass's constructor, which may take anything."""
     base: Any = next(kind for kind in (OrderedDict, defaultdict, dict) if isinstance(old, kind))
     new = base.__new__(type(old))
     for key, part in parts.items():
@@ -102,7 +103,7 @@ def _is_label(part: Any) -> bool:
 
 
 def _tensordict_like(old: Any, parts: dict[Any, Any]) -> Any:
-    """Its batch size follows the rows of the parts."""
+    """Rebuild a TensorDict, with a batch size that follows the rows of the new parts."""
     tensordict = sys.modules["tensordict"]
     rows = [part.shape[0] for part in parts.values() if not is_constant(part) and part.shape]
     size = [*rows[:1], *old.batch_size[1:]] if old.batch_size and rows else []

@@ -10,9 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cmcgs_torch.core.cuda.twins import Twins
-from cmcgs_torch.core.problem import Model
-from cmcgs_torch.core.states import State
+from cmcgs_torch.core.runtime.checker import KernelChecker
+from cmcgs_torch.core.states import Model, State
 
 _FIRST_WIDTH, _MAX_GROWTH = 16, 4
 _ITERATIONS = 8  # that a decision should last
@@ -28,18 +27,22 @@ class _TimeUp(Exception):
 
 
 def calibrations(limit: float | None) -> int:
-    """The decisions of a warm-up: one without a warm start, one with, and more to time."""
+    """Count the decisions of a warm-up: one without a warm start, one with, and more to time."""
     return 2 if limit is None else min(max(round(2 / limit), 4), 30)
 
 
 class Clock:
-    """One for each planner, because it learns from decision to decision. Inert without a limit.
+    """Keeps a decision's deadline, and learns its margin from one decision to the next.
 
-    The model that `start` returns refuses a call that would end too late, and `running` swallows
-    the refusal. The iteration under way is then lost.
+    A `guarded` model refuses a call that would end too late, and `running` ends the search at that
+    refusal. The iteration under way is then lost. Without a limit, the clock does nothing.
+
+    Args:
+        checker: Whose time does not count.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, checker: KernelChecker | None = None) -> None:
+        self._checker = checker
         self.limit: float | None = None
         self.lost_steps = 0  # per root, in the iteration under way
         self.ramping = False  # whether the last iteration was far narrower than time allows
@@ -50,28 +53,23 @@ class Clock:
         self._pause = self._optional = 0.0
         self._overruns: deque[float] = deque(maxlen=_REMEMBERED)  # beyond the search's end
 
-    def start(
-        self,
-        limit: float | None,
-        model: Model,
-        roots: int,
-        device: torch.device,
-        twins: Twins | None = None,
-        whole: bool = False,
-    ) -> Model:
-        """What `twins` spend does not count. If `whole` iterations are timed, widths are fixed."""
-        self._twins, self._whole = twins, whole
-        self.limit, self.lost_steps, self.scored, self._device = limit, 0, False, device
+    def start(self, limit: float | None, device: torch.device, whole: bool = False) -> None:
+        """Begin a decision. If only `whole` iterations can be timed, their width stays fixed."""
+        self._whole, self._device = whole, device
+        self.limit, self.lost_steps, self.scored = limit, 0, False
         if limit is None:
-            return model
+            return
         self._last = self._lap = self._now()
         self._end, self._call, self._calls = self._last + limit - self._margin(limit), 0.0, 0
         # They fade, so that one hiccup of the machine does not cut later decisions short.
         self._pause, self._optional = min(self._pause / 2, limit / 10), self._optional * 0.9
-        if whole:
+
+    def guarded(self, model: Model, roots: int) -> Model:
+        """Wrap the model of this decision, so that it refuses a call which would end too late."""
+        if self.limit is None or self._whole:
             return model
 
-        def guarded(state: State, action: Tensor) -> tuple[Any, ...]:
+        def timed(state: State, action: Tensor) -> tuple[Any, ...]:
             began = self._now()
             self._pause = max(self._pause, began - self._last)
             if self.lost_steps or self.scored:  # the first call is always made
@@ -82,10 +80,10 @@ class Clock:
             self.lost_steps += len(action) // roots
             return result
 
-        return guarded
+        return timed
 
     def finish(self) -> None:
-        """The decision is about to be returned."""
+        """Note how long the decision took after its search, to set the next one's margin."""
         if self.limit is not None and self.scored:
             self._overruns.append(self._now() - self._end)
 
@@ -96,6 +94,7 @@ class Clock:
 
     @contextmanager
     def running(self) -> Iterator[None]:
+        """Run a search's loop, and leave it quietly when time is up."""
         try:
             yield
         except _TimeUp:
@@ -105,13 +104,14 @@ class Clock:
                 warnings.warn(f"{message}; its action is a guess", RuntimeWarning, stacklevel=1)
 
     def width(self, most: int) -> int:
+        """Choose the next iteration's trajectories: `most`, or as many as time allows."""
         if self.limit is None or self._whole:
             return most
         self._width = min(self._width, most)
         return round(self._width)
 
     def lap(self) -> None:
-        """An iteration has been scored, and its steps are the planner's to count."""
+        """Note that an iteration has been scored, and adapt the width to how long it took."""
         self.lost_steps, self.scored = 0, True
         if self.limit is None:
             return
@@ -132,7 +132,7 @@ class Clock:
 
     @contextmanager
     def optional_work(self) -> Iterator[bool]:
-        """Whether there is time for work that can be left out, and cannot be interrupted."""
+        """Yield whether there is time for a block that can be left out, but not interrupted."""
         if self.limit is None:
             yield True
             return
@@ -143,7 +143,7 @@ class Clock:
         self._last, self._lap = self._last + seconds, self._lap + seconds
 
     def _margin(self, limit: float) -> float:
-        """The worst overrun of late, and some more while few have been seen."""
+        """Reserve the worst recent overrun, and some more while few have been seen."""
         unsure = _FIRST_MARGIN * limit / (1 + len(self._overruns)) ** 0.5
         wanted = max(self._overruns, default=0) + unsure
         return min(max(wanted, _LEAST_MARGIN * limit), _MOST_MARGIN * limit)
@@ -151,4 +151,4 @@ class Clock:
     def _now(self) -> float:
         if self._device.type != "cpu":
             torch.accelerator.synchronize(self._device)
-        return now() - (self._twins.seconds if self._twins else 0)
+        return now() - (self._checker.seconds if self._checker else 0)

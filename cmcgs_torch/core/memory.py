@@ -9,7 +9,7 @@ import torch
 
 @cache
 def limit(device: torch.device) -> float:
-    """The bytes that the device has in all, or a container's share of them."""
+    """Return the bytes that the device has in all, or a container's share of them."""
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
     if not hasattr(os, "sysconf"):
@@ -22,6 +22,7 @@ def limit(device: torch.device) -> float:
 
 
 def require(estimate: float, device: torch.device, way_out: str) -> None:
+    """Raise if `estimate` bytes exceed the device's memory, and name the `way_out`."""
     if estimate > limit(device):
         raise ValueError(
             f"this request needs about {estimate / 1e9:,.1f} GB of memory, and the limit is the "

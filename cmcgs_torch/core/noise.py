@@ -11,7 +11,7 @@ from cmcgs_torch.core.autocast import full_precision
 
 
 class Random:
-    """Samples on a generator's device. Always float32, so a seed means the same at any dtype."""
+    """Draws on a generator's device, always in float32, so a seed means the same at any dtype."""
 
     def __init__(self, generator: torch.Generator) -> None:
         self._options: dict[str, Any] = {"generator": generator, "device": generator.device}
@@ -19,25 +19,24 @@ class Random:
 
     @property
     def generator(self) -> torch.Generator:
+        """The generator that it draws from."""
         return self._options["generator"]
 
     def restart(self, seed: int | None) -> None:
-        """In place, because a CUDA graph goes on drawing from the generator that it recorded."""
+        """Reseed in place, because a CUDA graph goes on drawing from the generator it recorded."""
         self.generator.manual_seed(self.generator.seed() if seed is None else seed)
 
     def normal(self, *shape: int) -> Tensor:
+        """Draw standard normal numbers."""
         return torch.randn(shape, dtype=torch.float32, **self._options)
 
     def paired(self, steps: int, roots: int, width: int, size: int) -> Tensor:
-        """Normal noise in which every second row is the opposite of the one before it."""
+        """Draw normal noise in which every second row is the opposite of the one before it."""
         half = self.normal(steps, roots, (width + 1) // 2, 1, size)
         return torch.cat([half, -half], dim=3).flatten(2, 3)[:, :, :width].contiguous()
 
-    def coloured(self, exponent: float, *shape: int) -> Tensor:
-        """`colour` of normal noise."""
-        return self.colour(exponent, self.normal(*shape))
-
     def colour(self, exponent: float, white: Tensor) -> Tensor:
+        """Correlate white noise [T, ...] in time, as the function `colour` does."""
         key = (len(white), exponent)
         if not exponent:
             return white
@@ -46,9 +45,11 @@ class Random:
         return _mixed(self._mixers[key], white)
 
     def uniform(self, *shape: int) -> Tensor:
+        """Draw uniform numbers in [0, 1)."""
         return torch.rand(shape, dtype=torch.float32, **self._options)
 
     def permutation(self, size: int) -> Tensor:
+        """Draw an order of `size` things."""
         return torch.randperm(size, **self._options)
 
     def sample(self, distribution: Any) -> Tensor:
@@ -59,7 +60,7 @@ class Random:
             return distribution.rsample() if distribution.has_rsample else distribution.sample()
 
     def seeds(self, count: int) -> list[int]:
-        """For the generators of other libraries."""
+        """Draw seeds for the generators of other libraries."""
         return torch.randint(2**32, (count,), **self._options).tolist()
 
 
@@ -75,7 +76,7 @@ class _DrawingFrom(TorchDispatchMode):
 
 
 def seed_of_the_program() -> int:
-    """Follows its `torch.manual_seed`, without repeating or using up its numbers."""
+    """Derive a seed from `torch.manual_seed`, without repeating or using up its numbers."""
     return torch.initial_seed() ^ 0x5BD1E995
 
 
@@ -85,7 +86,7 @@ def colour(white: Tensor, exponent: float) -> Tensor:
 
 
 def _mixer(steps: int, exponent: float, like: Tensor) -> Tensor:
-    """[T, T]. Each step stays standard normal, also for T = 1.
+    """Make the matrix [T, T] that colours noise. Each step stays standard normal, also for T = 1.
 
     Cosines, unlike an FFT, do not tie the last step to the first.
     """

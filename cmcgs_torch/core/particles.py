@@ -8,13 +8,15 @@ import torch
 from torch import Tensor
 
 from cmcgs_torch.core.config import Rule, at_least
-from cmcgs_torch.core.problem import Head, Model, certain, check_model, checked_result
-from cmcgs_torch.core.states import State, check_roots, flatten, map_state
+from cmcgs_torch.core.problem import check_model, checked_result, require_boolean_done
+from cmcgs_torch.core.states import Head, Model, State, flatten, map_state, validate_state
 
 _RISK = Rule(float, math.isfinite, "a finite number")
 
 
 class Swarm(NamedTuple):
+    """The state of `Particles`: several copies of each row."""
+
     copies: State  # each tensor is [N, count, ...]
     ended: Tensor  # [N, count]
 
@@ -24,6 +26,11 @@ class Particles:
 
     A step's reward is the copies' mean, minus `risk` times their standard deviation. A copy that
     has ended earns 0 from then on, and a row is done when all of its copies are.
+
+    Args:
+        model: A stochastic model, or an ensemble that gives each block to one member.
+        count: The copies of each row.
+        risk: How much a spread of rewards costs. A negative one seeks it.
     """
 
     def __init__(self, model: Model, count: int, *, risk: float = 0.0) -> None:
@@ -31,33 +38,60 @@ class Particles:
         self.count, self.risk = at_least(1).check("count", count), _RISK.check("risk", risk)
 
     def spread(self, state: State) -> Swarm:
-        """The root state for a planner, from B states of the inner model."""
-        first = check_roots(state)[0]
+        """Copy states of the inner model into the roots that a planner takes.
+
+        Args:
+            state: B states.
+
+        Returns:
+            `count` copies of each.
+        """
+        first = validate_state(state)[0]
         copies = map_state(lambda x: x[:, None].repeat_interleave(self.count, dim=1), state)
         return Swarm(copies, first.new_zeros((len(first), self.count), dtype=torch.bool))
 
     def features(self, state: Swarm) -> Tensor:
-        """The mean of the copies."""
+        """Average the copies, for a planner's `features`.
+
+        Args:
+            state: N rows of copies.
+
+        Returns:
+            The means [N, F] of their floating tensors.
+        """
         return self._mean(flatten, state)
 
     def head(self, function: Head) -> Head:
-        """A `value`, `policy` or `features` of the inner model's states, averaged over the copies.
+        """Average a function over the copies. Those that have ended count as 0.
 
-        Those that have ended count as 0.
+        Args:
+            function: A `value`, `policy` or `features` of the inner model's states.
+
+        Returns:
+            The same kind of function, of this model's states.
         """
         return partial(self._mean, function, living=True)
 
     def __call__(self, state: Swarm, action: Tensor) -> tuple[Any, ...]:
-        given, ended = self._blocks(state), state.ended
-        result = self.model(given, action.repeat(self.count, 1))
-        after, *values = checked_result(result, given, ended.numel())
+        """Step every copy.
+
+        Args:
+            state: N rows of copies.
+            action: [N, A], which all copies of a row play.
+
+        Returns:
+            The next copies, the reward [N], and `done` [N] if the inner model has it.
+        """
+        blocks, ended = self._blocks(state), state.ended
+        result = self.model(blocks, action.repeat(self.count, 1))
+        after, *values = checked_result(result, blocks, ended.numel())
         copies, reward, *done = map_state(self._rows, (after, *values))
         reward = torch.where(ended, 0, reward if reward.is_floating_point() else reward.float())
         mean = reward.mean(1)
         score = mean - self.risk * reward.std(1, correction=0) if self.risk else mean
         if not done:
             return Swarm(copies, ended), score
-        ended = ended | certain(done[0], "Particles")
+        ended = ended | require_boolean_done(done[0], "Particles")
         copies = map_state(partial(_where, ended), state.copies, copies)  # they may hold anything
         return Swarm(copies, ended), score, ended.all(1)
 

@@ -17,7 +17,7 @@ class Iteration(NamedTuple):
 
     @classmethod
     def of(cls, returns: Tensor, count: Any, num_nodes: Tensor | None = None) -> "Iteration":
-        """From returns [B, N], of which `count` were played. The others are -inf."""
+        """Summarise returns [B, N], of which `count` were played and the others are -inf."""
         finite = returns.isfinite()
         mean = torch.where(finite, returns, 0).sum(1) / finite.sum(1)
         return cls(returns.amax(1), mean, 1 - finite.sum(1) / count, num_nodes)
@@ -25,13 +25,24 @@ class Iteration(NamedTuple):
 
 @dataclass(frozen=True)
 class Plan:
-    """A decision for B roots. A planner of your own may leave out all but the first two fields."""
+    """A decision for B roots. A planner of your own may leave out all but the first two fields.
 
-    action: Any  # [B, A], or B samples of the space that the planner was made for
-    model_steps: Tensor  # [B]: those that were charged to the budget
-    graph: Any = None  # a GraphView from CMCGS
-    sequence: Any = field(default=None, kw_only=True)  # [B, H, A]
-    expected_return: Tensor = field(default=None, kw_only=True)  # type: ignore[assignment]  # [B]
-    model_rows: Tensor = field(default=None, kw_only=True)  # type: ignore[assignment]  # [B]
-    feasible: Tensor = field(default=None, kw_only=True)  # type: ignore[assignment]  # [B]
-    trace: list[Iteration] | None = field(default=None, kw_only=True)  # if it was asked for
+    Attributes:
+        action: What to play now: [B, A], or B samples of the space that the planner was made for.
+        model_steps: [B], the steps that were charged to the budget.
+        graph: A `GraphView` of CMCGS's nodes and samples.
+        sequence: [B, H, A], the actions to play open-loop, from `action` on.
+        expected_return: [B], the mean return of the trajectories behind it; NaN if time ran out.
+        model_rows: [B], the rows that the model computed, also for trajectories that had ended.
+        feasible: [B], whether the model allows the action.
+        trace: A record of each iteration, if the caller asked for it.
+    """
+
+    action: Any
+    model_steps: Tensor
+    graph: Any = None
+    sequence: Any = field(default=None, kw_only=True)
+    expected_return: Tensor = field(default=None, kw_only=True)  # type: ignore[assignment]
+    model_rows: Tensor = field(default=None, kw_only=True)  # type: ignore[assignment]
+    feasible: Tensor = field(default=None, kw_only=True)  # type: ignore[assignment]
+    trace: list[Iteration] | None = field(default=None, kw_only=True)

@@ -1,6 +1,6 @@
 """The user's model and heads, with checks of what they return."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,21 +9,36 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from cmcgs_torch.core.actions import ActionSpace
-from cmcgs_torch.core.cuda import graphs
-from cmcgs_torch.core.cuda.accelerator import Accelerator
-from cmcgs_torch.core.cuda.twins import Twins
+from cmcgs_torch.core.episode import EpisodeState
 from cmcgs_torch.core.noise import Random
 from cmcgs_torch.core.plan import Iteration
-from cmcgs_torch.core.states import State, describe, leaves, map_state
+from cmcgs_torch.core.runtime import graphs
+from cmcgs_torch.core.runtime.backend import Backend
+from cmcgs_torch.core.states import Head, Model, State, describe, leaves, map_state
 from cmcgs_torch.core.terms import Terms
-
-Model = Callable[[State, Tensor], tuple[Any, ...]]
-Head = Callable[[State], Any]
 
 
 @dataclass
+class Usage:
+    """What a decision has asked of the model so far."""
+
+    calls: int = 0
+    rows: int = 0  # in all calls, of all roots
+    terminates: bool | None = None  # whether the model returns `done`; None before its first call
+
+    def add(self, rows: int, terminates: bool | None, calls: int = 1) -> None:
+        """Count some calls, and refuse a model that returns `done` in only some."""
+        if self.terminates not in (None, terminates):
+            raise ValueError("the model returned `done` in some calls only; return it in all")
+        self.terminates, self.calls, self.rows = terminates, self.calls + calls, self.rows + rows
+
+
+@dataclass(frozen=True)
 class Problem:
-    """For one decision."""
+    """The model, the heads and the bounds, as one decision uses them.
+
+    A search writes only into the last three fields.
+    """
 
     model: Model
     space: ActionSpace
@@ -31,43 +46,40 @@ class Problem:
     value_weight: float = 1.0
     policy: Head | None = None
     terms: Terms = field(default_factory=Terms)
-    previous: Tensor | None = None  # [B, A]: the last action played, where its rate has a cost
-    home: Tensor | None = None  # [B, F]: the episode's first root, where it breaks ties
-    layout: Any = None  # a `Layout`, where the actions are no plain vectors
+    previous_action: Tensor | None = None  # [B, A], if the rate of change has a cost
+    first_root: Tensor | None = None  # [B, F] of the episode, if the distance from it breaks ties
+    layout: Any = None  # a `Layout`, if the actions are no plain vectors
     random: Random | None = None  # samples a policy's distribution
-    on_kernels: bool = False  # whether the CPU kernels run this decision
-    accelerator: Accelerator | None = None  # with `compile=True`
-    twins: Twins | None = None  # where a GPU's kernels run this decision
-    variants: dict[str, Any] = field(default_factory=dict)  # of those kernels, by `trial.choose`
-    fused: Any = None  # the model's `FusedRollout`, if they do and it has one
-    terminates: bool | None = None  # whether the model returns `done`; None before its first call
+    backend: Backend = field(default_factory=Backend)
     num_roots: int = 1
     root_bytes: int = 0  # of each
-    warm_start: Any = None  # a `WarmStart`, for the search to recall and to keep
+    episode: EpisodeState = field(default_factory=EpisodeState)  # to recall, and to add to
     trace: list[Iteration] | None = None
-    calls: int = 0
-    rows: int = 0  # in all calls, of all roots
+    usage: Usage = field(default_factory=Usage)
 
     @property
-    def free_to_look(self) -> bool:
+    def reads_are_free(self) -> bool:
         """Whether reading a tensor neither waits for a device nor breaks a compiled step."""
-        return self.space.low.is_cpu and self.accelerator is None
+        return self.space.low.is_cpu and self.backend.accelerator is None
 
     def step(self, state: State, action: Tensor) -> Sequence[Any]:
-        """The first result is checked in full, and later ones only for what costs nothing."""
-        result, rows = self.model(state, action), action.shape[0]
-        if self.terminates is None or len(result) != 2 or result[1].shape != (rows,):
-            result = checked_result(result, state if self.terminates is None else None, rows)
-        self.note_call(rows, len(result) == 3)
+        """Call the model. Its first result is checked in full, and later ones where that is free.
+
+        Args:
+            state: N rows.
+            action: [N, A], in the model's units.
+
+        Returns:
+            The next state, the reward [N], and `done` [N] if the model has it.
+        """
+        result, rows, first = self.model(state, action), action.shape[0], not self.usage.calls
+        if first or len(result) != 2 or result[1].shape != (rows,):
+            result = checked_result(result, state if first else None, rows)
+        self.usage.add(rows, len(result) == 3)
         return result
 
-    def note_call(self, rows: int, terminates: bool, calls: int = 1) -> None:
-        if self.terminates not in (None, terminates):
-            raise ValueError("the model returned `done` in some calls only; return it in all")
-        self.terminates, self.calls, self.rows = terminates, self.calls + calls, self.rows + rows
-
     def propose(self, state: State) -> Tensor:
-        """The policy's actions [N, A], scaled."""
+        """Call the policy, and return its actions [N, A], scaled."""
         assert self.policy
         centre, proposed = self.space.centre, self.policy(state)
         if isinstance(proposed, Distribution) and self.random:
@@ -81,13 +93,14 @@ class Problem:
         return self.space.scale(proposed.to(centre.dtype)).nan_to_num(0, 0, 0)
 
     def estimate(self, state: State) -> Tensor:
-        """The weighted values [N]."""
+        """Call the value, and return it [N] times its weight."""
         assert self.value
         value = _per_row("value", self.value(state), leaves(state)[0].shape[0])
         return self.value_weight * value.to(self.space.centre)
 
 
 def check_model(model: Any) -> Model:
+    """Return the model, or raise if it cannot be called."""
     if not callable(model):
         raise ValueError(f"model is {model!r}; expected a function of (state, action)")
     return model
@@ -110,7 +123,10 @@ def require_batch_axis(model: Model, state: State, action: Tensor, error: Except
 
 
 def checked_result(result: Any, state: State | None, rows: int) -> tuple[Any, ...]:
-    """With reward and `done` as [N]. The next state is held to `state`, if that is given."""
+    """Check a model's result, and return it with reward and `done` as [N].
+
+    With a `state`, the next state must have its shapes.
+    """
     if state is not None:
         _check_state(result, state)
     after, reward, *done = result
@@ -118,9 +134,9 @@ def checked_result(result: Any, state: State | None, rows: int) -> tuple[Any, ..
 
 
 def _done(value: Any, rows: int) -> Tensor:
-    """Its values are looked at only on the CPU, where that is free."""
+    """Check the shape of `done`, and on a CPU, where reading is free, its values too."""
     done = _per_row("done", value, rows)
-    if _visible(done) and len(odd := done[(done < 0) | (done > 1)]):
+    if _is_readable(done) and len(odd := done[(done < 0) | (done > 1)]):
         raise ValueError(
             f"the model returned a done of {float(odd[0]):.3g}; expected True or False, or a "
             "chance from 0 to 1. For a logit, return its sigmoid"
@@ -128,9 +144,9 @@ def _done(value: Any, rows: int) -> Tensor:
     return done
 
 
-def certain(done: Tensor, user: str) -> Tensor:
-    """As booleans, for a `user` that cannot discount by a chance of ending."""
-    if _visible(done) and len(odd := done[(done > 0) & (done < 1)]):
+def require_boolean_done(done: Tensor, user: str) -> Tensor:
+    """Convert `done` to booleans. Raise if it holds a probability, which `user` cannot take."""
+    if _is_readable(done) and len(odd := done[(done > 0) & (done < 1)]):
         raise ValueError(
             f"the model returned a done of {float(odd[0]):.3g}, and {user} cannot use a chance; "
             "return done > 0.5"
@@ -138,9 +154,9 @@ def certain(done: Tensor, user: str) -> Tensor:
     return done.bool()
 
 
-def _visible(done: Tensor) -> bool:
-    looks = done.is_floating_point() and done.is_cpu and not torch.compiler.is_compiling()
-    return looks and not graphs.serves(done.device)
+def _is_readable(done: Tensor) -> bool:
+    free = done.is_floating_point() and done.is_cpu and not torch.compiler.is_compiling()
+    return free and not graphs.serves(done.device)
 
 
 def _per_row(name: str, value: Any, rows: int) -> Tensor:

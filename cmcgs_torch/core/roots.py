@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import torch
 
-from cmcgs_torch.core.states import State, action_dtypes, check_roots
+from cmcgs_torch.core.states import State, action_dtypes, validate_state
 
 
 class Roots(NamedTuple):
+    """A batch of root states, with what a planner needs to know about it."""
+
     state: State
     size: int  # B
     device: torch.device
@@ -16,6 +18,7 @@ class Roots(NamedTuple):
 
     @classmethod
     def of(cls, state: State) -> "Roots":
-        tensors = check_roots(state)
+        """Validate and measure the state that a caller passed."""
+        tensors = validate_state(state)
         size, total = len(tensors[0]), sum(x.numel() * x.element_size() for x in tensors)
         return cls(state, size, tensors[0].device, tuple(action_dtypes(tensors)), total // size)

@@ -21,7 +21,7 @@ MOST_COLUMNS = 10_000
 
 
 class Layout:
-    """`low` and `high` are the flat vector's bounds, and `choices` its one-hot columns."""
+    """Maps a space to flat vectors with bounds `low` and `high`, and one-hot columns `choices`."""
 
     def __init__(self, space: Any) -> None:
         self.space, self.choices = space, list[slice]()
@@ -29,17 +29,19 @@ class Layout:
         self._parts = self._lay_out(space)
 
     def decode(self, flat: Tensor) -> Any:
-        """From [..., A] to batches of the space's own samples."""
+        """Convert flat actions [..., A] to batches of the space's own samples."""
         return self._parts.decode(flat)
 
     def encode(self, samples: Any) -> Tensor:
+        """Convert batches of the space's own samples to flat actions [..., A]."""
         return self._parts.encode(samples)
 
     def taking_flat(self, function: Callable[[Any, Any], Any]) -> Callable[[Any, Tensor], Any]:
+        """Wrap a function of a state and the space's samples, so that it takes flat actions."""
         return lambda state, flat: function(state, self.decode(flat))
 
     def snap(self, flat: Tensor) -> Tensor:
-        """With the largest column of each discrete part as 1, and its others as 0."""
+        """Make each discrete part one-hot, at its largest column."""
         flat = flat.clone()
         for columns in self.choices:
             part = flat[..., columns]
@@ -74,9 +76,9 @@ class Layout:
                 f"{space!r} has {sizes.sum():,} choices, and the limit is {MOST_COLUMNS:,}; split "
                 "it into the smaller parts of a MultiDiscrete"
             )
-        own = [self._columns([-1] * size, [1] * size) for size in sizes]
-        self.choices += own
-        return _Choices(own, np.ravel(space.start).tolist(), space.shape or ())
+        parts = [self._columns([-1] * size, [1] * size) for size in sizes]
+        self.choices += parts
+        return _Choices(parts, np.ravel(space.start).tolist(), space.shape or ())
 
     def _columns(self, low: Any, high: Any) -> slice:
         self.low += map(float, low)
@@ -114,15 +116,15 @@ class _Group:
         self.parts, self.named = parts, named
 
     def decode(self, flat: Tensor) -> Any:
-        found = {key: part.decode(flat) for key, part in self.parts.items()}
-        return found if self.named else tuple(found.values())
+        samples = {key: part.decode(flat) for key, part in self.parts.items()}
+        return samples if self.named else tuple(samples.values())
 
     def encode(self, samples: Any) -> Tensor:
-        given = dict(enumerate(samples)) if isinstance(samples, tuple | list) else samples
-        if not isinstance(given, Mapping) or given.keys() != self.parts.keys():
+        by_key = dict(enumerate(samples)) if isinstance(samples, tuple | list) else samples
+        if not isinstance(by_key, Mapping) or by_key.keys() != self.parts.keys():
             wanted = f"the keys {list(self.parts)}" if self.named else f"{len(self.parts)} parts"
             raise ValueError(f"got the actions {describe(samples)}; expected {wanted}")
-        return torch.cat([part.encode(given[key]) for key, part in self.parts.items()], dim=-1)
+        return torch.cat([part.encode(by_key[key]) for key, part in self.parts.items()], dim=-1)
 
 
 def _one_hot(index: Tensor, size: int) -> Tensor:
@@ -138,13 +140,13 @@ def _flattened(samples: Any, shape: tuple[int, ...]) -> Tensor:
 
 
 def is_vector(space: Any) -> bool:
-    """Whether its samples are flat vectors of floats already."""
+    """Tell whether a space's samples are flat vectors of floats already."""
     floats = isinstance(space, spaces.Box) and np.issubdtype(space.dtype or float, np.floating)
     return floats and len(space.shape) == 1
 
 
 def batch_of(sample: Any) -> Any:
-    """One of a space's samples, as tensors with one row."""
+    """Convert one of a space's samples to tensors with one row."""
     if isinstance(sample, Mapping):
         return {key: batch_of(part) for key, part in sample.items()}
     if isinstance(sample, tuple):
@@ -153,11 +155,13 @@ def batch_of(sample: Any) -> Any:
 
 
 def samples_of(batch: Any, space: Any = None) -> list[Any]:
-    """Copies of a batch's rows, as an environment takes them. With `space`, in its dtypes."""
+    """Copy a batch's rows into samples for an environment, in the dtypes of any `space`."""
     if isinstance(batch, Tensor):
         rows = batch.double() if batch.dtype == torch.bfloat16 else batch
         return list(np.array(rows.numpy(force=True), None if space is None else space.dtype))
     keys = list(batch) if isinstance(batch, Mapping) else range(len(batch))
     parts = (samples_of(batch[key], None if space is None else space[key]) for key in keys)
-    found = list(zip(*parts, strict=True))
-    return [dict(zip(keys, x, strict=True)) for x in found] if isinstance(batch, Mapping) else found
+    tuples = list(zip(*parts, strict=True))
+    return (
+        [dict(zip(keys, x, strict=True)) for x in tuples] if isinstance(batch, Mapping) else tuples
+    )

@@ -10,6 +10,8 @@ from torch import Tensor
 from cmcgs_torch.core.containers import is_constant, parts_of, rebuilt
 
 State = Any
+Model = Callable[[State, Tensor], tuple[Any, ...]]
+Head = Callable[[State], Any]
 Features = Callable[[State], Tensor]
 
 
@@ -25,7 +27,7 @@ def map_state(function: Callable[..., Any], state: State, *others: State) -> Sta
 
 
 def leaves(state: State) -> list[Any]:
-    """Its tensors, and whatever else is neither a container nor a constant."""
+    """List a state's tensors, and whatever else in it is neither a container nor a constant."""
     if isinstance(state, Tensor):
         return [state]
     if not isinstance(state, (tuple, list)):
@@ -36,7 +38,7 @@ def leaves(state: State) -> list[Any]:
 
 
 def describe(state: State) -> str:
-    """Its structure and shapes, for error messages."""
+    """Write out a state's structure and shapes, for error messages."""
     if isinstance(state, Tensor):
         return str(list(state.shape))
     if (parts := parts_of(state)) is None:
@@ -47,48 +49,49 @@ def describe(state: State) -> str:
 
 
 def signature(state: State) -> tuple[Any, ...]:
-    """Equal for states that the same compiled code serves."""
+    """Make a key that is equal for all states which the same compiled code serves."""
     return describe(state), *((leaf.dtype, leaf.device) for leaf in leaves(state))
 
 
-def check_roots(state: State) -> list[Tensor]:
-    """Its tensors."""
-    found = leaves(state)
-    batched = found and all(isinstance(leaf, Tensor) and leaf.ndim for leaf in found)
-    if not batched or len({leaf.shape[0] for leaf in found}) > 1 or not found[0].shape[0]:
+def validate_state(state: State) -> list[Tensor]:
+    """Check that all tensors share a batch size and a device, and return them."""
+    tensors = leaves(state)
+    batched = tensors and all(isinstance(leaf, Tensor) and leaf.ndim for leaf in tensors)
+    if not batched or len({leaf.shape[0] for leaf in tensors}) > 1 or not tensors[0].shape[0]:
         raise ValueError(
             f"the state is {describe(state)}; expected torch tensors that share a first axis "
             "of B ≥ 1 roots, alone or in tuples, dicts, dataclasses or TensorDicts. For one "
             "root, pass state[None]"
         )
-    if len(devices := {str(leaf.device) for leaf in found}) > 1:
+    if len(devices := {str(leaf.device) for leaf in tensors}) > 1:
         raise ValueError(
             f"the state lies on {' and '.join(sorted(devices))}; move it to one device"
         )
-    return found
+    return tensors
 
 
 def action_dtypes(tensors: list[Tensor]) -> list[torch.dtype]:
-    """Those that the model may want its actions in, the likeliest first."""
+    """List the dtypes that the model may want its actions in, the likeliest first."""
     dtypes = dict.fromkeys(leaf.dtype for leaf in tensors if leaf.is_floating_point())
     return sorted(dtypes, key=lambda dtype: dtype != torch.float32) or [torch.float32]
 
 
 def from_host(values: Any, like: Tensor) -> Tensor:
-    """A copy in the dtype and on the device of `like`, which may have no float64."""
+    """Copy numbers to the dtype and the device of `like`, which may have no float64."""
     array = np.array(values, np.float64 if like.dtype == torch.float64 else np.float32)
     return torch.from_numpy(array).to(like)
 
 
 def flatten(state: State) -> Tensor:
-    """[N, F]: all floating leaves side by side, or all leaves if none is floating."""
-    found = leaves(state)
-    chosen = [leaf for leaf in found if leaf.is_floating_point()] or found
+    """Put all floating tensors side by side as [N, F], or all tensors if none is floating."""
+    tensors = leaves(state)
+    chosen = [leaf for leaf in tensors if leaf.is_floating_point()] or tensors
     parts = [leaf if leaf.ndim == 2 else leaf.reshape(leaf.shape[0], -1) for leaf in chosen]
     return torch.cat(parts, dim=1) if len(parts) > 1 else parts[0]
 
 
 def checked_features(features: Features, state: State, rows: int) -> Tensor:
+    """Call `features`, and check that it returns [rows, F]."""
     x = features(state)
     if not isinstance(x, Tensor) or x.ndim != 2 or x.shape[0] != rows or not x.shape[1]:
         raise ValueError(f"features returned shape {describe(x)}; expected a tensor [{rows}, F]")

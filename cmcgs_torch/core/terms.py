@@ -11,7 +11,7 @@ from cmcgs_torch.core.states import State
 
 
 class Running(NamedTuple):
-    """For each of the model's rows, and None where it has no use."""
+    """What the terms track for each of the model's rows. A field that none needs is None."""
 
     previous: Tensor | None = None  # [N, A]: the last action; NaN before an episode's first
     survival: Tensor | None = None  # [N]: the chance of not having ended
@@ -19,7 +19,7 @@ class Running(NamedTuple):
 
 
 def tie_breaking(reward: Tensor, distances: list[Tensor]) -> Tensor:
-    """[B, N]: a value, smaller than the last `reward`, from each step's distance to the start.
+    """Compute a value [B, N], smaller than the last `reward`, from the distances to the start.
 
     An episode is likelier to end far from its first state. So where going on pays, it is better
     to come back in the end, and where it costs, to be far away at any time.
@@ -29,22 +29,29 @@ def tie_breaking(reward: Tensor, distances: list[Tensor]) -> Tensor:
 
 
 class Terms(NamedTuple):
+    """What changes the model's rewards in one decision."""
+
     constraint: Constraint | None = None
     rate_cost: float = 0.0
     snap: Callable[[Tensor], Tensor] | None = None  # makes the discrete parts one-hot
     tie_break: float = 0.0  # the weight of `tie_breaking`
 
+    def snapped(self, action: Tensor) -> Tensor:
+        """Return an action as the model sees it, with its discrete parts one-hot."""
+        return self.snap(action) if self.snap else action
+
     def change_nothing(self, result: Any) -> bool:
+        """Tell whether a step's reward and `done` can be taken as they are."""
         chance = len(result) == 2 and result[1].is_floating_point()
         return not (self.constraint or self.rate_cost or chance)
 
     def applied(
         self, running: Running, live: Tensor, state: State, action: Tensor, result: Any
     ) -> tuple[Running, list[Tensor]]:
-        """`result` is the reward and any `done` of the step that led to `state`."""
+        """Apply the terms to `result`: the reward and any `done` of the step into `state`."""
         (previous, survival, violation), (reward, *done) = running, result
         if previous is not None:
-            action = self.snap(action) if self.snap else action
+            action = self.snapped(action)
             change = (action - previous).nan_to_num(0).square().sum(1)
             previous, reward = action.to(previous.dtype), reward - self.rate_cost * change
         if survival is not None:

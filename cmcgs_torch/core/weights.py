@@ -9,14 +9,14 @@ OUTLIER = 10  # times the median gap to the best
 
 
 def softmax_weights(returns: Tensor, temperature: float) -> Tensor:
-    """Along the last axis. The temperature is in standard deviations, so no unit matters."""
+    """Weigh returns along the last axis, at a temperature in their standard deviations."""
     return (standardised(allowed_first(returns)) / temperature).softmax(-1)
 
 
 def standardised(returns: Tensor) -> Tensor:
-    """Gaps to the best along the last axis, in standard deviations of those that are no outliers.
+    """Measure the gaps to the best return, in standard deviations of those that are no outliers.
 
-    A return of -inf stays so.
+    It works along the last axis, and a return of -inf stays so.
     """
     best = returns.amax(-1, keepdim=True)
     gaps = torch.where(returns > -torch.inf, best - returns, torch.inf)

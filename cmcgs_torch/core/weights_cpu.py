@@ -5,23 +5,23 @@ import torch
 from torch import Tensor
 
 from cmcgs_jit.compiler import Floats1, Floats2, Ints1, Ints2, helper, kernel
-from cmcgs_torch.core.constraints import LOWEST_RETURN
-from cmcgs_torch.core.rollout_stats_cpu import array
+from cmcgs_torch.core.constraints import LEAST_ALLOWED
+from cmcgs_torch.core.rollout.stats_cpu import array
 from cmcgs_torch.core.weights import OUTLIER
 
 
 def softmax_weights(returns: Tensor, temperature: float) -> Tensor:
-    """For returns [B, N]."""
-    given = array(returns)
-    weights = np.zeros_like(given)
-    _softmax(given, (-given).argsort(), temperature, weights)
+    """Compute `weights.softmax_weights` for returns [B, N]."""
+    values = array(returns)
+    weights = np.zeros_like(values)
+    _softmax(values, (-values).argsort(), temperature, weights)
     return torch.from_numpy(weights)
 
 
 @helper
-def weighed(returns: Floats1, slots: Ints1) -> int:
-    """How many of `slots`, which are best first, `constraints.allowed_first` leaves finite."""
-    count, least = len(slots), 2 * LOWEST_RETURN
+def count_weighted(returns: Floats1, slots: Ints1) -> int:
+    """Count the `slots`, which are best first, that `constraints.allowed_first` leaves finite."""
+    count, least = len(slots), LEAST_ALLOWED
     least = least if returns[slots[0]] > least else -np.inf
     while count > 1 and returns[slots[count - 1]] <= least:
         count -= 1
@@ -30,7 +30,7 @@ def weighed(returns: Floats1, slots: Ints1) -> int:
 
 @helper
 def spread(returns: Floats1, slots: Ints1) -> float:
-    """The deviation that `weights.standardised` divides by. `slots` are best first."""
+    """Compute the deviation that `weights.standardised` divides by. `slots` are best first."""
     best, ties = np.float64(returns[slots[0]]), 1
     while ties < len(slots) and returns[slots[ties]] == best:
         ties += 1
@@ -47,9 +47,9 @@ def spread(returns: Floats1, slots: Ints1) -> float:
 
 @kernel
 def _softmax(returns: Floats2, order: Ints2, temperature: float, weights: Floats2) -> None:
-    for b, own in enumerate(returns):
-        slots = order[b, : weighed(own, order[b])]
-        best, unit = np.float64(own[slots[0]]), temperature * spread(own, slots)
+    for b, row in enumerate(returns):
+        slots = order[b, : count_weighted(row, order[b])]
+        best, unit = np.float64(row[slots[0]]), temperature * spread(row, slots)
         for slot in slots:
-            weights[b, slot] = np.exp((own[slot] - best) / unit)
+            weights[b, slot] = np.exp((row[slot] - best) / unit)
         weights[b] /= weights[b].sum()

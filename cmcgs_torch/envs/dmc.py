@@ -94,6 +94,15 @@ class DMCEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     """A task seen through camera 0, or with `pixels=False` through its flattened state.
 
     Rewards add up over the action repeat. An episode is truncated after 1,000 control steps.
+
+    Args:
+        task: A name such as `cheetah-run`.
+        action_repeat: Control steps for each action. By default PlaNet's for the task.
+        render_size: A frame's height and width.
+        pixels: Whether the observation is the frame, or else the state.
+        fast_render: Whether to render in a faster way, which changes a pixel by less than one grey
+            level on average.
+        render_mode: "rgb_array" for `render` to return a frame, or None.
     """
 
     metadata = {"render_modes": ["rgb_array"]}  # noqa: RUF012 (Gymnasium reads it off the class)

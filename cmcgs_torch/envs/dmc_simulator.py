@@ -38,6 +38,11 @@ class DMCSimulator:
     """`simulator(state, action)` is a model. It has physics of its own, and runs on the CPU.
 
     A simulation that diverges gets a NaN reward. It does not know of the episode's time limit.
+
+    Args:
+        task: A name such as `cheetah-run`.
+        action_repeat: Control steps for each action. By default PlaNet's for the task.
+        threads: That share the physics of a batch.
     """
 
     def __init__(self, task: str, *, action_repeat: int | None = None, threads: int = 1) -> None:
@@ -57,10 +62,25 @@ class DMCSimulator:
 
     @staticmethod
     def features(state: DMCState) -> Tensor:
+        """Pick what CMCGS should cluster.
+
+        Args:
+            state: N rows.
+
+        Returns:
+            The task's observations [N, F].
+        """
         return state.observation
 
     def capture(self, envs: Sequence[Any]) -> DMCState:
-        """The root states of B `DMCEnv`s, which are only read. It takes on their physics."""
+        """Read the root states from environments, and take on their physics.
+
+        Args:
+            envs: B `DMCEnv`s, which are not changed.
+
+        Returns:
+            The B states.
+        """
         envs = [env.unwrapped for env in envs]
         if others := {getattr(env, "task", env) for env in envs} - {self.task}:
             raise ValueError(f"this simulates {self.task}, and was given {others.pop()}")

@@ -47,6 +47,14 @@ class ExactEnv(gymnasium.Env[np.ndarray, np.ndarray], ABC):
 
     @staticmethod
     def features(state: Tensor) -> Tensor:
+        """Pick what CMCGS should cluster.
+
+        Args:
+            state: N rows.
+
+        Returns:
+            The whole state.
+        """
         return state
 
     def reset(

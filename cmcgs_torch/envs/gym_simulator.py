@@ -50,14 +50,25 @@ class GymSimulator:
         self._originals: list[Any] = []
 
     def capture(self, envs: Sequence[gymnasium.Env[Any, Any]]) -> Tensor:
-        """The root states [B, S] of B environments. Each root takes on the physics of its own."""
+        """Read the root states from environments. Each root takes on the physics of its own.
+
+        Args:
+            envs: B environments.
+
+        Returns:
+            The states [B, S].
+        """
         self._originals = [env.unwrapped for env in envs]
         states = self._real_states()
         self._take(envs)
         return torch.from_numpy(states)
 
     def seed(self, seed: int) -> None:
-        """Restart the `np_random` of the copies, which is not the environment's."""
+        """Restart the `np_random` of the copies, which is not the environment's.
+
+        Args:
+            seed: Any that NumPy takes.
+        """
         self._random.bit_generator.state = np.random.default_rng(seed).bit_generator.state
 
     @property

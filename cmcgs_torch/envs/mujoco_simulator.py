@@ -54,11 +54,25 @@ class MuJoCoSimulator:
 
     @staticmethod
     def features(state: MuJoCoState) -> Tensor:
-        """Positions and velocities [N, nq + nv], for CMCGS to cluster."""
+        """Pick what CMCGS should cluster.
+
+        Args:
+            state: N rows.
+
+        Returns:
+            The positions and velocities [N, nq + nv].
+        """
         return torch.cat([state.qpos, state.qvel], dim=1)
 
     def capture(self, datas: Sequence[Any]) -> MuJoCoState:
-        """The root states of B `MjData`s, or of environments that have one as `data`."""
+        """Read the root states.
+
+        Args:
+            datas: B `MjData`s, or environments that have one as `data`.
+
+        Returns:
+            The B states.
+        """
         import mujoco
 
         require_awake(self.model)

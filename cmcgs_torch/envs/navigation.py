@@ -39,7 +39,14 @@ class Flight(NamedTuple):
 
 
 class NavigationEnv(ExactEnv):
-    """Observes time, height and vertical speed, each in [-1, 1]. The action is a force."""
+    """The paper's 2D navigation task, in which a particle flies past obstacles to a goal.
+
+    It observes time, height and vertical speed, each in [-1, 1]. The action is a force.
+
+    Args:
+        obstacles: "circles" or "boxes".
+        render_mode: "rgb_array" for `render` to return a frame, or None.
+    """
 
     metadata = {"render_modes": ["rgb_array"], "render_fps": 2}  # noqa: RUF012
     max_steps = STEPS
@@ -52,6 +59,15 @@ class NavigationEnv(ExactEnv):
         self._scene = Constant(np.transpose(SCENES[obstacles]))
 
     def model(self, state: Tensor, action: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Step the task's exact dynamics, as a planner's model.
+
+        Args:
+            state: N observations.
+            action: [N, A].
+
+        Returns:
+            The next observations, the rewards [N] and `done` [N].
+        """
         flight = self.fly(state, action)
         x, y, velocity, hit = (part.gather(1, flight.last)[:, 0] for part in flight[:4])
         reward = 0.02 * (-10 * action[:, 0].square()).exp() + torch.where(hit, -1, 0.01)
@@ -60,7 +76,15 @@ class NavigationEnv(ExactEnv):
         return after, reward + 0.97 * flight.arrived, done
 
     def fly(self, state: Tensor, action: Tensor) -> Flight:
-        """All substeps at once: a constant force meets a wall at most once in an action."""
+        """Make all substeps at once, since a constant force meets a wall at most once in an action.
+
+        Args:
+            state: N observations.
+            action: [N, A].
+
+        Returns:
+            The path of each row, and where it ended.
+        """
         time, position, velocity = state[:, :, None].unbind(1)
         elapsed = torch.arange(1, SUBSTEPS + 1, dtype=state.dtype, device=state.device) / SUBSTEPS
         velocity = (velocity + action * elapsed).clamp(-1, 1)

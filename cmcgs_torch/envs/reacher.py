@@ -18,7 +18,14 @@ _DT, _SPEED = 0.05, 0.75
 
 
 class ReacherEnv(ExactEnv):
-    """Observes all relative angles, in units of π, then all speeds. The actions are torques."""
+    """The paper's 2D reacher, an arm of many links.
+
+    It observes all relative angles, in units of π, and then all speeds. The actions are torques.
+
+    Args:
+        links: Their number, and so that of the action dimensions.
+        render_mode: "rgb_array" for `render` to return a frame, or None.
+    """
 
     max_steps = 200
 
@@ -34,6 +41,15 @@ class ReacherEnv(ExactEnv):
         self._squared_radii = Constant(np.square(radii)[:, None])
 
     def model(self, state: Tensor, action: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Step the task's exact dynamics, as a planner's model.
+
+        Args:
+            state: N observations.
+            action: [N, A].
+
+        Returns:
+            The next observations, the rewards [N] and `done` [N].
+        """
         angles, speeds = state.chunk(2, dim=1)
         speeds = (speeds + _DT * action).clamp(-1, 1)
         if not state.is_cpu or torch.compiler.is_compiling():  # where looking would be a read

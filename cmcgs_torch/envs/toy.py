@@ -14,7 +14,13 @@ STEPS = 5
 
 
 class ToyEnv(gymnasium.Env[np.ndarray, np.ndarray]):
-    """Observes the actions made, their sum with each clipped to ±1, and how many were large."""
+    """The paper's toy task.
+
+    It observes the actions made, their sum with each clipped to ±1, and how many were large.
+
+    Args:
+        render_mode: "rgb_array" for `render` to return a frame, or None.
+    """
 
     metadata = {"render_modes": ["rgb_array"], "render_fps": 2}  # noqa: RUF012
     max_steps = STEPS
@@ -27,7 +33,17 @@ class ToyEnv(gymnasium.Env[np.ndarray, np.ndarray]):
 
     @staticmethod
     def model(state: Tensor, action: Tensor) -> tuple[Tensor, Tensor]:
-        """It idles after the last action, so a budget buys equally many trajectories at each."""
+        """Step the task's exact dynamics, as a planner's model.
+
+        It idles after the last action, so a budget buys equally many trajectories at each.
+
+        Args:
+            state: N observations.
+            action: [N, A].
+
+        Returns:
+            The next observations and the rewards [N].
+        """
         change = torch.cat([torch.ones_like(action), action.clamp(-1, 1), action.abs() > 1], dim=1)
         after = state + change * (state[:, :1] < STEPS)
         won = (state[:, 0] == STEPS - 1) & (after[:, 2] == STEPS)
@@ -35,6 +51,14 @@ class ToyEnv(gymnasium.Env[np.ndarray, np.ndarray]):
 
     @staticmethod
     def features(state: Tensor) -> Tensor:
+        """Pick what CMCGS should cluster.
+
+        Args:
+            state: N rows.
+
+        Returns:
+            The sum of the actions so far, as [N, 1].
+        """
         return state[:, 1:2]
 
     def reset(

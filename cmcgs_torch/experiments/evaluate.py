@@ -24,7 +24,7 @@ def evaluate(
     out: str | os.PathLike[str] | None = None,
     **options: Any,
 ) -> list[dict[str, Any]]:
-    """Play tasks with planners on paired seeds. Returns a row for each episode.
+    """Play tasks with planners on paired seeds.
 
     A task is a name, a `Task`, or a function that returns one.
 
@@ -33,6 +33,9 @@ def evaluate(
         planners: Names, `Planner` subclasses, or those as `module:Class`.
         out: A folder that keeps the episodes for `cmcgs report`. The same call then resumes.
         options: A study file's keys, and config fields. A list of values is an axis.
+
+    Returns:
+        A row for each episode.
     """
     from cmcgs_torch.experiments.run import Runner  # only now: it loads the environments
 

@@ -7,8 +7,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from cmcgs_torch.core.machine import set_up_process
-from cmcgs_torch.core.planner import Plan
+from cmcgs_torch.core.plan import Plan
 from cmcgs_torch.core.spaces import is_vector
 from cmcgs_torch.core.states import State
 from cmcgs_torch.experiments.grid import spelling
@@ -17,6 +16,7 @@ from cmcgs_torch.experiments.grid.settings import Settings
 from cmcgs_torch.experiments.play.episodes import Player, steps
 from cmcgs_torch.experiments.play.forecast import foreseen_rewards
 from cmcgs_torch.experiments.report.explanation import FORMATS, Explanation, save
+from cmcgs_torch.machine import set_up_process
 from planet import World
 
 

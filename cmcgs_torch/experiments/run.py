@@ -10,8 +10,6 @@ from typing import Any
 
 from tqdm import tqdm
 
-from cmcgs_torch._legacy import with_legacy_presets
-from cmcgs_torch.core.machine import set_up_process
 from cmcgs_torch.experiments.grid.arms import Arm, resolve
 from cmcgs_torch.experiments.grid.settings import Settings
 from cmcgs_torch.experiments.grid.source import Identity
@@ -21,6 +19,7 @@ from cmcgs_torch.experiments.results import headers
 from cmcgs_torch.experiments.results.merge import described
 from cmcgs_torch.experiments.results.store import Record, Store, key_of
 from cmcgs_torch.experiments.results.summary import Row, summarise
+from cmcgs_torch.machine import set_up_process
 from planet.spec import MissingCheckpoint
 
 
@@ -45,8 +44,6 @@ class Runner:
 
     def __init__(self, settings: Settings, out: Path | None) -> None:
         self.settings, self.grid = settings, resolve(settings)
-        if out:
-            self.grid = with_legacy_presets(self.grid, out, headers.stored_configs(out))
         self.jobs = batches(self.grid.arms, self.grid.batch)
         self.failures: list[tuple[Job, Exception]] = []
         self.finished: dict[tuple[str, int], Record] = {}  # by arm and seed

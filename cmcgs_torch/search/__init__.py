@@ -1,1 +1,1 @@
-"""The graph search, one phase a file."""
+"""Continuous Monte Carlo Graph Search. Start at `algorithm.py`."""

@@ -5,8 +5,7 @@ from torch import Tensor
 
 from cmcgs_torch.core.autocast import full_precision
 from cmcgs_torch.search.config import CMCGSConfig
-from cmcgs_torch.search.fit import MIN_STATE_STD
-from cmcgs_torch.search.graph import Graph
+from cmcgs_torch.search.graph import MIN_STATE_STD, Graph
 from cmcgs_torch.search.rules import Bandit, History, NodeContext, Softmax
 
 
@@ -69,7 +68,7 @@ BANDITS = {
 
 
 def full_neg_log_likelihood(graph: Graph, layer: int, x: Tensor) -> Tensor:
-    """[B, N, K]: minus twice the log-likelihood of x, under a full Gaussian for each node."""
+    """Compute minus twice the log-likelihood [B, N, K] of x, under full Gaussians."""
     nodes, samples = graph.nodes, graph.samples
     names = torch.arange(nodes.counts.shape[-1], device=x.device)[:, None]
     member = (samples.node[:, layer, None] == names)[..., None]

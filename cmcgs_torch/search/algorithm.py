@@ -1,53 +1,116 @@
 """Algorithm 1 of the paper, for N trajectories from each of B roots at once.
 
-The numbers on the right are its lines. `execution.py` supplies the phases, and wraps the steps in
-deadlines and captures.
+The numbers on the right are its lines. `phases/` has each phase in torch, and `graph.py` the axes.
 """
 
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Protocol
 
-from cmcgs_torch.search.budget import Budget
-from cmcgs_torch.search.graph import Graph
+from torch import Tensor
 
-
-class Phases(NamedTuple):
-    """Each is the torch code in the file of its name, or a kernel that equals it."""
-
-    simulate: Callable[..., Any]  # the function below, or a model's fused rollout
-    credit: Callable[..., Any]
-    back_up: Callable[..., Graph]
-    widen: Callable[..., Graph]
-    refit: Callable[..., Graph]
-    deepen: Callable[..., Graph]
+from cmcgs_torch.core.decision import Decision
+from cmcgs_torch.core.rollout.safe_action import Candidates, SafeActionSelector
+from cmcgs_torch.core.rollout.stats import RolloutStats
+from cmcgs_torch.search.budget import Budget, Size, search_width
+from cmcgs_torch.search.config import CMCGSConfig
+from cmcgs_torch.search.graph import Graph, node_capacity
+from cmcgs_torch.search.noise import Noise, NoiseSource
+from cmcgs_torch.search.phases.rollout import Outcome
+from cmcgs_torch.search.phases.select import Visits
 
 
-def search(graph: Graph, budget: Budget, iterate: Any, grow: Any) -> Iterator[Graph]:
-    """Yield the graph after each step, so that a caller can stop at any time."""
-    while not budget.spent:  # 4
-        graph, lengths = iterate(graph, budget.size)  # 5 to 8
-        budget.charge(lengths)  # 20: and is the last layer due a successor?
-        yield graph
-        if not budget.spent:
-            graph = grow(graph, budget.size.depth, budget.grew)
-            yield graph
+class Phases(Protocol):
+    """The steps of the search. Each is its torch code, or a kernel that has been held to it.
+
+    `depth` [B] is the layers that each root uses, and 0 once its budget is spent. It is None while
+    all roots go in step. A phase may overwrite the graph that it is given.
+    """
+
+    def simulate(
+        self, decision: Decision, graph: Graph, noise: Noise, depth: Tensor | None, /
+    ) -> tuple[Visits, Outcome]:
+        """Select a node and an action in each layer, and then roll out beyond the graph."""
+
+    def credit(self, graph: Graph, outcome: Outcome, /) -> Outcome:
+        """Work out the return that each layer stores."""
+
+    def backup(
+        self, graph: Graph, visits: Visits, outcome: Outcome, depth: Tensor | None, /
+    ) -> Graph:
+        """Write each finite trajectory into the buffers of the layers that it visited."""
+
+    def widen(self, graph: Graph, depth: Tensor | None, /) -> Graph:
+        """Cluster the states of each layer that has earned another node."""
+
+    def refit(self, graph: Graph, /) -> Graph:
+        """Fit every node's state distribution and policy to its samples."""
+
+    def deepen(self, graph: Graph, grew: Tensor | bool, /) -> Graph:
+        """Prepare the roots that `grew` a layer for trajectories that are a step longer."""
 
 
-def iterate(phases: Phases, decision: Any, graph: Graph, noise: Any, depth: Any) -> Any:
-    """Play N trajectories from each root, and store them."""
-    visits, outcome = phases.simulate(decision, graph, noise, depth)  # 5 to 7
-    outcome = phases.credit(graph, outcome)  # R, for each layer
-    return phases.back_up(graph, visits, outcome, depth), visits, outcome  # 8 and 30
+class Search:
+    """The search of one decision.
 
+    `iterate` and `grow` are pure functions of their arguments, so each can be one CUDA graph.
+    """
 
-def simulate(select: Any, roll_out: Any, trajectories: Any, graph: Graph, noise: Any) -> Any:
-    """Follow the graph's nodes, and then the rollout policy. Those that have ended stand still."""
-    visits = select(graph, trajectories, noise)  # 5, and 10 to 27
-    return visits, roll_out(trajectories, noise)  # 6 and 7
+    def __init__(
+        self, config: CMCGSConfig, phases: Phases, noise: NoiseSource, selector: SafeActionSelector
+    ) -> None:
+        self.config, self.phases, self.noise, self.selector = config, phases, noise, selector
 
+    def run(self, decision: Decision, graph: Graph) -> tuple[Graph, Budget]:
+        """Search from a first graph until the budget or the time is spent."""
+        clock, width = decision.clock, search_width(self.config)
+        budget = Budget(self.config, clock.width(width))
+        with clock.running():
+            while not budget.spent:  # 4
+                inputs = (graph, self.noise.drawn_ahead(graph), budget.size, self.selector.cautious)
+                graph, stats, candidates = decision.replayed("iteration", self.iterate, *inputs)
+                self._take_note(decision, graph, stats, candidates)
 
-def grow(phases: Phases, graph: Graph, depth: Any, grew: Any) -> Graph:
-    """The rest of Backup, once for all the trajectories of an iteration."""
-    graph = phases.widen(graph, depth)  # 31 to 35
-    graph = phases.refit(graph)  # 36 to 40
-    return graph if grew is False else phases.deepen(graph, grew)  # 21
+                lengths = stats.length if decision.problem.usage.terminates else None
+                budget.charge(lengths, clock.width(width))  # 20: is the last layer due a successor?
+                if budget.spent:
+                    break
+                clock.check()
+                with clock.optional_work() as time_to_widen:
+                    growth = (time_to_widen, budget.size.depth, budget.grew)
+                    graph = decision.replayed("widening", self.grow, graph, *growth)
+        return self.phases.refit(graph), budget
+
+    def iterate(
+        self,
+        decision: Decision,
+        graph: Graph,
+        drawn: Noise | None,
+        size: Size,
+        cautious: Tensor | None,
+    ) -> tuple[Graph, RolloutStats, Candidates | None]:
+        """Play N trajectories from each root, and store them."""
+        noise = self.noise.for_iteration(graph, size, drawn, cautious)
+        graph = graph._replace(slot_ties=noise.slot_ties)
+        visits, outcome = self.phases.simulate(decision, graph, noise, size.depth)  # 5 to 7
+        outcome = self.phases.credit(graph, outcome)  # R
+        graph = self.phases.backup(graph, visits, outcome, size.depth)  # 8 and 30
+        return graph, outcome.stats, outcome.candidates(visits.actions)
+
+    def grow(
+        self, _: Decision, graph: Graph, widen: bool, depth: Tensor | None, grew: Tensor | bool
+    ) -> Graph:
+        """Finish the paper's Backup, once for all the trajectories of an iteration."""
+        if widen and node_capacity(self.config) > 1:
+            graph = self.phases.widen(graph, depth)  # 31 to 35
+        graph = self.phases.refit(graph)  # 36 to 40
+        return graph if grew is False else self.phases.deepen(graph, grew)  # 21
+
+    def _take_note(
+        self, decision: Decision, graph: Graph, stats: RolloutStats, candidates: Candidates | None
+    ) -> None:
+        """Show a finished iteration to the clock, to the choice of a safe action and to a trace."""
+        decision.clock.lap()
+        if candidates:
+            self.selector.see(candidates)
+        if decision.problem.trace is not None:
+            nodes = graph.layers.num_nodes * (graph.layers.written > 0)
+            decision.record(stats.returns, stats.length.new_full((), stats.length.shape[1]), nodes)

@@ -2,7 +2,6 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -16,7 +15,7 @@ _WIDTH, _MIN_ITERATIONS = 400, 10
 
 
 class Size(NamedTuple):
-    """Of the next iteration."""
+    """The size of the next iteration."""
 
     width: int
     layers: int  # of the deepest root
@@ -30,9 +29,9 @@ class Budget:
     they can, the counts are tensors [B], and each iteration costs one device read.
     """
 
-    def __init__(self, config: CMCGSConfig, next_width: Callable[[], int]) -> None:
-        self.config, self._next_width = config, next_width
-        self.size = Size(next_width(), config.initial_depth, None)
+    def __init__(self, config: CMCGSConfig, width: int) -> None:
+        self.config = config
+        self.size = Size(width, config.initial_depth, None)
         self.spent = False
         self.steps: Any = 0
         self.grew: Any = False
@@ -40,8 +39,8 @@ class Budget:
         self._arrivals: Any = 0  # trajectories that have reached the last layer
         self._effort: Any = 0  # steps, if each trajectory counted as its iteration's longest
 
-    def charge(self, length: Tensor | None = None) -> None:
-        """Pay for an iteration. `length` [B, N] is its trajectories', where they can end."""
+    def charge(self, length: Tensor | None, next_width: int) -> None:
+        """Pay for an iteration, and size the next. `length` [B, N] is None if nothing can end."""
         config, width = self.config, self.size.width
         if length is None:
             self.steps += width * (self.size.layers + config.rollout_length)
@@ -50,7 +49,7 @@ class Budget:
             self.steps = self.steps + length.sum(1)
             self._effort = self._effort + width * length.amax(1)
             self._arrivals = self._arrivals + (self._depth <= length.T).sum(0)
-        width = self._next_width()
+        width = next_width
         # The deepest graph whose iteration is paid for even if no trajectory ends early.
         affordable = (config.budget - self.steps) // width - config.rollout_length
         self.grew = (self._arrivals > config.expansion_threshold) & (self._depth < affordable)
@@ -70,15 +69,15 @@ class Budget:
 
 @lru_cache(maxsize=64)
 def search_width(config: CMCGSConfig) -> int:
-    """Trajectories per root and iteration."""
+    """Choose N: as the config sets it, or up to 400 if the budget lasts ten iterations."""
     most = config.budget // config.min_budget
     if config.num_trajectories is not None:
         return min(config.num_trajectories, most)
 
     def too_wide(width: int) -> bool:
-        budget = Budget(config, lambda: width)
+        budget = Budget(config, width)
         for _ in range(_MIN_ITERATIONS - 1):
-            budget.charge()
+            budget.charge(None, width)
             if budget.spent:
                 return True
         return False
@@ -87,15 +86,15 @@ def search_width(config: CMCGSConfig) -> int:
 
 
 def depths(config: CMCGSConfig) -> list[int]:
-    """The layers of each iteration, if no trajectory ends and no time runs out."""
-    budget, found = Budget(config, lambda: search_width(config)), []
+    """List the layers of each iteration, if no trajectory ends and no time runs out."""
+    budget, layers = Budget(config, search_width(config)), []
     while not budget.spent:
-        found.append(budget.size.layers)
-        budget.charge()
-    return found
+        layers.append(budget.size.layers)
+        budget.charge(None, budget.size.width)
+    return layers
 
 
 def depth_bound(config: CMCGSConfig) -> int:
-    """No graph gets deeper: layer d costs more than `expansion_threshold` × d steps."""
+    """Bound the graph's depth: layer d costs more than `expansion_threshold` × d steps."""
     grown = math.isqrt(2 * config.budget // (config.expansion_threshold + 1))
     return min(config.initial_depth + grown, config.max_depth or config.budget)

@@ -6,26 +6,33 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cmcgs_jit import gpu
 from cmcgs_torch.clustering import methods
-from cmcgs_torch.clustering.ward import prepare_ward
-from cmcgs_torch.core import fused
+from cmcgs_torch.clustering.ward import prepare_ward, ward_labels
 from cmcgs_torch.core.actions import ActionSpace
 from cmcgs_torch.core.constraints import Constraint
-from cmcgs_torch.core.guard import Choice
-from cmcgs_torch.core.planner import Decision, Plan, Planner
-from cmcgs_torch.core.problem import Head, Model
-from cmcgs_torch.core.states import Features, checked_features, flatten, map_state
-from cmcgs_torch.search import lessons, rules, warm
+from cmcgs_torch.core.decision import Decision
+from cmcgs_torch.core.plan import Plan
+from cmcgs_torch.core.planner import Planner
+from cmcgs_torch.core.rollout import fused
+from cmcgs_torch.core.rollout.safe_action import Choice, SafeActionSelector
+from cmcgs_torch.core.runtime.backend import Backend
+from cmcgs_torch.core.states import Features, Head, Model, checked_features, flatten, map_state
+from cmcgs_torch.search import rules, warm_start
 from cmcgs_torch.search.ablations import BANDITS
+from cmcgs_torch.search.adaptive.adaptation import (
+    Adaptation,
+    apply_adaptation,
+    layer_policies,
+    update_adaptation,
+)
+from cmcgs_torch.search.algorithm import Search
 from cmcgs_torch.search.budget import depth_bound
 from cmcgs_torch.search.config import CMCGSConfig
-from cmcgs_torch.search.execution import Execution, fast_paths, triton_serves
 from cmcgs_torch.search.graph import Graph
-from cmcgs_torch.search.lessons import Lessons
-from cmcgs_torch.search.phases import Recipe
+from cmcgs_torch.search.kernels.choice import ChosenPhases, can_fuse
+from cmcgs_torch.search.memory import require_memory
+from cmcgs_torch.search.noise import NoiseRule, NoiseSource
 from cmcgs_torch.search.result import final_plan, view
-from cmcgs_torch.search.size import require_memory
 
 
 class CMCGS(Planner[CMCGSConfig]):
@@ -52,7 +59,8 @@ class CMCGS(Planner[CMCGSConfig]):
     """
 
     takes_start = _takes_choices = True
-    _kernels = ("search.phases_cpu",)
+    _cpu_kernels = "cmcgs_torch.search.kernels.cpu.phases"
+    _episode_settings = (*Planner._episode_settings, "feedback")
 
     def __init__(
         self,
@@ -67,81 +75,95 @@ class CMCGS(Planner[CMCGSConfig]):
         cluster: methods.Cluster | None = None,
         bandit: rules.Bandit | None = None,
         credit: rules.Credit | None = None,
-        noise: rules.NoiseRule | None = None,
+        noise: NoiseRule | None = None,
         constraint: Constraint | None = None,
         seed: int | None = None,
     ) -> None:
-        super().__init__(model, action_low, action_high, config, seed, value, policy, constraint)
         if bandit is not None and not isinstance(bandit, rules.Bandit):
             raise ValueError(f"bandit is {bandit!r}; expected an instance of a Bandit class")
         for name, rule in (("credit", credit), ("noise", noise)):
             if rule is not None and not callable(rule):
                 raise ValueError(f"{name} is {rule!r}; expected a function, or None")
-        self.features, self._credit, self._noise = features or flatten, credit, noise
-        self._bandit = bandit or BANDITS[self.config.bandit]()
-        self._cluster = (
-            methods.checked(cluster) if cluster else methods.by_name(self.config.clustering)
-        )
+        self.features, self._cluster = features or flatten, cluster and methods.checked(cluster)
+        self._bandit, self._credit, self._noise = bandit, credit, noise
+        super().__init__(model, action_low, action_high, config, seed, value, policy, constraint)
 
     def _plan(self, decision: Decision) -> Plan:
         config, problem = self.config, decision.problem
-        execution = Execution(self._recipe(), problem)
-        graph, known = self._start(decision, execution)
-        graph, budget = execution.run(decision, graph)
-        sequence, expected = self._finish(decision, graph, known)
+        first_root = map_state(lambda x: x[:1], decision.roots)
+        features = checked_features(self.features, first_root, 1).shape[1]
+        require_memory(config, problem, features)
+        phases = ChosenPhases(self._recipe(), problem, features)
+        noise, selector = NoiseSource(config, self._noise, decision), SafeActionSelector(problem)
+
+        empty = phases.empty(problem.num_roots, depth_bound(config), features)
+        graph, adaptation = self._first_graph(decision, empty)
+        graph, budget = Search(config, phases, noise, selector).run(decision, graph)
+        sequence, expected = self._finish(decision, graph, adaptation)
+
         steps, layers = budget.steps, budget.size.layers
         if not isinstance(steps, Tensor):
             steps = torch.full_like(expected, steps, dtype=torch.long)
-        own = Choice(sequence[:, :layers], expected)
+        preferred = Choice(sequence[:, :layers], expected)
         if config.final_action == "best":
-            choice = execution.guard.choose(None, own)
+            choice = selector.choose(None, preferred)
         else:
             best = Choice(graph.best.actions[:, :layers], graph.best.returns)
-            choice = execution.guard.choose(own, best)
+            choice = selector.choose(preferred, best)
         return choice.plan(steps, view(graph, problem.space, layers))
 
-    def _start(self, decision: Decision, execution: Execution) -> tuple[Graph, Lessons | None]:
-        """Make the first graph: lines 2 and 3 of Algorithm 1."""
-        config, problem, layers = self.config, decision.problem, depth_bound(self.config)
-        first = map_state(lambda x: x[:1], decision.roots)
-        features = checked_features(self.features, first, 1).shape[1]
-        require_memory(config, problem, features)
-        graph = execution.kernels.empty(problem.num_roots, layers, features)
-        means, _ = problem.warm_start.recall(layers, problem.num_roots, problem.space.centre)
-        known = Lessons.recall(problem.warm_start, graph) if config.learns else None
-        if known:
-            apply = partial(lessons.apply, config)
-            graph, means = decision.in_few_launches("start", apply, graph, known, means)
-        return graph if means is None else warm.start_from(graph, means), known
+    def _first_graph(self, decision: Decision, graph: Graph) -> tuple[Graph, Adaptation | None]:
+        """Start an empty graph from what the episode carries: lines 2 and 3 of Algorithm 1."""
+        config, problem, adaptation = self.config, decision.problem, None
+        layers = graph.nodes.counts.shape[1]
+        means, _ = problem.episode.recall(layers, problem.num_roots, problem.space.centre)
+        if config.learns:
+            adaptation = Adaptation.for_graph(problem.episode.adaptation, graph)
+            apply = partial(apply_adaptation, config)
+            graph, means = decision.compiled("start", apply, graph, adaptation, means)
+        return graph if means is None else warm_start.start_from(graph, means), adaptation
 
     def _finish(
-        self, decision: Decision, graph: Graph, known: Lessons | None
+        self, decision: Decision, graph: Graph, adaptation: Adaptation | None
     ) -> tuple[Tensor, Tensor]:
-        """Keep what the next decision starts from. Returns a sequence and its expected return."""
-        config, space, warm_start = self.config, decision.problem.space, decision.problem.warm_start
-        if known:
-            draw = partial(lessons.draw, config)
-            known, expected = decision.in_few_launches("lessons", draw, graph, known)
-            known.keep(warm_start)
-            policies = lessons.carried(config, graph, space)
+        """Keep what the next decision starts from, and return a sequence with its return."""
+        config, space, episode = self.config, decision.problem.space, decision.problem.episode
+        if adaptation:
+            update = partial(update_adaptation, config)
+            episode.adaptation, expected = decision.compiled(
+                "adaptation", update, graph, adaptation
+            )
+            policies = layer_policies(config, graph, space)
         if config.warm_start:
-            warm_start.keep(policies if known else warm.elite_means(graph, config, space))
+            episode.keep(policies if adaptation else warm_start.elite_means(graph, config, space))
         if config.final_action == "policy":
             return policies[:, :, 0, : len(space.centre)].transpose(0, 1), expected
-        return decision.in_few_launches("plan", partial(final_plan, config), graph)
+        return decision.compiled("plan", partial(final_plan, config), graph)
 
-    def _recipe(self) -> Recipe:
-        credit, noise = self._credit or rules.whole_return, self._noise or rules.white_noise
-        chooses = self._layout and self._layout.choices
-        bandit = rules.WithChoices(self._bandit, self._layout) if chooses else self._bandit
-        return Recipe(self.config, self.features, self._cluster, bandit, credit, noise)
+    def _recipe(self) -> rules.Recipe:
+        """Collect the rules: the user's own, and else those that the config names."""
+        bandit = self._bandit or BANDITS[self.config.bandit]()
+        if self._layout and self._layout.choices:
+            bandit = rules.WithChoices(bandit, self._layout)
+        cluster = self._cluster or methods.by_name(self.config.clustering)
+        return rules.Recipe(self.config, self.features, cluster, bandit, self._credit)
 
-    def _fused_rollout(self) -> fused.FusedRollout | None:
-        served = triton_serves(self.config) and "simulate" in fast_paths(self._recipe())
-        return fused.offered(self.model, self.features, self.policy) if served else None
+    def _functions(self) -> tuple[Any, ...]:
+        return *super()._functions(), self.features
 
-    def _load_kernels(self, space: ActionSpace) -> bool:
-        device, usual = space.low.device, space.low.dtype == torch.float32
-        if gpu.serves(device) and not (usual and "widen" in fast_paths(self._recipe())):
-            prepare_ward(device)  # which otherwise is a part of the widening's kernels
-        return super()._load_kernels(space)
+    def _validate_config(self, config: Any) -> CMCGSConfig:
+        config = super()._validate_config(config)
+        if not self._cluster:
+            methods.by_name(config.clustering)  # which refuses a method whose library is missing
+        return config
+
+    def _backend(self, space: ActionSpace) -> Backend:
+        backend = super()._backend(space)
+        if backend.kernels is None and self._recipe().cluster is ward_labels:
+            prepare_ward(space.low.device)  # the torch phase's Ward may have a kernel to compile
+        return backend
+
+    def _fused_rollout(self, policy: Head | None) -> fused.FusedRollout | None:
+        return (
+            fused.offered(self.model, self.features, policy) if can_fuse(self._recipe()) else None
+        )

@@ -20,6 +20,8 @@ from cmcgs_torch.core.containers import replaced
 from cmcgs_torch.core.states import map_state
 from cmcgs_torch.search.config import CMCGSConfig
 
+MIN_STATE_STD = 0.1  # of a node, in RMS deviations of its layer
+
 
 class Samples(NamedTuple):
     """A ring buffer per layer."""
@@ -34,6 +36,8 @@ class Samples(NamedTuple):
 
 
 class Nodes(NamedTuple):
+    """Each node's Gaussian over states, and its Gaussian policy."""
+
     counts: Tensor  # [B, L, K] samples
     state_mean: Tensor  # [B, L, K, F]
     state_std: Tensor  # [B, L, K, F]
@@ -43,6 +47,8 @@ class Nodes(NamedTuple):
 
 
 class Layers(NamedTuple):
+    """The counts that decide when a layer widens."""
+
     num_nodes: Tensor  # [B, L]
     written: Tensor  # [B, L] samples ever stored
     retry_at: Tensor  # [B, L]: no clustering until `written` has reached this
@@ -57,15 +63,17 @@ class Best(NamedTuple):
 
 
 class Learned(NamedTuple):
-    """From a root's earlier decisions; see `lessons.py`."""
+    """What a root's earlier decisions have taught it; see `adaptive/`."""
 
     gain: Tensor  # [B, F, A]; [B, 0, A] without feedback
-    credit: Tensor  # [B, T, T]: a layer's share of each reward; empty for the credit rule's own
-    noise: Tensor  # [B]: a factor on it
+    credit: Tensor  # [B, T, T]: a layer's share of each reward; empty without foresight
+    noise: Tensor  # [B]: a factor on the actions' noise
     limits: Tensor  # [2, A]: the bounds
 
 
 class Graph(NamedTuple):
+    """All that the search knows."""
+
     samples: Samples
     nodes: Nodes
     layers: Layers
@@ -76,7 +84,7 @@ class Graph(NamedTuple):
     learned: Learned
 
     def layer(self, index: int) -> Any:
-        """The nodes of one layer, as if it were the only one. Choosing needs no more."""
+        """Cut out one layer's nodes, as if it were the only layer. Choosing needs no more."""
         nodes, layers = map_state(
             lambda part: part[:, index : index + 1], (self.nodes, self.layers)
         )
@@ -84,18 +92,20 @@ class Graph(NamedTuple):
 
 
 def node_capacity(config: CMCGSConfig) -> int:
+    """Compute K, the most nodes that a full buffer can earn."""
     earned = max(1, config.buffer_size // config.expansion_threshold)
     return min(earned, config.max_nodes or earned)
 
 
 def top_capacity(config: CMCGSConfig) -> int:
+    """Count the top actions that a node keeps for greedy trajectories, if there are any."""
     return min(config.num_top, config.buffer_size) if config.epsilon < 1 else 0
 
 
 def empty_graph(
     config: CMCGSConfig, space: ActionSpace, roots: int, layers: int, features: int
 ) -> Graph:
-    """One node a layer, each with the initial policy."""
+    """Make a graph with one node a layer, each with the initial policy."""
     new, zeros, actions = space.centre.new_full, space.centre.new_zeros, len(space.centre)
     slots, nodes = (roots, layers, config.buffer_size), (roots, layers, node_capacity(config))
     return Graph(
@@ -133,7 +143,7 @@ def empty_graph(
 
 
 def deepen(graph: Graph, share: float, grew: Tensor | bool) -> Graph:
-    """Depth expansion, for the roots that `grew`.
+    """Expand the depth of the roots that `grew`.
 
     Their next trajectories are a step longer than the stored ones. So that the length decides no
     ranking, whatever the rewards' sign, each stored one is credited with a share of a poor step.

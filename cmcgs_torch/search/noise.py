@@ -1,21 +1,29 @@
 """All the random numbers of an iteration, drawn before it, so that every path can get the same."""
 
 import math
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from cmcgs_torch.core.decision import Decision
 from cmcgs_torch.core.noise import Random
+from cmcgs_torch.core.rollout.safe_action import with_mean_first
 from cmcgs_torch.core.states import describe
+from cmcgs_torch.search.budget import Size, depths, search_width
 from cmcgs_torch.search.config import CMCGSConfig
 from cmcgs_torch.search.graph import Graph
+
+# `rule(shape, generator)` returns standard noise [T, B, N, A] for the actions of an iteration.
+NoiseRule = Callable[[tuple[int, ...], torch.Generator], Tensor]
 
 _ALIGNED, _MOST_AHEAD = 16, 1 << 24  # numbers
 
 
 class Noise(NamedTuple):
+    """The random numbers of one iteration."""
+
     normal: Tensor  # [L, B, N, A] around a node's mean, or around a top action
     uniform: Tensor  # [T, B, N, A] in [-1, 1): rollout actions
     greedy: Tensor  # [B, N]: the trajectories that follow top actions
@@ -25,20 +33,63 @@ class Noise(NamedTuple):
     slot_ties: Tensor  # [S]: the next order of equal returns
 
     def layer(self, index: int) -> "Noise":
-        """As if that were the only one."""
+        """Cut out one layer's noise, as if that were the only layer."""
         names = ("normal", "uniform", "pick", "node_ties")
         return self._replace(**{name: getattr(self, name)[index : index + 1] for name in names})
 
 
+class NoiseSource:
+    """Gives each iteration of one decision its noise."""
+
+    def __init__(self, config: CMCGSConfig, rule: NoiseRule | None, decision: Decision) -> None:
+        self._config, self._rule, self._random = config, rule, decision.random
+        self._layout = decision.problem.layout
+        # Beside a fused rollout, drawing for each iteration would be most of the launches.
+        plain = config.has_white_noise and not rule and not config.time_limit
+        self._undrawn = depths(config) if plain and decision.problem.backend.fused else []
+        self._drawn: list[Noise] = []
+
+    def drawn_ahead(self, graph: Graph) -> Noise | None:
+        """Take the next iteration's noise from a draw for many, if this decision makes those."""
+        if self._undrawn and not self._drawn:
+            width = search_width(self._config)
+            self._drawn = draw_ahead(self._random, graph, self._config, self._undrawn, width)
+            del self._undrawn[: len(self._drawn)]
+        return self._drawn.pop(0) if self._drawn else None
+
+    def for_iteration(
+        self, graph: Graph, size: Size, drawn: Noise | None, cautious: Tensor | None
+    ) -> Noise:
+        """Draw the noise unless it was drawn ahead, and adjust it to each root.
+
+        The first trajectory of a `cautious` root gets none, so that it tries the mean itself.
+        """
+        config = self._config
+        noise = drawn or draw(self._random, graph, config, size.layers, size.width, self._rule)
+        normal = unscaled = with_mean_first(noise.normal, cautious)
+        if config.noise_factor != 1 or config.adaptive_noise:
+            normal = unscaled * graph.learned.noise[:, None, None]
+            for columns in self._layout.choices if self._layout else ():
+                normal[..., columns] = unscaled[..., columns]  # discrete parts are drawn from these
+        return noise._replace(normal=normal)
+
+
 def draw(
-    random: Random, graph: Graph, config: CMCGSConfig, layers: int, width: int, rule: Any = None
+    random: Random,
+    graph: Graph,
+    config: CMCGSConfig,
+    layers: int,
+    width: int,
+    rule: NoiseRule | None = None,
 ) -> Noise:
-    """Without a `rule`, the noise is `rules.white_noise`."""
+    """Draw one iteration's noise. Without a `rule`, that of the actions is normal."""
     roots, _, nodes, actions = graph.nodes.action_mean.shape
     shape = (layers + config.rollout_length, roots, width, actions)
     if rule or not config.has_white_noise:  # one sequence, from the root to the rollout's end
-        own: Any = random.paired if config.paired_noise else random.normal
-        white = _checked(rule(shape, random.generator), shape, graph) if rule else own(*shape)
+        if rule:
+            white = _validate_noise(rule(shape, random.generator), shape, graph)
+        else:
+            white = random.paired(*shape) if config.paired_noise else random.normal(*shape)
         normal = random.colour(config.noise_exponent, white)
         normal, uniform = normal[:layers], torch.erf(normal / 2**0.5)
     else:
@@ -55,45 +106,35 @@ def draw(
     )
 
 
-def scaled(normal: Tensor, factors: Tensor, layout: Any) -> Tensor:
-    """Times each root's factor [B], but for the columns from which choices are drawn."""
-    found = normal * factors[:, None, None]
-    for columns in layout.choices if layout else ():
-        found[..., columns] = normal[..., columns]
-    return found
-
-
-def _centred(uniform: Tensor) -> Tensor:
-    return torch.rsub(uniform, -1, alpha=-2)  # 2 × uniform - 1, in one launch
-
-
-def _checked(noise: Any, shape: tuple[int, ...], graph: Graph) -> Tensor:
-    if not isinstance(noise, Tensor) or noise.shape != shape:
-        raise ValueError(f"noise returned {describe(noise)}; expected a tensor {list(shape)}")
-    return noise.to(graph.slot_ties.device, torch.float32).contiguous()
-
-
 def draw_ahead(
     random: Random, graph: Graph, config: CMCGSConfig, depths: list[int], width: int
-) -> Iterator[Noise]:
-    """White noise as `draw` gives it, for iterations of these depths, many in the same launches."""
+) -> list[Noise]:
+    """Draw white noise in a few launches, for as many iterations of these depths as fit."""
     roots, _, nodes, actions = graph.nodes.action_mean.shape
     most, rows, slots = max(depths), (roots, width), config.buffer_size
     steps = most + config.rollout_length
     shapes = ((steps, *rows, actions), rows, (most, *rows), (most, *rows, nodes), (slots,))
     # Triton would compile a kernel anew for each tensor that begins at an odd address.
     sizes = [-(-math.prod(shape) // _ALIGNED) * _ALIGNED for shape in shapes]
-    at_once = max(1, _MOST_AHEAD // (sizes[0] + sum(sizes)))
-    for first in range(0, len(depths), at_once):
-        some = depths[first : first + at_once]
-        normal = random.normal(len(some), sizes[0])
-        uniform, coin, pick, node_ties, order = random.uniform(len(some), sum(sizes)).split(
-            sizes, 1
-        )
-        drawn = (normal, _centred(uniform), coin >= config.epsilon, coin < config.policy_share)
-        parts = (*drawn, pick, node_ties, order[:, :slots].argsort(dim=1))
-        for index, depth in enumerate(some):
-            lengths = (depth, depth + config.rollout_length, roots, roots, depth, depth, slots)
-            forms = (shapes[0], shapes[0], rows, rows, *shapes[2:])
-            own = zip(parts, forms, lengths, strict=True)
-            yield Noise(*(x[index, : math.prod(form)].view(form)[:n] for x, form, n in own))
+    depths = depths[: max(1, _MOST_AHEAD // (sizes[0] + sum(sizes)))]
+
+    normal, uniforms = random.normal(len(depths), sizes[0]), random.uniform(len(depths), sum(sizes))
+    uniform, coin, pick, node_ties, order = uniforms.split(sizes, 1)
+    drawn = (normal, _centred(uniform), coin >= config.epsilon, coin < config.policy_share)
+    parts = (*drawn, pick, node_ties, order[:, :slots].argsort(dim=1))
+    forms, noises = (shapes[0], shapes[0], rows, rows, *shapes[2:]), []
+    for index, depth in enumerate(depths):
+        lengths = (depth, depth + config.rollout_length, roots, roots, depth, depth, slots)
+        fields = zip(parts, forms, lengths, strict=True)
+        noises.append(Noise(*(x[index, : math.prod(form)].view(form)[:n] for x, form, n in fields)))
+    return noises
+
+
+def _centred(uniform: Tensor) -> Tensor:
+    return torch.rsub(uniform, -1, alpha=-2)  # 2 × uniform - 1, in one launch
+
+
+def _validate_noise(noise: object, shape: tuple[int, ...], graph: Graph) -> Tensor:
+    if not isinstance(noise, Tensor) or noise.shape != shape:
+        raise ValueError(f"noise returned {describe(noise)}; expected a tensor {list(shape)}")
+    return noise.to(graph.slot_ties.device, torch.float32).contiguous()

@@ -8,8 +8,8 @@ from torch import Tensor
 from cmcgs_torch.core.actions import ActionSpace
 from cmcgs_torch.core.states import map_state
 from cmcgs_torch.search.config import CMCGSConfig
-from cmcgs_torch.search.fit import ranking, tied
 from cmcgs_torch.search.graph import Graph, Samples
+from cmcgs_torch.search.phases.refit import ranking, tied
 
 _MOST_FOLLOWED = 64
 _BRANCH_WIDTH = 2  # in distances that hold a quarter of the trajectories
@@ -17,24 +17,36 @@ _BRANCH_WIDTH = 2  # in distances that hold a quarter of the trajectories
 
 @dataclass(frozen=True)
 class GraphView:
-    """B roots, L layers, K nodes, S slots. Node k exists where k < `num_nodes`."""
+    """The graph at the end of a decision: B roots, L layers, K nodes and S slots for samples.
 
-    num_nodes: Tensor  # [B, L]; 0 in a layer that holds no sample
-    counts: Tensor  # [B, L, K] samples
-    state_mean: Tensor  # [B, L, K, F]
-    state_std: Tensor  # [B, L, K, F]
-    action_mean: Tensor  # [B, L, K, A] in the model's units; it may lie outside the bounds
-    action_std: Tensor  # [B, L, K, A]
-    sample_node: Tensor  # [B, L, S]; -1 in an empty slot
-    sample_features: Tensor  # [B, L, S, F]
-    sample_actions: Tensor  # [B, L, S, A] before clipping
-    sample_returns: Tensor  # [B, L, S]
-    sample_trajectory: Tensor  # [B, L, S]: equal for the samples of one trajectory
+    Attributes:
+        num_nodes: [B, L]. Node k exists if k is below it. It is 0 in a layer without samples.
+        counts: [B, L, K], each node's samples.
+        state_mean, state_std: [B, L, K, F], of each node's features.
+        action_mean, action_std: [B, L, K, A], of its policy. The mean may lie outside the bounds.
+        sample_node: [B, L, S], the node of each sample, and -1 in an empty slot.
+        sample_features: [B, L, S, F].
+        sample_actions: [B, L, S, A], before clipping.
+        sample_returns: [B, L, S].
+        sample_trajectory: [B, L, S], a number that is equal for the samples of one trajectory.
+    """
+
+    num_nodes: Tensor
+    counts: Tensor
+    state_mean: Tensor
+    state_std: Tensor
+    action_mean: Tensor
+    action_std: Tensor
+    sample_node: Tensor
+    sample_features: Tensor
+    sample_actions: Tensor
+    sample_returns: Tensor
+    sample_trajectory: Tensor
 
 
 def final_plan(config: CMCGSConfig, graph: Graph) -> tuple[Tensor, Tensor]:
-    """A sequence [B, L, A] that begins with the action to play, and the returns behind it."""
-    found = graph.best.returns.isfinite()
+    """Choose a sequence [B, L, A] from the action to play on, and give its expected return."""
+    has_best = graph.best.returns.isfinite()
     sequence, expected = graph.best.actions, graph.best.returns
     if config.final_action == "mean_top":
         root = Samples(*(part[:, :1] for part in graph.samples))
@@ -46,16 +58,16 @@ def final_plan(config: CMCGSConfig, graph: Graph) -> tuple[Tensor, Tensor]:
         share = chosen.to(returns.dtype) / chosen.sum(1, keepdim=True)
         actions = root.actions[:, 0].take_along_dim(slots[..., None], dim=1)
         action = (share[..., None] * actions).sum(1, keepdim=True)
-        expected = (share * returns.where(stored, 0)).sum(1).where(found, -torch.inf)
+        expected = (share * returns.where(stored, 0)).sum(1).where(has_best, -torch.inf)
         most = min(config.num_top, _MOST_FOLLOWED)
         later = _follow(graph, slots[:, :most], stored[:, :most])
         sequence = torch.cat([action, later[:, 1:]], dim=1)
     # Where time ran out at once, the policies are all there is.
-    return sequence.where(found[:, None, None], graph.nodes.action_mean[:, :, 0]), expected
+    return sequence.where(has_best[:, None, None], graph.nodes.action_mean[:, :, 0]), expected
 
 
 def _follow(graph: Graph, slots: Tensor, stored: Tensor) -> Tensor:
-    """[B, L, A]: the mean along one branch, of the trajectories in the root's best `slots` [B, M].
+    """Average the trajectories in the root's best `slots` [B, M] along one branch, as [B, L, A].
 
     One trajectory alone carries all its noise, and the mean of all could lie between two branches.
     So this finds the one with the closest neighbours, by the states on their ways through the
@@ -82,7 +94,7 @@ def _follow(graph: Graph, slots: Tensor, stored: Tensor) -> Tensor:
 
 
 def _first(mask: Tensor) -> Tensor:
-    """The first true place along the last axis, or else the last place.
+    """Find the first true place along the last axis, or else the last place.
 
     It is no `argmax`: compiled by torch 2.11 for CUDA, that casts its index to the mask's dtype.
     """
@@ -91,7 +103,7 @@ def _first(mask: Tensor) -> Tensor:
 
 
 def view(graph: Graph, space: ActionSpace, depth: int) -> GraphView:
-    """Of the first `depth` layers."""
+    """Show the first `depth` layers to the caller, in the model's units."""
     samples, nodes, layers = graph[:3]
     if depth < nodes.counts.shape[1]:
         samples, nodes, layers = map_state(lambda part: part[:, :depth], graph[:3])

@@ -1,4 +1,4 @@
-"""Linear layers for the step's kernel, on a tile of rows. Twins: `Dense` and `Int8Dense`.
+"""Linear layers for the step's kernel, on a tile of rows. KernelChecker: `Dense` and `Int8Dense`.
 
 A layer is cut into panels of `LANES` outputs. Four rows meet one panel in registers.
 """

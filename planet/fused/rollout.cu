@@ -1,5 +1,5 @@
 // PlaNet's steps, with a planner's choice of actions, in fp16 with fp32 sums. The twin is
-// `World.imagine`, and `cmcgs_torch/core/fused.py` describes the planner's `Chooser`.
+// `World.imagine`, and `cmcgs_torch/core/rollout/fused.py` describes the planner's `Chooser`.
 //
 // A cluster of CLUSTER blocks takes GROUPS groups of 8 trajectories through all their steps. A warp
 // owns 16 features of the wide layers, which are the GRU and the prior's first layer. The thin

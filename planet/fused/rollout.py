@@ -1,4 +1,4 @@
-"""Whole trajectories at once on a GPU, for the protocol in `cmcgs_torch/core/fused.py`.
+"""Whole trajectories at once on a GPU, for the protocol in `cmcgs_torch/core/rollout/fused.py`.
 
 The twin of both backends is `World.imagine`, step by step.
 """

@@ -15,7 +15,6 @@ from cmcgs_torch.bench import (
     decision,
     episode,
     pendulum,
-    pendulum_model,
     physics,
     scaling,
     stand_in,
@@ -27,10 +26,10 @@ from planet.networks import Reward
 
 
 def test_contenders_take_turns_and_the_warm_up_is_dropped(monkeypatch):
-    order, clock = [], iter([90, 80, 2, 1, 1, 6, 12, 3])
+    order, clock = [], iter([70, 60, 90, 80, 2, 1, 1, 6, 12, 3])
     monkeypatch.setattr(timing, "seconds", lambda contender: contender() or next(clock))
     times = timing.interleave({name: lambda name=name: order.append(name) for name in "ab"}, 3)
-    assert "".join(order) == "baabbaab"
+    assert "".join(order) == "abbaabbaab"
     row = timing.ratio(times, "a", "b")
     assert (row["seconds"], row["ratio"], row["range"]) == (6, 4, [2, 6])
 
@@ -59,7 +58,6 @@ def test_the_command_prints_and_stores_every_part(cli, weights, device, monkeypa
     monkeypatch.setattr(scaling, "cases", lambda budget: {"8 roots": cases(budget)["8 roots"]})
     monkeypatch.setattr(physics, "_TASKS", ("walker2d.xml",))
     monkeypatch.setattr(pendulum, "_MORE_ROUNDS", 1)
-    monkeypatch.setattr(pendulum, "RELEASES", pendulum.RELEASES[:1])  # which compiles no kernels
     monkeypatch.setattr(stand_in, "inductor_kernels", lambda *_: 1)  # `test_capture.py` runs that
     left_out = (
         {"start"} if find_spec("glfw") else {"start", "mujoco"}
@@ -127,7 +125,7 @@ def test_mujocos_own_rollout_makes_the_steps_of_the_decision(monkeypatch):
 def test_the_pendulum_is_gymnasiums():
     env, action = gymnasium.make("Pendulum-v1").unwrapped, torch.tensor([[1.5]])
     env.reset(seed=3)
-    state, reward = pendulum_model.model(torch.tensor(env.state)[None], action)
+    state, reward = pendulum.model(torch.tensor(env.state)[None], action)
     assert reward.item() == pytest.approx(env.step(action[0].numpy())[1])
     assert state[0].tolist() == pytest.approx(env.state)
 

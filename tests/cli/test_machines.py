@@ -47,7 +47,7 @@ torch.optim.Adam([torch.ones(1, requires_grad=True)]).step()""",
         """
 from dm_control import suite
 suite.load("cartpole", "balance").physics.render(8, 8)
-from cmcgs_torch.core.cuda.accelerator import compile_region
+from cmcgs_torch.core.runtime.accelerator import compile_region
 import torch
 compile_region(torch.sin, "eager")(torch.ones(1))
 import triton""",

@@ -57,7 +57,7 @@ def test_workers_compile_at_once_outside_their_time_and_an_edit_is_noticed(insta
     vectors = install / "cmcgs_jit/vectors.py"
     old = "lambda b, value: b.bitcast(value, ir.IntType(x.bitwidth))"
     vectors.write_text(vectors.read_text().replace(old, "lambda b, value: _I32(0)"))
-    code = "import cmcgs_torch.core.rollout_stats_cpu as t\n"
+    code = "import cmcgs_torch.core.rollout.stats_cpu as t\n"
     code += "print(t._all_finite(t.np.float32(['nan'])))"
     assert finish(start(code, cwd=install))[0] == "True"
 
@@ -90,7 +90,10 @@ def test_the_switch_takes_ordinary_words_and_no_others(monkeypatch):
     for word, on in {"0": False, "Off": False, " false": False, "1": True, "": True}.items():
         monkeypatch.setenv("CMCGS_KERNELS", word)
         assert (
-            planner._load_kernels(planner._bounds.space(torch.float32, torch.device("cpu"))) == on
+            bool(
+                planner._backend(planner._bounds.space(torch.float32, torch.device("cpu"))).kernels
+            )
+            == on
         )
     monkeypatch.setenv("CMCGS_KERNELS", "numba")
     with pytest.raises(ValueError, match="CMCGS_KERNELS is 'numba'"):

@@ -5,6 +5,7 @@ import pickle
 from contextlib import nullcontext
 from pathlib import Path
 from pkgutil import resolve_name
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -16,8 +17,10 @@ from torch.distributions import Categorical, Normal, TanhTransform, TransformedD
 import planet
 from cmcgs_torch import CEM, CMCGS, MCTSPW, MPPI, CEMConfig, CMCGSConfig, MPPIConfig, Particles
 from cmcgs_torch.bench.stand_in import as_on_a_gpu
-from cmcgs_torch.core import deadline, guard, weights, weights_cpu
+from cmcgs_torch.core import deadline, weights, weights_cpu
 from cmcgs_torch.core.constraints import ranked
+from cmcgs_torch.core.rollout import safe_action as guard
+from cmcgs_torch.core.runtime import checker
 from cmcgs_torch.core.weights import standardised
 from cmcgs_torch.experiments.grid.planners import PLANNERS, make_config
 
@@ -339,6 +342,7 @@ def test_the_margin_follows_the_jitter(name, monkeypatch):
             return state, action[:, 0]
 
         monkeypatch.setattr(deadline, "now", lambda: time[0])
+        monkeypatch.setattr(checker, "time", SimpleNamespace(perf_counter=deadline.now))
         config = make_config(name, "planet", {"time_limit": 0.02, "horizon": 4, "max_depth": 4})
         planner = resolve_name(PLANNERS[name].planner)(model, [-1], [1], config=config, seed=0)
         planner.warm_up(torch.zeros(1))
@@ -425,7 +429,7 @@ def test_the_guards_quick_look_passes_only_what_its_judgement_would():
     for spread in torch.logspace(-2, 2, 60):
         returns, first = torch.randn(2, 2, 50, generator=generator)
         length = torch.randint(1, 300, (2, 50), generator=generator)
-        tried = guard.Tried(None, returns, length, spread * first)
+        tried = guard.Candidates(None, returns, length, spread * first)
         looks.append(guard._all_alike(tried))
         assert not (looks[-1] and guard._judged(tried, False)[1].any())
     assert 15 < sum(looks) < 45

@@ -110,5 +110,5 @@ def test_replays_follow_the_budget_the_start_and_the_trace(kind, config, model):
 
     with as_on_a_gpu(lambda *_: 1), pytest.MonkeyPatch.context() as patch:
         replayed = calls(True)
-        patch.setattr("cmcgs_torch.core.cuda.graphs.serves", lambda device: False)
+        patch.setattr("cmcgs_torch.core.runtime.graphs.serves", lambda device: False)
         torch.testing.assert_close(replayed, calls(True), equal_nan=True)

@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from cmcgs_torch.core.cuda import trial
+from cmcgs_torch.core.runtime import trial
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -8,8 +8,8 @@ import torch
 
 from cmcgs_jit import gpu
 from cmcgs_jit.cuda.program import Kernel, Program
-from cmcgs_torch.core.cuda.contest import Contest
-from cmcgs_torch.core.cuda.twins import Pair
+from cmcgs_torch.core.runtime.agreement import Pair
+from cmcgs_torch.core.runtime.contest import Contest
 
 KINDS = ("right", "slow", "hangs", "crashes", "wrong", "deadlocks")
 
@@ -29,9 +29,7 @@ def contest(*names, count=20, log=os.devnull):
     return Contest("doubling", variants, None, ("doubling:case", Sizes(count), str(log)), {})
 
 
-def case(keywords, device, sizes, log):
-    variant = keywords["variants"]["doubling"]
-
+def case(checker, variant, device, sizes, log):
     def double(x):
         gpu.launch(Kernel(variant.program, "twice"), 1, x, y := x.clone(), len(x), kind)
         return y
@@ -40,4 +38,4 @@ def case(keywords, device, sizes, log):
         print(variant.name, os.getpid(), file=file)
     kind = KINDS.index(variant.name) if variant.name in KINDS else 0
     numbers = torch.arange(float(sizes.count), device=device)
-    keywords["twins"].kernel(Pair("doubling", double, lambda x: 2 * x), numbers)
+    checker.kernel(Pair("doubling", double, lambda x: 2 * x), numbers)

@@ -9,9 +9,9 @@ import torch
 from cmcgs_jit import gpu
 from cmcgs_jit.cuda import emulation
 from cmcgs_torch import CMCGS
-from cmcgs_torch.core.cuda import trial, twins
-from cmcgs_torch.core.cuda.contest import Contest
-from cmcgs_torch.core.cuda.undo import Undo
+from cmcgs_torch.core.runtime import agreement, checker, trial
+from cmcgs_torch.core.runtime.contest import Contest
+from cmcgs_torch.core.runtime.undo import Undo
 from cmcgs_torch.core.states import leaves, map_state
 
 SHARED_KB = {75: 64, 80: 163, 86: 99, 89: 99, 90: 227, 100: 227, 120: 99}  # that a block may have
@@ -70,7 +70,7 @@ def examined(contest, variant, device, seeds=range(4)):
     """Hold a variant to torch as its trial does, but in this process. Returns its result."""
     results = []
 
-    class Examiner(twins.Twins):
+    class Examiner(checker.KernelChecker):
         def kernel(self, pair, *arguments):
             def undone():
                 with (undo := Undo()).watching():
@@ -78,12 +78,11 @@ def examined(contest, variant, device, seeds=range(4)):
                 undo.undo()
                 return result
 
-            twins.check(pair._replace(**contest.stricter), arguments, watch=True)
+            agreement.check(pair._replace(**contest.stricter), arguments, watch=True)
             results.append(in_every_order(undone, seeds))
             return results[0]
 
     function, *arguments = contest.case
-    keywords = {"twins": Examiner(), "variants": {contest.name: variant}}
     with torch.no_grad():
-        resolve_name(function)(keywords, device, *arguments)
+        resolve_name(function)(Examiner(), variant, device, *arguments)
     return results[0]

@@ -12,11 +12,11 @@ from cmcgs_jit.cuda import emulation
 from cmcgs_torch import CMCGS, CMCGSConfig
 from cmcgs_torch.clustering import merging
 from cmcgs_torch.core.actions import Bounds
-from cmcgs_torch.core.cuda.twins import Twins
+from cmcgs_torch.core.runtime.checker import KernelChecker
 from cmcgs_torch.core.states import leaves
-from cmcgs_torch.search import contests, kernels_cuda, trial_cases
 from cmcgs_torch.search.graph import empty_graph
-from cmcgs_torch.search.kernel_params import KernelParams
+from cmcgs_torch.search.kernels.cuda import contests, launch, trial_cases
+from cmcgs_torch.search.kernels.params import KernelParams
 
 pytestmark = pytest.mark.filterwarnings("error:could not")
 
@@ -85,7 +85,7 @@ def test_whole_decisions_equal_the_torch_search(model, settings, options, device
         config = CMCGSConfig(**SMALL | settings)
         return CMCGS(model, [-1, -2], [1, 1], config=config, seed=0, **options)
 
-    monkeypatch.setattr(Twins, "_is_due", lambda *_: True)
+    monkeypatch.setattr(KernelChecker, "_is_due", lambda *_, **__: True)
     found, expected, checked = both(make, STATE.to(device))
     assert checked == {"backup", "widening", "refit", "deepening"}
     torch.testing.assert_close(leaves(found), leaves(expected), atol=1e-3, rtol=1e-3)
@@ -108,7 +108,7 @@ def ward(device, points, wanted, slots=None, blocks=7):
         graph.layers.num_nodes[0, 2] = wanted - 1
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(gpu, "card", lambda _: card(90)._replace(multiprocessors=blocks))
-            return kernels_cuda.widen(program, KernelParams.of(config), graph, None)
+            return launch.widen(program, KernelParams.of(config), graph, None)
 
     graph = in_every_order(run, seeds=(1, 2))
     assert graph.layers.num_nodes.tolist() == [[1, 2, wanted]]
@@ -171,7 +171,7 @@ def test_ward_keeps_its_centres_outside_a_small_shared_memory(device, monkeypatc
 
 
 def test_states_on_a_grid_keep_the_kernel_though_their_merges_tie(device, monkeypatch):
-    monkeypatch.setattr(Twins, "_is_due", lambda *_: True)
+    monkeypatch.setattr(KernelChecker, "_is_due", lambda *_, **__: True)
     config = CMCGSConfig(**SMALL)
     grid = lambda x: 0.3 * (2 * x).round()  # noqa: E731
     planner = CMCGS(drift, [-1, -2], [1, 1], config=config, features=grid, seed=0)
@@ -181,17 +181,19 @@ def test_states_on_a_grid_keep_the_kernel_though_their_merges_tie(device, monkey
 
 @pytest.mark.parametrize(("layers", "refused"), [(1, False), (3, True)])
 def test_a_near_tie_does_not_cost_the_kernel_but_a_fault_does(layers, refused, device, monkeypatch):
-    def widen(*given, real=kernels_cuda.widen):
+    def widen(*given, real=launch.widen):
         graph = real(*given)
         graph.samples.node[:layers, 1, 0] += 1
         return graph
 
     contest = listed(device, 2, 2)["widening"]
-    keywords = {"twins": Twins(), "variants": {"widening": contest.variants[0]}}
-    monkeypatch.setattr(kernels_cuda, "widen", widen)
-    monkeypatch.setattr(Twins, "refuse", lambda twins, name, *_: twins.refused.update({name: ""}))
-    trial_cases.widening(keywords, device, contest.case[1]._replace(roots=3))
-    assert bool(keywords["twins"].refused) == refused
+    checker = KernelChecker()
+    monkeypatch.setattr(launch, "widen", widen)
+    monkeypatch.setattr(
+        KernelChecker, "refuse", lambda checker, name, *_: checker.refused.update({name: ""})
+    )
+    trial_cases.widening(checker, contest.variants[0], device, contest.case[1]._replace(roots=3))
+    assert bool(checker.refused) == refused
 
 
 @pytest.mark.parametrize(

@@ -25,14 +25,14 @@ def test_a_decision_on_the_cheetah_agrees_with_torch(source, budget, device, req
         root = world.observe(None, None, env.reset(seed=0)[0][None])
     config = CMCGSConfig(budget=budget, expansion_threshold=max(16, budget // 240), max_nodes=10)
     planner = planner_on(world, CMCGS, config)
-    twins = planner._accelerator().twins
-    twins.thorough = True
+    checker = planner._runtime().checker
+    checker.thorough = True
     plan = planner.plan(root)
 
     assert plan.graph.num_nodes.max() > 1
-    assert all(x.startswith("CUDA C++") for x in planner.kernels.values())
-    assert twins.checks["rollout"] == twins.checks["backup"] == twins.checks["refit"] >= 10
-    errors = dict(twins.errors)
+    assert {x.partition(",")[0] for x in planner.kernels.values()} == {"CUDA C++", "as the rollout"}
+    assert checker.checks["rollout"] == checker.checks["backup"] == checker.checks["refit"] >= 10
+    errors = dict(checker.errors)
     assert 0 < errors.pop("rollout") < 5e-3  # fp16 against float32
     assert errors.keys() == {"backup", "widening", "refit", "deepening"}
     assert max(errors.values()) < 1e-5

@@ -8,7 +8,8 @@ from harness import contests_of, examined, planner_on
 import planet
 from cmcgs_jit import gpu
 from cmcgs_torch import CEM, CMCGS, ICEM, MPPI, CEMConfig, CMCGSConfig, ICEMConfig, MPPIConfig
-from cmcgs_torch.core.cuda.twins import Disagreement, Twins
+from cmcgs_torch.core.runtime.agreement import Disagreement
+from cmcgs_torch.core.runtime.checker import KernelChecker
 from cmcgs_torch.core.states import leaves
 from planet.fused import cuda_weights
 
@@ -91,12 +92,12 @@ def test_a_trial_notices_one_wrong_tile_of_any_weights(part, device, monkeypatch
     ("kind", "config"), [(CEM, CEMConfig), (ICEM, ICEMConfig), (MPPI, MPPIConfig)]
 )
 def test_the_baselines_get_it(kind, config, device, monkeypatch):
-    monkeypatch.setattr(Twins, "_is_due", lambda *_: True)
+    monkeypatch.setattr(KernelChecker, "_is_due", lambda *_, **__: True)
     world = planet.World(networks(), device=device, seed=0)
     planner = planner_on(world, kind, config(budget=70, horizon=2, iterations=2))
     plan = planner.plan(roots_of(world, 2))
     assert planner.kernels["rollout"].startswith("CUDA C++")
-    assert planner._accelerator().twins.checks["rollout"] == 2
+    assert planner._runtime().checker.checks["rollout"] == 2
     assert plan.model_rows.tolist() == plan.model_steps.tolist()
 
 

@@ -23,9 +23,11 @@ from cmcgs_torch.bench.counting import Counter
 from cmcgs_torch.bench.setup import Setup
 from cmcgs_torch.bench.stand_in import as_on_a_gpu
 from cmcgs_torch.clustering import merging_cuda, ward
-from cmcgs_torch.core.cuda import accelerator, graphs, twins
-from cmcgs_torch.core.cuda.capture_check import CaptureCheck, Uncapturable
+from cmcgs_torch.core.deadline import Clock
+from cmcgs_torch.core.episode import EpisodeState
 from cmcgs_torch.core.problem import Problem
+from cmcgs_torch.core.runtime import accelerator, checker, graphs
+from cmcgs_torch.core.runtime.capture_check import CaptureCheck, Uncapturable
 from cmcgs_torch.core.states import leaves
 from cmcgs_torch.envs import NavigationEnv, ReacherEnv, ToyEnv
 from cmcgs_torch.experiments.grid.planners import PLANNERS, make_config
@@ -53,6 +55,10 @@ def make(model, name="cmcgs", size=2, heads=None, **overrides):
     config = make_config(name, "planet", base | {"compile": True} | overrides)
     planner = resolve_name(PLANNERS[name].planner)
     return planner(model, [-1] * size, [1] * size, config=config, seed=0, **heads or {})
+
+
+def accelerator_of(planner):
+    return planner._runtime().accelerator(planner.config.budget)
 
 
 def episode(planner, state=STATE):
@@ -83,7 +89,7 @@ def test_replayed_decisions_equal_those_that_run_as_they_are(name, model, gpu, m
     )
     planner = make(model, name, heads=heads)
     replayed = episode(planner)
-    assert planner._accelerator()._graphs
+    assert accelerator_of(planner)._graphs
     monkeypatch.setattr(graphs, "serves", lambda device: False)
     torch.testing.assert_close(replayed, episode(make(model, name, heads=heads)), atol=0, rtol=0)
 
@@ -133,8 +139,8 @@ def test_a_fused_rollout_with_heads_replays_as_it_runs(name, time_limit, gpu):
         heads |= {"features": world.features} if name == "cmcgs-fast" else {}
         planner = make(world.imagine, name, 1, heads, compile=compile, time_limit=time_limit)
         found = [planner.plan(world.initial(2)) for _ in range(3)]
-        assert planner._fused_rollout()
-        assert bool(planner._accelerator()._graphs) == compile
+        assert planner._fused_rollout(world.policy)
+        assert bool(accelerator_of(planner)._graphs) == compile
         return leaves(found)
 
     torch.testing.assert_close(plans(True), plans(False))
@@ -195,7 +201,7 @@ def test_a_replay_that_differs_is_noticed(gpu):
     with pytest.warns(RuntimeWarning, match="a replay differs") as said:
         episode(planner)
     assert len(said) == 1
-    assert not planner._accelerator()._graphs
+    assert not accelerator_of(planner)._graphs
 
 
 def test_a_failed_capture_is_said_once_and_changes_no_result(gpu, monkeypatch):
@@ -239,7 +245,7 @@ def test_a_capture_counts_neither_as_a_decisions_time_nor_against_its_limit(gpu,
     monkeypatch.setattr(accelerator.Accelerator, "_capture", slowly)
     for name in ("core.deadline.now", "experiments.play.episodes.now"):
         monkeypatch.setattr(f"cmcgs_torch.{name}", lambda: clock[0])
-    monkeypatch.setattr(twins, "time", mock.Mock(perf_counter=lambda: clock[0]))
+    monkeypatch.setattr(checker, "time", mock.Mock(perf_counter=lambda: clock[0]))
     plan, seconds = timed(make(drift, time_limit=1), STATE)
     assert (seconds, plan.model_steps[0]) == (0, make(drift).plan(STATE).model_steps[0])
     assert clock[0] > 200
@@ -277,9 +283,8 @@ def test_a_whole_decision_traces_on_fake_cuda_tensors(name, monkeypatch):
 
     def decide(state):
         problem = Problem(drift, planner._bounds.space(state.dtype, meta), num_roots=2)
-        planner._clock.start(None, drift, 2, meta)
-        given = cmcgs_torch.core.planner.Decision(problem, state, source, planner._clock)
-        return leaves(planner._search(given, None, {}, True))
+        given = cmcgs_torch.Decision(problem, state, source, Clock())
+        return leaves(planner._search(given, EpisodeState(), True))
 
     traced = make_fx(decide)(STATE.to(meta))
     for node in traced.graph.nodes:
@@ -309,7 +314,7 @@ def test_each_region_is_traced_once_for_all_depths(monkeypatch):
     planner, eager = make(model), make(model, compile=False)
     for _ in range(2):
         assert torch.equal(planner({"x": STATE}), eager({"x": STATE}))
-    assert len(traced) == len(planner._accelerator()._regions) <= 8
+    assert len(traced) == len(accelerator_of(planner)._regions) <= 8
 
 
 @pytest.mark.slow
@@ -347,7 +352,7 @@ def test_on_a_gpu_every_depth_replays_as_it_runs(name, model, monkeypatch):
     deep = {"budget": 2000, "max_depth": 10} if name == "cmcgs" else {}
     planner = make(model, name, **deep)
     replayed = episode(planner, STATE.cuda())
-    assert planner._accelerator()._graphs
+    assert accelerator_of(planner)._graphs
     assert ward.prepare_ward(torch.device("cuda"))
     # The reference keeps the compiled regions, whose rounding a chaotic model would magnify.
     monkeypatch.setattr(accelerator.Accelerator, "replay", lambda _, __, f, *x, **___: f(*x))

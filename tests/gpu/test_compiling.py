@@ -60,7 +60,7 @@ def search(world, config, **heads):
 @pytest.mark.parametrize("generation", [90])
 def test_the_kernels_of_a_default_decision_compile(compiled):
     search(planet.load("cheetah-run"), CMCGSConfig(budget=7000, num_trajectories=400))
-    assert set(compiled) == {"roll_out", "store", "mark_due", "apply_clusters", "refit", "deepen"}
+    assert set(compiled) == {"roll_out", "backup", "mark_due", "apply_clusters", "refit", "deepen"}
     assert "wgmma" in compiled["roll_out"].asm["ptx"]
     assert all(word in compiled["apply_clusters"].asm["ptx"] for word in ("acquire", "release"))
 

@@ -17,14 +17,16 @@ from cmcgs_jit import gpu
 from cmcgs_torch import CEM, CMCGS, CEMConfig, CMCGSConfig
 from cmcgs_torch.bench import stand_in
 from cmcgs_torch.bench.counting import Counter
-from cmcgs_torch.core import fused
-from cmcgs_torch.core.cuda import accelerator, graphs
-from cmcgs_torch.core.cuda.capture_check import CaptureCheck, Uncapturable
-from cmcgs_torch.core.cuda.twins import Pair, Twins
 from cmcgs_torch.core.noise import Random
+from cmcgs_torch.core.rollout import fused
+from cmcgs_torch.core.runtime import accelerator, graphs
+from cmcgs_torch.core.runtime.agreement import Pair
+from cmcgs_torch.core.runtime.capture_check import CaptureCheck, Uncapturable
+from cmcgs_torch.core.runtime.checker import KernelChecker
 from cmcgs_torch.core.states import leaves, map_state
-from cmcgs_torch.search import kernels_cuda, noise
+from cmcgs_torch.search import noise
 from cmcgs_torch.search.graph import empty_graph
+from cmcgs_torch.search.kernels.cuda import launch
 from planet.networks import Networks
 
 pytestmark = pytest.mark.filterwarnings("error:could not")
@@ -32,7 +34,7 @@ pytestmark = pytest.mark.filterwarnings("error:could not")
 SHORT = {"budget": 240, "num_trajectories": 20, "buffer_size": 40, "expansion_threshold": 10}
 SHORT |= {"initial_depth": 2, "max_depth": 4, "rollout_length": 1}
 STATE = torch.tensor([[0.1, -0.3], [1.2, 0.4]])
-_kernel = Twins.kernel
+_kernel = KernelChecker.kernel
 
 
 def plans(model=drift, state=STATE, compile=False, **options):
@@ -45,7 +47,7 @@ def off(result):
     return map_state(lambda x: x * 1.01 if x.is_floating_point() else x, result)
 
 
-@pytest.mark.parametrize("region", ["_whole_step", "choose", "store", "apply_clusters", "refit"])
+@pytest.mark.parametrize("region", ["_whole_step", "choose", "backup", "apply_clusters", "refit"])
 def test_a_wrong_region_is_caught(region, monkeypatch):
     def compile_region(function):
         wrong = getattr(function, "func", function).__name__ == region
@@ -59,24 +61,24 @@ def test_a_wrong_region_is_caught(region, monkeypatch):
 
 
 def test_a_fault_that_the_first_call_hides_is_caught_and_a_later_decision_is_not_checked():
-    twins, calls = Twins(), []
+    checker, calls = KernelChecker(), []
     pair = Pair("sum", lambda x: x.clamp(max=3), lambda x: calls.append(float(x)) or x)
-    assert [float(twins.kernel(pair, torch.tensor(x / 4))) for x in range(9)][-1] == 2
-    twins.end_decision()
+    assert [float(checker.kernel(pair, torch.tensor(x / 4))) for x in range(9)][-1] == 2
+    checker.end_decision()
     for _ in range(40):
-        twins.kernel(pair, torch.tensor(1.0))
+        checker.kernel(pair, torch.tensor(1.0))
     assert calls == [0, 0.25, 0.75, 1.75]
     with pytest.warns(RuntimeWarning, match="kernel for the sum, so it runs in torch"):
-        assert [int(twins.kernel(pair, torch.tensor([x]))) for x in range(1, 7)] == [*range(1, 7)]
+        assert [int(checker.kernel(pair, torch.tensor([x]))) for x in range(1, 7)] == [*range(1, 7)]
 
 
 def test_a_program_that_allows_tf32_gets_no_false_alarm(request):
     pair, x = Pair("product", lambda x: 1.003 * x, lambda x: x), torch.ones(3)
     with pytest.warns(RuntimeWarning, match="differs"):
-        assert torch.equal(Twins().kernel(pair, x), x)
+        assert torch.equal(KernelChecker().kernel(pair, x), x)
     request.addfinalizer(lambda: torch.set_float32_matmul_precision("highest"))
     torch.set_float32_matmul_precision("high")
-    assert torch.equal(Twins().kernel(pair, x), 1.003 * x)
+    assert torch.equal(KernelChecker().kernel(pair, x), 1.003 * x)
 
 
 def test_checking_a_region_leaves_no_trace_in_a_models_noise_or_state(monkeypatch):
@@ -106,19 +108,19 @@ def test_kernels_that_fail_are_said_once_and_change_no_action(fault, compile, we
         graph.nodes.counts.add_(1)
         return graph
 
-    def kernel(twins, pair, *given):
+    def kernel(checker, pair, *given):
         if pair.name != "refit":
             return stand_in._kernel(counter, pair, *given)
-        return _kernel(twins, pair, *given)
+        return _kernel(checker, pair, *given)
 
     with stand_in.as_on_a_gpu(lambda *_: 1) as counter, monkeypatch.context() as patch:
         expected = on_planet()
         if fault == "wrong":
-            patch.setattr(kernels_cuda, "refit", miscount)
-            patch.setattr(Twins, "kernel", kernel)
+            patch.setattr(launch, "refit", miscount)
+            patch.setattr(KernelChecker, "kernel", kernel)
         else:
             patch.setattr(gpu, "_run", mock.Mock(side_effect=OSError("no C compiler")))
-            patch.setattr(Twins, "kernel", _kernel)
+            patch.setattr(KernelChecker, "kernel", _kernel)
         cause = {"wrong": "refit, .* differs", "missing": "in torch: no C compiler$"}[fault]
         with pytest.warns(RuntimeWarning, match=cause) as said:
             torch.testing.assert_close(on_planet(), expected, atol=0, rtol=0)
@@ -283,7 +285,10 @@ def test_noise_that_is_drawn_ahead_is_as_that_of_one_iteration(monkeypatch):
     planner = CMCGS(drift, [-1] * 3, [1] * 3, config=config)
     space = planner._bounds.space(torch.float32, torch.device("cpu"))
     given = Random(torch.Generator().manual_seed(0)), empty_graph(config, space, 3, 5, 2), config
-    ahead = list(noise.draw_ahead(*given, depths := [2, 3, 4, 4, 4], 333))
+    ahead, depths = [], [2, 3, 4, 4, 4]
+    while len(ahead) < len(depths):
+        ahead += (some := noise.draw_ahead(*given, depths[len(ahead) :], 333))
+        assert len(some) < len(depths)
     for found, depth in zip(ahead, depths, strict=True):
         expected = noise.draw(*given, depth, 333)
         assert sorted(found.slot_ties.tolist()) == [*range(101)]

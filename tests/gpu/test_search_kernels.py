@@ -11,12 +11,13 @@ import planet
 from cmcgs_jit import gpu
 from cmcgs_torch import CEM, CMCGS, ICEM, MPPI, CEMConfig, CMCGSConfig, ICEMConfig, MPPIConfig
 from cmcgs_torch.baselines import shooting
-from cmcgs_torch.core import fused
 from cmcgs_torch.core.actions import Bounds
-from cmcgs_torch.core.cuda.twins import Twins
 from cmcgs_torch.core.problem import Problem
+from cmcgs_torch.core.rollout import fused
+from cmcgs_torch.core.runtime.backend import Backend
+from cmcgs_torch.core.runtime.checker import KernelChecker
 from cmcgs_torch.core.states import leaves
-from cmcgs_torch.search import kernels_cuda
+from cmcgs_torch.search.kernels.cuda import launch
 from planet.fused import triton_launch
 from planet.networks import Networks
 from planet.noise import NormalNoise
@@ -30,7 +31,7 @@ SHORT = {**SMALL, "initial_depth": 2, "max_depth": 3, "rollout_length": 1}
 
 @pytest.fixture(autouse=True)
 def check_every_call(monkeypatch):
-    monkeypatch.setattr(Twins, "_is_due", lambda *_: True)
+    monkeypatch.setattr(KernelChecker, "_is_due", lambda *_, **__: True)
 
 
 def networks(seed=0, **sizes):
@@ -53,9 +54,9 @@ def roots_of(world, count):
 def both(make, roots):
     """A decision on the kernels, and on their twins. Also gives the kernels that were checked."""
     planner, reference = make(), make()
-    found, twins = planner.plan(roots), planner._accelerator().twins
-    reference._accelerator().twins.refused |= dict.fromkeys(twins.checks, "the reference")
-    return found, reference.plan(roots), set(twins.checks)
+    found, checker = planner.plan(roots), planner._runtime().checker
+    reference._runtime().checker.refused |= dict.fromkeys(checker.checks, "the reference")
+    return found, reference.plan(roots), set(checker.checks)
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -78,11 +79,11 @@ def test_the_rollout_equals_the_plain_networks_in_float64(seed, kernel_device, m
 def played(world, roots, actions, space, discount, value=None):
     """Play `actions` [T, B, N, A] in the fused rollout."""
     steps, count, width, _ = actions.shape
-    problem = Problem(world.imagine, space, value, num_roots=count, twins=Twins())
-    problem.fused = fused.offered(world.imagine, world.features, None)
-    shooting._choose_rollout(problem, width, steps)
+    backend = Backend("gpu", fused=fused.offered(world.imagine, world.features, None))
+    problem = Problem(world.imagine, space, value, num_roots=count, backend=backend)
+    variant = shooting._choose_rollout(problem, width, steps)
     choose = gpu.Function("cmcgs_torch.baselines.shooting_triton:choose"), (actions, space, None, 0)
-    return fused.roll_out(problem, roots, width, steps, discount, choose)
+    return fused.roll_out(variant, problem, roots, width, steps, discount, choose)
 
 
 def hold_to_float64(plain, device, precision, sizes, error):
@@ -153,14 +154,14 @@ def test_the_rollout_adds_the_feedback_that_the_torch_search_does(kernel_device)
         options = {"config": config, "features": world.features, "seed": 0}
         planner = CMCGS(world.imagine, [-1] * 3, [1] * 3, **options)
         planner(roots_of(world, 2))
-        assert planner._warm_start.memory["gain"].abs().max() > 0.05
+        assert planner._episode.adaptation.regression.gain.abs().max() > 0.05
         return planner
 
     planner = make()
     planner(roots_of(planner.model.__self__, 2))
-    twins = planner._accelerator().twins
-    assert twins.checks["rollout"] == 4
-    assert not twins.refused
+    checker = planner._runtime().checker
+    assert checker.checks["rollout"] == 4
+    assert not checker.refused
 
 
 def test_the_choice_among_many_nodes_and_features_equals_its_twin(kernel_device):
@@ -169,11 +170,11 @@ def test_the_choice_among_many_nodes_and_features_equals_its_twin(kernel_device)
     planner = CMCGS(
         world.imagine, [-1] * 3, [1] * 3, config=config, features=world.features, seed=0
     )
-    start, generator = planner._start, torch.Generator().manual_seed(0)
+    start, generator = planner._first_graph, torch.Generator().manual_seed(0)
 
     def crowded(*given):
         """The first layer's nodes are all alike, so that only the ties decide there."""
-        graph, lessons = start(*given)
+        graph, adaptation = start(*given)
         graph.layers.num_nodes[:] = 19
         for x in (
             graph.nodes.action_mean,
@@ -181,11 +182,11 @@ def test_the_choice_among_many_nodes_and_features_equals_its_twin(kernel_device)
             graph.nodes.state_std[:, 1:],
         ):
             x += 0.1 * torch.rand(x.shape, generator=generator).to(x)
-        return graph, lessons
+        return graph, adaptation
 
-    planner._start = crowded
+    planner._first_graph = crowded
     nodes = planner.plan(roots_of(world, 1)).graph.sample_node[0]
-    assert planner._accelerator().twins.checks["rollout"] == 1
+    assert planner._runtime().checker.checks["rollout"] == 1
     assert nodes.max() >= 16
     assert all(len(layer.unique()) > 4 for layer in nodes)
 
@@ -220,7 +221,7 @@ def test_the_baselines_get_the_fused_rollout(kind, config, kernel_device):
 def test_any_model_gets_the_kernels_of_the_other_phases(
     model, settings, kernel_device, monkeypatch
 ):
-    monkeypatch.setattr(kernels_cuda, "_VALUES", 32)  # so that rows and columns come in parts
+    monkeypatch.setattr(launch, "_VALUES", 32)  # so that rows and columns come in parts
 
     def make():
         config = CMCGSConfig(**SHORT | settings)

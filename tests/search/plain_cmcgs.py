@@ -55,7 +55,7 @@ class PlainSearch:
         for noise in noises:
             played = [self.trajectory(state, noise, root, row) for row in range(width)]
             for path, _ in played:
-                self.back_up(path)
+                self.backup(path)
             for layer in self.layers:
                 self.fit(layer, noise)
             if not affordable(len(self.layers)):
@@ -102,7 +102,7 @@ class PlainSearch:
             sample.score, sample.unfinished = score, not any(done)
         return path, reward
 
-    def back_up(self, path):
+    def backup(self, path):
         if self.best is None or path[0].score > self.best.score:
             self.best = Sample(**vars(path[0]))
         for layer, sample in zip(self.layers, path, strict=False):

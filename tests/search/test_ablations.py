@@ -74,6 +74,7 @@ def test_blobs_are_found_at_any_scale_and_duplicates_do_no_harm(name, scale):
 
 def test_without_scikit_learn_it_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "sklearn.cluster", None)
+    methods.by_name.cache_clear()
     with pytest.raises(ValueError, match="pip install scikit-learn"):
         plan(config={"clustering": "gmm"})
 

@@ -11,7 +11,7 @@ from fakes import drift, drift_until_far, reach
 from cmcgs_torch import CMCGS, CMCGSConfig
 from cmcgs_torch.bench.stand_in import as_on_a_gpu
 from cmcgs_torch.core.states import leaves
-from cmcgs_torch.search import adapt
+from cmcgs_torch.search.adaptive import measures as adapt
 
 STATE = torch.tensor([[0.1, -0.3], [1.2, 0.4]])
 
@@ -22,8 +22,7 @@ def make(model, size=2, options=None, **overrides):
 
 
 def measured(planner):
-    memory = planner._warm_start.memory
-    return adapt.Measured(*(memory[name] for name in adapt.Measured._fields))
+    return planner._episode.adaptation.measured
 
 
 def shaken(luck):
@@ -49,7 +48,7 @@ def test_the_first_gain_is_scikit_learns_ridge_regression(path):
     std = np.cov(x.T, aweights=weights, bias=True).diagonal() ** 0.5
     ridge = pytest.importorskip("sklearn.linear_model").Ridge
     fitted = ridge(alpha=0.3 * (weights.sum() + 40)).fit(x / std, y, sample_weight=weights)
-    found = planner._warm_start.memory["gain"][0]
+    found = planner._episode.adaptation.regression.gain[0]
     np.testing.assert_allclose(found, (fitted.coef_ / std).T, rtol=1e-3, atol=1e-6)
 
 
@@ -60,7 +59,7 @@ def test_feedback_holds_an_unstable_state_in_its_rollouts(path):
         for _ in range(25):
             plan = planner.plan(state, trace=True)
             state = model(state, plan.action)[0]
-        assert not feedback or (planner._warm_start.memory["gain"] < -0.3).all()
+        assert not feedback or (planner._episode.adaptation.regression.gain < -0.3).all()
         return plan.trace[-1].mean_return.mean()
 
     assert expected(feedback=False) < 3 * expected(feedback=True) < 0
@@ -74,7 +73,7 @@ def test_the_kernels_and_the_stand_in_plan_as_torch_does(model, nodes, monkeypat
         planner = make(model, budget=400, max_depth=4, max_nodes=nodes, **overrides)
         plans = [planner.plan(STATE + step / 10) for step in range(3)]
         assert (plans[-1].graph.num_nodes.max() > 1) == (nodes > 1)
-        return leaves([(x.sequence, x.expected_return) for x in plans]), planner._warm_start.memory
+        return leaves([(x.sequence, x.expected_return) for x in plans]), planner._episode.adaptation
 
     expected = episode("0")
     torch.testing.assert_close(episode("1"), expected, atol=2e-3, rtol=2e-3)
@@ -89,7 +88,7 @@ def test_a_decision_reads_a_gpu_once():
         before = counter.reads, counter.calls
         planner(STATE), planner(STATE)
         assert counter.reads == before[0] + 2
-        assert counter.calls < before[1] + 2 * 300  # only the lessons are drawn outside a graph
+        assert counter.calls < before[1] + 2 * 300  # only the adaptation runs outside a graph
 
 
 def test_the_discount_follows_how_long_an_action_matters(path):
@@ -123,15 +122,15 @@ def test_what_is_learned_belongs_to_one_root(path):
     planner = make(drift, budget=600)
     for step in range(3):
         planner(torch.cat([STATE, -STATE]) + step / 10)
-    known = dict(planner._warm_start.memory)
+    known = leaves(planner._episode.adaptation)
     copies = [copy.deepcopy(planner), pickle.loads(pickle.dumps(planner))]
     for each in (planner, *copies):
         each.reset([False, True, False, False])
         each.keep_roots([False, True, True, False])
         each.seed(1)
-    for name, kept in planner._warm_start.memory.items():
+    for before, kept in zip(known, leaves(planner._episode.adaptation), strict=True):
         assert not kept[0].any()
-        assert torch.equal(kept[1], known[name][2])
+        assert torch.equal(kept[1], before[2])
     action, fresh = planner(STATE), make(drift, budget=600)
     assert all(torch.equal(each(STATE), action) for each in copies)
     fresh.seed(1)
@@ -158,7 +157,7 @@ def test_odd_features_cost_little_and_ruin_no_plan(features, path):
     for _ in range(15):
         state = model(state, planner(state))[0]
     assert (state - 0.5).abs().max() < 0.15
-    memory = planner._warm_start.memory.values()
+    memory = leaves(planner._episode.adaptation)
     assert sum(x.numel() for x in memory) < 40_000
     assert all(x.isfinite().all() for x in memory)
 

@@ -13,17 +13,17 @@ from fakes import ROOT, drift, drift_until_far
 import planet
 from cmcgs_torch import CMCGS, Bandit, CMCGSConfig
 from cmcgs_torch.bench.stand_in import as_on_a_gpu
+from cmcgs_torch.core.runtime import checker
 from cmcgs_torch.core.states import leaves
-from cmcgs_torch.search import (
-    backup_cpu,
-    fit,
-    fit_cpu,
-    kernels_cuda,
-    rules,
-    select_cpu,
-    shipped,
-    widen_cpu,
-)
+from cmcgs_torch.experiments.play.episodes import timed
+from cmcgs_torch.search import rules
+from cmcgs_torch.search.kernels.cpu import backup as backup_cpu
+from cmcgs_torch.search.kernels.cpu import refit as fit_cpu
+from cmcgs_torch.search.kernels.cpu import select as select_cpu
+from cmcgs_torch.search.kernels.cpu import widen as widen_cpu
+from cmcgs_torch.search.kernels.cuda import launch
+from cmcgs_torch.search.phases import backup, select, widen
+from cmcgs_torch.search.phases import refit as fit
 
 STATE = torch.tensor([[0.1, -0.3], [1.2, 0.4]])
 SHORT = {"budget": 600, "num_trajectories": 20, "buffer_size": 60, "expansion_threshold": 10}
@@ -53,28 +53,27 @@ class Sample(Bandit):
         return super().sample(visit, config)
 
 
-def test_the_digests_are_those_of_todays_formulas():
-    """If one was changed on purpose, change its kernels too, and then take the new digest."""
-    paper, soft = (
-        shipped.digests(x, rules.whole_return, rules.white_noise)
-        for x in (Bandit(), rules.Softmax())
-    )
-    assert paper | {"softmax": soft["refit"]} == shipped.DIGESTS
+def white_noise(shape, generator):
+    return torch.randn(shape, generator=generator)
 
 
 OWN = {
-    "an empty subclass": ({"bandit": Empty()}, None),
-    "mean": ({"bandit": Mean()}, "refit"),
-    "sample": ({"bandit": Sample()}, "simulate"),
-    "credit": ({"credit": to_go}, None),
-    "noise": ({"noise": lambda shape, generator: rules.white_noise(shape, generator)}, None),
-    "cluster": ({"cluster": lambda points, *_: (points[..., 0] > 0).long()}, "widen"),
+    "an empty subclass": ({"bandit": Empty()}, {}),
+    "mean": ({"bandit": Mean()}, {"refit": "Mean has its own mean or variance"}),
+    "sample": ({"bandit": Sample()}, {"selection": "Sample has its own sample or greedy"}),
+    "credit": ({"credit": to_go}, {}),
+    "noise": ({"noise": white_noise}, {}),
+    "cluster": (
+        {"cluster": lambda points, *_: (points[..., 0] > 0).long()},
+        {"widening": "the clustering is not Ward's"},
+    ),
 }
 
 
 @pytest.mark.parametrize("kind", OWN)
 def test_replacing_one_rule_leaves_the_other_phases_on_their_kernels(kind, monkeypatch, weights):
-    def used(kernels):
+    def run(kernels):
+        """The kernels that were called, and what the planner says of them."""
         spies = {name: mock.Mock(wraps=getattr(*place)) for name, place in kernels.items()}
         for name, place in kernels.items():
             spies[name].signatures = getattr(getattr(*place), "signatures", None)
@@ -82,14 +81,33 @@ def test_replacing_one_rule_leaves_the_other_phases_on_their_kernels(kind, monke
         world, config = planet.load(weights, precision="fp32"), CMCGSConfig(**SHORT)
         planner = CMCGS(world.imagine, [-1], [1], config=config, features=world.features, **options)
         planner(world.initial(2))
-        return {name for name, spy in spies.items() if spy.called}
+        reasons = {x: planner.kernels[x].partition("torch: ")[2] for x in kernels}
+        assert {name: reason for name, reason in reasons.items() if reason} == expected
+        assert {name for name, spy in spies.items() if spy.called} == kernels.keys() - expected
 
-    options, replaced = OWN[kind]
-    on_cpu = {"simulate": (select_cpu, "choose"), "back_up": (backup_cpu, "store")}
-    on_cpu |= {"widen": (widen_cpu, "mark_due"), "refit": (fit_cpu, "refit")}
-    assert used(on_cpu) == set(on_cpu) - {replaced}
+    options, expected = OWN[kind]
+    on_cpu = {"selection": (select_cpu, "choose"), "backup": (backup_cpu, "backup")}
+    run(on_cpu | {"widening": (widen_cpu, "mark_due"), "refit": (fit_cpu, "refit")})
+    names = {"selection": "simulate", "backup": "backup", "widening": "widen", "refit": "refit"}
     with as_on_a_gpu(lambda *_: 1):
-        assert used({name: (kernels_cuda, name) for name in on_cpu}) == set(on_cpu) - {replaced}
+        run({phase: (launch, name) for phase, name in names.items()})
+
+
+@pytest.mark.parametrize(
+    ("settings", "dtype", "variable", "reason"),
+    [
+        ({}, torch.float64, "1", "kernels take float32, and the actions are torch.float64"),
+        ({}, torch.float32, "0", "CMCGS_KERNELS=0"),
+        ({"compile": True}, torch.float32, "1", "compile=True compiles it"),
+    ],
+)
+def test_a_decision_without_kernels_says_why(settings, dtype, variable, reason, monkeypatch):
+    monkeypatch.setenv("CMCGS_KERNELS", variable)
+    monkeypatch.setattr("cmcgs_torch.core.runtime.accelerator.compile_region", lambda x: x)
+    planner = CMCGS(drift, [-1, -1], [1, 1], config=CMCGSConfig(**SHORT, **settings))
+    assert planner.kernels == {}
+    planner(STATE.to(dtype))
+    assert {*planner.kernels.values()} == {f"torch: {reason}"}
 
 
 @pytest.mark.parametrize("model", [drift, drift_until_far])
@@ -97,7 +115,7 @@ def test_rules_that_restate_the_papers_give_its_search(model, path):
     """Each takes one phase off its fast path, so this holds the fast paths to the methods."""
     given = (model, {"discount": 0.9, "epsilon": 0.5, "noise_exponent": 1})
     value = {"value": lambda s: s[:, 0]}
-    own = {"credit": lambda rewards: rules.whole_return(rewards), **OWN["noise"][0]}
+    own = {"credit": lambda rewards: rewards.sum(1, True).expand_as(rewards), "noise": white_noise}
     for options in (own, {"bandit": Mean()}, {"bandit": Sample()}):
         found, expected = (leaves(plan(*given, **value, **x)) for x in (options, {}))
         torch.testing.assert_close(found, expected, atol=1e-3, rtol=1e-3)
@@ -120,15 +138,107 @@ def test_rules_that_restate_the_papers_give_its_search(model, path):
         ),
         (Bandit, "variance", lambda self, history, mean, config: mean * 0 + 0.0625, "action_std"),
         (Bandit, "sample", lambda self, visit, config: visit.normal * 0 + 0.25, "sample_actions"),
-        (rules, "whole_return", lambda rewards: rewards * 0 + 0.25, "sample_returns"),
         (fit, "_states", lambda _, __, count: (count * 0 + 0.25,) * 2, "state_mean"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:could not use the kernel")
 def test_a_patched_formula_counts_on_every_path(owner, name, edit, field, path, monkeypatch):
     monkeypatch.setattr(owner, name, edit)
     assert (getattr(plan().graph, field)[:, 0, 0] == 0.25).all()
     with as_on_a_gpu(lambda *_: 1):
         assert (getattr(plan().graph, field)[:, 0, 0] == 0.25).all()
+
+
+def halved(function):
+    """A phase whose graph has half the returns."""
+
+    def edited(*given):
+        graph = function(*given)
+        return graph._replace(samples=graph.samples._replace(returns=graph.samples.returns / 2))
+
+    return edited
+
+
+@pytest.mark.parametrize(
+    ("phase", "owner", "name", "value"),
+    [
+        ("refit", fit, "MIN_ELITES", 15),
+        ("refit", fit, "MAX_ACTION_STD", 0.3),
+        ("refit", fit, "MIN_STATE_STD", 0.9),
+        (
+            "selection",
+            select,
+            "_neg_log_likelihood",
+            lambda *x, f=select._neg_log_likelihood: -f(*x),
+        ),
+        ("backup", backup, "backup", halved(backup.backup)),
+        ("widening", widen, "apply_clusters", halved(widen.apply_clusters)),
+    ],
+)
+def test_an_edited_phase_leaves_its_kernel_and_says_so(phase, owner, name, value, monkeypatch):
+    def sequences():
+        planner = CMCGS(drift, [-1, -1], [1, 1], config=CMCGSConfig(**SHORT), seed=0)
+        return [planner.plan(STATE).sequence for _ in range(3)], planner.kernels
+
+    before, _ = sequences()
+    monkeypatch.setattr(owner, name, value)
+    with pytest.warns(RuntimeWarning, match=f"kernel for the {phase}, so it runs in torch") as said:
+        found, kernels = sequences()
+    assert len(said) == 1
+    assert kernels.pop(phase).startswith("torch: its result differs")
+    assert list(kernels.values()).count("Numba") == 3
+    monkeypatch.setenv("CMCGS_KERNELS", "0")
+    torch.testing.assert_close(found[2], sequences()[0][2], atol=1e-3, rtol=0)
+    assert not torch.allclose(found[2], before[2], atol=1e-2)
+
+
+def test_the_checks_end_after_two_decisions_and_count_as_compiling(monkeypatch):
+    def slowly(*given, real=checker.check_on_cpu):
+        clock[0] += 100
+        return real(*given)
+
+    clock, spent = [0.0], []
+    monkeypatch.setattr(checker, "check_on_cpu", slowly)
+    monkeypatch.setattr(checker, "time", mock.Mock(perf_counter=lambda: clock[0]))
+    for name in ("core.deadline.now", "experiments.play.episodes.now"):
+        monkeypatch.setattr(f"cmcgs_torch.{name}", lambda: clock[0])
+    planner = CMCGS(drift, [-1, -1], [1, 1], config=CMCGSConfig(**SHORT, time_limit=1), seed=0)
+    for _ in range(4):
+        found, seconds = timed(planner, STATE)
+        assert (seconds, found.model_steps[0] > 500) == (0, True)
+        spent.append(planner.compile_seconds)
+    assert 0 < spent[0] < spent[1] == spent[3] == clock[0]
+
+
+@pytest.mark.parametrize("scale", [1e-25, 1e25])
+def test_a_kernel_stays_where_only_torchs_float32_overflows(scale):
+    config = CMCGSConfig(**SHORT)
+    planner = CMCGS(drift, [-1, -1], [1, 1], config=config, features=lambda x: scale * x, seed=0)
+    planner(STATE)
+    assert list(planner.kernels.values()).count("Numba") == 4
+
+
+@pytest.mark.parametrize("preset", ["planet", "fast", "auto"])
+@pytest.mark.parametrize(
+    "reward",
+    [
+        lambda x: 0 * x,
+        torch.round,
+        lambda x: 1e4 + 1e-3 * x,
+        lambda x: x.where(x > -0.8, torch.nan),
+        lambda x: x.where(x > -0.8, -torch.inf),
+    ],
+    ids=["flat", "tied", "far from zero", "nan", "-inf"],
+)
+def test_an_odd_reward_raises_no_false_alarm(preset, reward):
+    def model(state, action):
+        return state + action, reward(action[:, 0])
+
+    config = getattr(CMCGSConfig, preset)(budget=3000)
+    for constraint in (None, lambda _, action: action[:, 1]):
+        planner = CMCGS(model, [-1, -1], [1, 1], config=config, constraint=constraint, seed=0)
+        planner(STATE), planner(STATE)
+        assert list(planner.kernels.values()).count("Numba") == 4
 
 
 @pytest.mark.slow

@@ -16,12 +16,8 @@ from cmcgs_jit.vectors import load, store
 from cmcgs_torch import CMCGS, CMCGSConfig
 from cmcgs_torch.clustering import merging, merging_cpu
 from cmcgs_torch.core.actions import Bounds
-from cmcgs_torch.core.rollout_stats import Score
-from cmcgs_torch.core.rollout_stats_cpu import CpuScore
-from cmcgs_torch.core.states import map_state
-from cmcgs_torch.search.phases import TorchPhases
-from cmcgs_torch.search.phases_cpu import CpuPhases
-from cmcgs_torch.search.select import choose
+from cmcgs_torch.core.rollout.stats import Score
+from cmcgs_torch.core.rollout.stats_cpu import CpuScore
 from planet import Spec, World
 from planet.fused.int8 import Int8Dense
 from planet.fused.step import GRU_BELIEF
@@ -170,47 +166,8 @@ def test_the_score_equals_its_twin(seed):
         assert scores[0].most_counting() == scores[1].most_counting()
 
 
-class Checked(CpuPhases):
-    """Runs each phase on the kernels, and holds it to torch's on a copy of what it was given."""
-
-    def check(self, name, graph, *given):
-        expected = getattr(self.twin, name)(map_state(torch.clone, graph), *given)
-        found = getattr(super(), name)(graph, *given)
-        used = torch.arange(graph.nodes.top_actions.shape[3]) < graph.nodes.counts[..., None]
-
-        def comparable(graph):
-            top = graph.nodes.top_actions * used[..., None]
-            return graph._replace(nodes=graph.nodes._replace(top_actions=top))
-
-        torch.testing.assert_close(comparable(found), comparable(expected), atol=2e-3, rtol=1e-3)
-        self.seen.add(name)
-        return found
-
-    def select(self, depth, graph, trajectories, noise):
-        proposals, step = [], trajectories.step
-        trajectories.step = lambda x: proposals.append(trajectories.proposals()) or step(x)
-        visits = super().select(depth, graph, trajectories, noise)
-        for layer, proposed in enumerate(proposals):
-            found = [part[:, layer] for part in visits]
-            given = (graph, noise, layer, found[0], proposed, layer < depth)
-            expected = choose(self.twin.config, self.recipe.bandit, *given)
-            same = found[2] == expected.node  # but for a state that lies on a border
-            assert (~same).sum() <= 1
-            torch.testing.assert_close(found[1][same], expected.actions[same])
-        return visits
-
-    def back_up(self, graph, visits, outcome, depth):
-        return self.check("back_up", graph, visits, outcome, depth)
-
-    def widen(self, graph, depth):
-        return self.check("widen", graph, depth)
-
-    def refit(self, graph):
-        return self.check("refit", graph)
-
-
 @pytest.mark.parametrize("seed", range(30))
-def test_every_phase_of_a_search_equals_its_twin(seed, monkeypatch):
+def test_every_phase_of_a_search_equals_its_twin(seed):
     choices = {
         "num_trajectories": [7, 30, 90],
         "buffer_size": [20, 70],
@@ -230,16 +187,12 @@ def test_every_phase_of_a_search_equals_its_twin(seed, monkeypatch):
     heads = {"policy": torch.sin, "value": lambda s: s[:, 0]} if seed % 2 else {}
     heads |= {"credit": lambda r: r.flip(1).cumsum(1).flip(1)} if seed % 5 == 0 else {}
     model = (drift, drift_until_far, coarse)[seed % 3]
-    planner, seen = CMCGS(model, [-1, -2], [1, 1], config=config, seed=seed, **heads), set()
-
-    def phases(*given):
-        checked = Checked(*given)
-        checked.twin, checked.seen = TorchPhases(*given), seen
-        return checked
-
-    monkeypatch.setattr("cmcgs_torch.search.phases_cpu.CpuPhases", phases)
+    planner = CMCGS(model, [-1, -2], [1, 1], config=config, seed=seed, **heads)
+    checker = planner._runtime().checker
+    checker.thorough = True
     planner(torch.tensor([[0.1, -0.3], [1.2, 0.4], [-0.5, 0.9]]))
-    assert seen == {"back_up", "widen", "refit"}
+    assert checker.checks.keys() == {"selection", "backup", "widening", "refit"}
+    assert not checker.refused
 
 
 def test_any_number_of_threads_gives_the_same_plan(monkeypatch):

@@ -7,7 +7,7 @@ from fakes import drift, drift_until_far
 from plain_cmcgs import PlainSearch
 
 from cmcgs_torch import CMCGS, CMCGSConfig
-from cmcgs_torch.search import execution
+from cmcgs_torch.search import noise
 
 BASE = {"budget": 1500, "num_trajectories": 24, "buffer_size": 70, "expansion_threshold": 13}
 CASES = {
@@ -26,8 +26,8 @@ def test_each_root_gets_the_plain_algorithms_graph(case, path, monkeypatch):
     dtype, close = (torch.float32, 2e-3) if path == "kernels" else (torch.float64, 1e-7)
     model, overrides = CASES[case]
     config = CMCGSConfig(**{**BASE, "initial_depth": 2, "rollout_length": 2, **overrides})
-    noises, draw = [], execution.draw
-    monkeypatch.setattr(execution, "draw", lambda *args: noises.append(draw(*args)) or noises[-1])
+    noises, draw = [], noise.draw
+    monkeypatch.setattr(noise, "draw", lambda *args: noises.append(draw(*args)) or noises[-1])
     roots = torch.tensor([[0.1, -0.3], [1.2, 0.4], [-0.5, 0.9]], dtype=dtype)
     plan = CMCGS(model, [-1, -1], [1, 1], config=config, seed=1).plan(roots)
 

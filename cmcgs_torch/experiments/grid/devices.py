@@ -4,8 +4,8 @@ import warnings
 
 import torch
 
-from cmcgs_torch.core.machine import cores
 from cmcgs_torch.experiments.grid.source import Machine
+from cmcgs_torch.machine import cores
 from planet.world import check_device
 
 _MAX_DEFAULT_WORKERS = 8

@@ -8,18 +8,25 @@ from typing import Any
 from torch import Tensor
 
 from cmcgs_torch.core.constraints import Constraint
-from cmcgs_torch.core.problem import Head, Model, check_model
-from cmcgs_torch.core.states import Features, State
+from cmcgs_torch.core.problem import check_model
+from cmcgs_torch.core.states import Features, Head, Model, State
 
 
 @dataclass(frozen=True)
 class Task:
-    """`env` is a Gymnasium id, or a function that makes a new environment.
+    """An environment of your own, with the model that planners use on it.
 
-    The model's state is the observation, unless `observe(state, action, observation)` makes one.
-    That gets None for the first two at an episode's start. A simulator reads the environments
-    through its own `capture`. `seed(number)` restarts a model's own random numbers. Where
-    `suspects` names likely causes, a model that mispredicts the rewards gets a warning with them.
+    Attributes:
+        env: A Gymnasium id, or a function that makes a new environment.
+        model: As a planner takes it. A simulator reads the environments through its own `capture`.
+        observe: `observe(state, action, observation)` makes the model's state, which is otherwise
+            the observation. It gets None for the first two at an episode's start.
+        features, value, policy, constraint: For the planners that take them.
+        seed: `seed(number)` restarts the model's own random numbers.
+        name: What tables call the task.
+        precision: The model's, for the record.
+        suspects: Likely causes of wrong rewards. With any, a model that mispredicts the rewards
+            gets a warning that names them.
     """
 
     env: Any
@@ -32,7 +39,7 @@ class Task:
     constraint: Constraint | None = None
     seed: Callable[[int], object] | None = None
     name: str | None = None
-    precision: str = "fp32"  # for the record
+    precision: str = "fp32"
     suspects: str = ""
 
     def __post_init__(self) -> None:

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cmcgs_torch.core.machine import hardware, kernels, now
-from cmcgs_torch.core.planner import Plan, Planner
+from cmcgs_torch.core.plan import Plan
+from cmcgs_torch.core.planner import Planner
 from cmcgs_torch.core.spaces import samples_of
 from cmcgs_torch.core.states import State, map_state
 from cmcgs_torch.envs import GymSimulator, chance
@@ -24,6 +24,7 @@ from cmcgs_torch.experiments.grid.task import Task
 from cmcgs_torch.experiments.grid.users import seeded
 from cmcgs_torch.experiments.play.audit import Visit, audit
 from cmcgs_torch.experiments.play.video import recording
+from cmcgs_torch.machine import hardware, kernels, now
 
 Tick = Callable[[float], object]  # called with the episodes, or parts of them, just played
 

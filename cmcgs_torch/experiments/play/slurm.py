@@ -14,13 +14,13 @@ from typing import Any
 
 import psutil
 
-from cmcgs_torch.core.machine import set_up_process
 from cmcgs_torch.envs import gl
 from cmcgs_torch.experiments.grid.devices import choose_device
 from cmcgs_torch.experiments.grid.source import Machine
 from cmcgs_torch.experiments.play.episodes import Tick
 from cmcgs_torch.experiments.play.jobs import Finished, Job, Worker
 from cmcgs_torch.experiments.play.workers import packed
+from cmcgs_torch.machine import set_up_process
 from planet.atomic import write_json
 
 try:

@@ -16,12 +16,12 @@ from typing import Any
 import cloudpickle
 from torch import OutOfMemoryError
 
-from cmcgs_torch.core.machine import load_kernels, set_up_process
 from cmcgs_torch.envs import gl
 from cmcgs_torch.experiments.grid.devices import worker_devices
 from cmcgs_torch.experiments.grid.source import Machine
 from cmcgs_torch.experiments.play.episodes import Tick
 from cmcgs_torch.experiments.play.jobs import Finished, Job, Worker
+from cmcgs_torch.machine import load_kernels, set_up_process
 
 
 def do_here(

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from cmcgs_torch.core.planner import Plan
-from cmcgs_torch.experiments.report.drawing import draw_graph
+from cmcgs_torch.core.plan import Plan
+from cmcgs_torch.drawing import draw_graph
 from cmcgs_torch.experiments.report.figures import STYLE
 from planet.atomic import replacing
 

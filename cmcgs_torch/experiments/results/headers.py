@@ -3,25 +3,25 @@
 import hashlib
 import json
 import warnings
-from collections.abc import Callable
 from dataclasses import Field, asdict
 from os.path import isfile
 from pathlib import Path
 from typing import Any
 
-from cmcgs_torch._legacy import ADDED_SINCE, LATER_SETTINGS, WITHOUT_HEADS
-from cmcgs_torch.core import machine
+from cmcgs_torch import machine
 from cmcgs_torch.experiments.grid import spelling
 from cmcgs_torch.experiments.grid.arms import Arm, Grid
 from cmcgs_torch.experiments.grid.planners import PLANNERS
 from cmcgs_torch.experiments.grid.source import Identity
 from cmcgs_torch.experiments.grid.users import PROBED
-from cmcgs_torch.experiments.results.store import Record, Store, arm_key
+from cmcgs_torch.experiments.results.store import Record, arm_key
 
 # These must agree between the runs in one folder. A checkpoint goes by its hash, not by its path.
 _FIXED = ("match", "seed", "max_decisions", "device", "precision", "batch", "threads")
 _AXES = ("tasks", "planners")  # a study may gain some
 _SPEED_ONLY = ("compile",)
+# Heads came with these two settings, so a folder without them used none.
+WITHOUT_HEADS = {"value_weight": 0.0, "policy_share": 0.0}
 _OF_WEIGHTS = ("checkpoint hash", "heads_sha256")
 
 
@@ -59,13 +59,6 @@ def describe(grid: Grid, models: dict[str, Identity]) -> Record:
     return json.loads(text)  # as it will be read back
 
 
-def stored_configs(folder: Path) -> Callable[[Arm], Record]:
-    """Read a folder's header, to look up the config that it has for an arm."""
-    stored = Store(folder).read_header() or {"configs": {}}
-    configs = full_configs(stored)
-    return lambda arm: configs.get(key(stored, arm), {})
-
-
 def stored_models(header: Record) -> dict[str, Identity]:
     worlds = header.get("world_sha256", {})
     return {
@@ -84,21 +77,13 @@ def full_configs(header: Record) -> dict[str, Record]:
 
 
 def folder_name(header: Record) -> str:
-    """From the identity, less what came after the first release and changes nothing.
-
-    So a command finds the folder that it began under any release, unless its preset was retuned.
-    """
-    found = _identity(header)
-    for name in ("action_repeat", "env_kwargs", "the hash of a file in env_kwargs"):
-        if not found[name]:
-            del found[name]
-    for arm in header["configs"]:
-        for name, earlier in ADDED_SINCE.get(_planner(arm), {}).items():
-            if found[entry := f"{name} for {arm}"] == earlier or name in _SPEED_ONLY:
-                del found[entry]
+    """Name a run after what differs from its defaults, so that a new setting renames no folder."""
+    found = {name: value for name, value in _identity(header).items() if value not in (None, {})}
+    for arm, config in header["configs"].items():
         for name, field in _fields(arm).items():
-            if name in LATER_SETTINGS and found[f"{name} for {arm}"] == field.default:
-                del found[f"{name} for {arm}"]
+            found.pop(entry := f"{name} for {arm}", None)
+            if config[name] != field.default and name not in _SPEED_ONLY:
+                found[entry] = config[name]
     # Budgets that are matched in time hold on one kind of machine only.
     clock = header["hardware"] if found["match"] == "time" else None
     digest = hashlib.sha256(json.dumps([found, clock], sort_keys=True).encode()).hexdigest()

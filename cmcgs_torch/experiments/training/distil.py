@@ -9,12 +9,12 @@ from typing import Any
 import torch
 
 import planet.training
-from cmcgs_torch.core.machine import hardware
 from cmcgs_torch.envs.dmc import default_repeat
 from cmcgs_torch.envs.poses import PoseSimulator
 from cmcgs_torch.experiments.grid.tasks import find_task
 from cmcgs_torch.experiments.grid.weights import check_fit, locate
 from cmcgs_torch.experiments.training.recipes import TASKS, Entry
+from cmcgs_torch.machine import hardware
 from cmcgs_torch.search.cmcgs import CMCGS
 from cmcgs_torch.search.config import CMCGSConfig
 from planet import files

@@ -14,7 +14,6 @@ from tqdm import tqdm
 
 import planet
 from cmcgs_torch.core.config import Config
-from cmcgs_torch.core.machine import hardware
 from cmcgs_torch.experiments.grid.arms import Arm
 from cmcgs_torch.experiments.grid.planners import Entry
 from cmcgs_torch.experiments.grid.source import Source
@@ -23,6 +22,7 @@ from cmcgs_torch.experiments.grid.weights import planet_task
 from cmcgs_torch.experiments.play.episodes import Player, steps
 from cmcgs_torch.experiments.training import curves
 from cmcgs_torch.experiments.training.settings import Schedule
+from cmcgs_torch.machine import hardware
 from planet import files, layouts, pixels
 from planet.atomic import make_folder, replacing
 from planet.training import resume

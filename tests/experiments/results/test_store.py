@@ -113,14 +113,11 @@ def test_names_that_look_the_same_are_the_same_and_numbers_may_be_quoted(folder)
     ]
 
 
-def test_a_folder_that_began_on_an_earlier_preset_goes_on_with_it(cli, refused):
+def test_a_folder_that_began_on_an_earlier_preset_goes_on_with_its_settings(cli, refused):
     line = "eval toy --planner cmcgs-fast --max-decisions 2 --workers 1 --episodes"
     first = "--max-depth 10 --max-nodes none --noise-exponent 0.5"
     assert cli(f"{line} 1 {first} --out old")[0] == cli(f"{line} 2 {first} --out whole")[0] == 0
-    status, _, said = cli(f"{line} 2 --out old")
-    assert (status, "earlier release's presets" in said) == (0, True)
-    assert "earlier release" not in cli(f"{line} 2 --out new")[2]
-    old, whole, new = (merge([Path(name)]).records for name in ("old", "whole", "new"))
+    assert "is 0.5 there and 0.0 here" in refused(f"{line} 2 --out old")
+    assert cli(f"{line} 2 {first} --out old")[0] == 0
+    old, whole = (merge([Path(name)]).records for name in ("old", "whole"))
     assert [(x["config"], x["return"]) for x in old] == [(x["config"], x["return"]) for x in whole]
-    assert (old[1]["config"]["max_depth"], new[1]["config"]["max_depth"]) == (10, 12)
-    assert "different settings" in refused(f"{line} 3 --out old --epsilon 0.5")

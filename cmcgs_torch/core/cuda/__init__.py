@@ -1,1 +1,0 @@
-"""Compiling, capturing CUDA graphs, and checking both. All of it can be rehearsed on a CPU."""

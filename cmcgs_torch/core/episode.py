@@ -1,0 +1,135 @@
+"""What a planner carries from one decision of an episode into the next."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from cmcgs_torch.core.actions import ActionSpace
+from cmcgs_torch.core.states import describe, map_state
+
+
+class Sequences(NamedTuple):
+    """A warm start: action sequences from the next step on."""
+
+    actions: Tensor  # [T, B, N, A], scaled
+    valid: Tensor  # [B]: the roots that have any
+
+    @classmethod
+    def of(cls, scaled: Tensor) -> "Sequences":
+        """Take one sequence [B, H, A] for each root."""
+        valid = scaled.new_ones(len(scaled), dtype=torch.bool)
+        return cls(scaled.transpose(0, 1)[:, :, None], valid)
+
+
+@dataclass
+class EpisodeState:
+    """All that is carried. A search changes a copy, so a decision that fails leaves no trace.
+
+    The fields after the first have the roots on their first axis, and zeros in a root that was
+    reset. A last column of ones marks the rows that hold something.
+
+    Attributes:
+        sequences: The warm start.
+        last_action: [B, A + 1], the action that was played, if its rate of change has a cost.
+        first_root: [B, F + 1], the episode's first state, if the distance from it breaks ties.
+        adaptation: What the search has learned about each root, as any nesting of tensors.
+    """
+
+    sequences: Sequences | None = None
+    last_action: Tensor | None = None
+    first_root: Tensor | None = None
+    adaptation: Any = None
+
+    def keep(self, actions: Tensor) -> None:
+        """Carry sequences [T, B, N, A] on, without the step that is about to be played."""
+        valid = torch.ones(actions.shape[1], dtype=torch.bool, device=actions.device)
+        self.sequences = Sequences(actions[1:], valid)
+
+    def recall(self, steps: int, roots: int, like: Tensor) -> tuple[Any, Any]:
+        """Return the warm start, cut or padded with zeros, and which roots have one [B, 1, 1].
+
+        Both are None if there is none, or if it was for another number of roots.
+        """
+        if self.sequences is None or len(self.sequences.valid) != roots:
+            return None, None
+        actions = self.sequences.actions[:steps].to(like)
+        valid = self.sequences.valid.to(like.device)[:, None, None]
+        padding = actions.new_zeros(steps - len(actions), *actions.shape[1:])
+        return torch.cat([actions, padding]) * valid, valid
+
+    def note_action(self, action: Tensor | None) -> None:
+        """Remember the action [B, A] that is about to be played, or with None no action."""
+        self.last_action = None if action is None else _marked(action)
+
+    def previous_action(self, roots: int, space: ActionSpace) -> Tensor:
+        """Return the last action [B, A], which is NaN for a root that has played none."""
+        noted = or_zeros(self.last_action, space.centre, roots, len(space.centre) + 1)
+        return noted[:, :-1].where(noted[:, -1:] > 0, torch.nan)
+
+    def note_first_root(self, roots: Tensor) -> Tensor:
+        """Return each root's first state [B, F] since its reset, which may be the present one."""
+        present = _marked(roots)
+        noted = or_zeros(self.first_root, present, *present.shape)
+        self.first_root = noted.where(noted[:, -1:] > 0, present)
+        return self.first_root[:, :-1]
+
+    def cleared(self, mask: Any) -> "EpisodeState":
+        """Return a copy in which the roots of a boolean mask carry nothing."""
+        others = map_state(
+            lambda x: x.index_put((_validate_mask(mask, x),), x.new_zeros(())),
+            (self.last_action, self.first_root, self.adaptation),
+        )
+        if self.sequences is None:
+            return EpisodeState(None, *others)
+        actions, valid = self.sequences
+        return EpisodeState(Sequences(actions, valid & ~_validate_mask(mask, valid)), *others)
+
+    def selected(self, mask: Any) -> "EpisodeState":
+        """Return a copy that has only the roots of a boolean mask."""
+        others = map_state(
+            lambda x: x[_validate_mask(mask, x)],
+            (self.last_action, self.first_root, self.adaptation),
+        )
+        if self.sequences is None:
+            return EpisodeState(None, *others)
+        actions, valid = self.sequences
+        mask = _validate_mask(mask, valid)
+        return EpisodeState(Sequences(actions[:, mask], valid[mask]), *others)
+
+
+def or_zeros(carried: Tensor | None, like: Tensor, *shape: int) -> Tensor:
+    """Return a carried tensor if it has that shape, and else zeros, as for a new batch of roots."""
+    return like.new_zeros(shape) if carried is None or carried.shape != shape else carried.to(like)
+
+
+def validate_start(start: Any, roots: int, space: ActionSpace) -> Sequences:
+    """Check a caller's sequences [B, H, A], and scale and clip them into a warm start."""
+    size = len(space.centre)
+    try:
+        actions = torch.as_tensor(start).to(space.centre)
+    except (TypeError, ValueError, RuntimeError):
+        raise ValueError(f"start is {describe(start)}; expected a tensor [B, H, A]") from None
+    if actions.ndim != 3 or actions.shape[::2] != (roots, size) or not actions.shape[1]:
+        raise ValueError(
+            f"start has shape {describe(actions)}; expected [{roots}, H, {size}]: one sequence of "
+            "at least one action for each root"
+        )
+    if not actions.isfinite().all():
+        raise ValueError("start holds NaN or infinity; give finite actions")
+    return Sequences.of(space.within(space.scale(actions), 0))
+
+
+def _marked(rows: Tensor) -> Tensor:
+    return torch.cat([rows, torch.ones_like(rows[:, :1])], dim=1)
+
+
+def _validate_mask(mask: Any, carried: Tensor) -> Tensor:
+    mask = torch.as_tensor(mask, device=carried.device)
+    if mask.shape != carried.shape[:1] or mask.dtype != torch.bool:
+        raise ValueError(
+            f"mask is {mask.dtype} {describe(mask)}; expected one boolean for each of the "
+            f"{len(carried)} roots of the last decision"
+        )
+    return mask

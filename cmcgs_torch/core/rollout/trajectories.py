@@ -1,0 +1,213 @@
+"""N trajectories from each of B roots, advanced through the model together."""
+
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cmcgs_torch.core.actions import ActionSpace
+from cmcgs_torch.core.constraints import ranked
+from cmcgs_torch.core.problem import Problem, checked_result
+from cmcgs_torch.core.rollout.stats import (
+    RolloutStats,
+    Score,
+    closed,
+    counting,
+    final_values,
+    with_final,
+)
+from cmcgs_torch.core.runtime.accelerator import Accelerator
+from cmcgs_torch.core.states import (
+    Features,
+    Model,
+    State,
+    checked_features,
+    flatten,
+    leaves,
+    map_state,
+)
+from cmcgs_torch.core.terms import Running, Terms, tie_breaking
+
+_WORTH_SHRINKING = 0.75  # of the rows, at most, are left
+
+
+class Trajectories:
+    """Steps the model for all trajectories at once, and keeps their score.
+
+    Args:
+        problem: The model and the heads.
+        roots: B states.
+        width: N, the trajectories of each root.
+        discount: Of each step.
+        horizon: [B], the steps that count for each root, if some roots have fewer.
+        shrink: Whether the model may get fewer rows once many have ended. They are still grouped
+            by root, with equally many of each. This and `over` need reads to be free.
+        steps: How many steps' rewards to keep.
+
+    Attributes:
+        over: Whether all trajectories are known to have ended.
+        first: [B, N], the first step's reward. It is not finite where that step is forbidden.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        roots: State,
+        width: int,
+        discount: float,
+        horizon: Tensor | None = None,
+        *,
+        shrink: bool = False,
+        steps: int = 0,
+    ) -> None:
+        self.problem, self.shape = problem, (leaves(roots)[0].shape[0], width)
+        self.state = map_state(lambda leaf: leaf.repeat_interleave(width, dim=0), roots)
+        self.over = False
+        self.first: Any = None
+        previous = problem.previous_action
+        self._running = Running(None if previous is None else previous.repeat_interleave(width, 0))
+        self._roots, self._discount, self._horizon = roots, discount, horizon
+        self._score = _score_class(problem)(problem.space, roots, width, horizon, discount, steps)
+        self._final: Tensor | None = None
+        self._valued = bool(problem.value or problem.terms.tie_break)
+        self._values: Any = 0.0  # at each root's horizon
+        self._distances: list[Tensor] = []  # squared, from the episode's first root
+        self._reads = problem.reads_are_free
+        self._shrink, self._needed = shrink, width  # rows a root
+
+    def proposals(self) -> Tensor | None:
+        """Ask the policy, if there is one, for the next step's actions [B, N, A]."""
+        problem = self.problem
+        return problem.propose(self.state).unflatten(0, self.shape) if problem.policy else None
+
+    def features(self, of: Features) -> Tensor:
+        """Compute the features [B × N, F] of the present states."""
+        return checked_features(of, self.state, self.shape[0] * self.shape[1])
+
+    def step(self, scaled_action: Any) -> None:
+        """Apply actions [B, N, A]."""
+        problem, score = self.problem, self._score
+        valued = self._valued and self._horizon is not None
+        live = counting(score.stats, self._horizon).clone() if valued else None
+        if accelerator := problem.backend.accelerator:
+            self._compiled_step(accelerator, scaled_action)
+        else:
+            few = self._shrink and self._needed <= _WORTH_SHRINKING * self.shape[1]
+            advance = self._on_needed_rows if few else problem.step
+            inputs = (self._horizon, self._running, self.state, scaled_action)
+            self.state, self._running, _ = _step(advance, problem.terms, score, *inputs)
+        if self.first is None:
+            self.first = score.stats.returns.clone()
+            if (violation := self._running.violation) is not None:
+                self.first = self.first.masked_fill(violation.view(self.shape) > 0, -torch.inf)
+        if problem.first_root is not None:
+            places = flatten(self.state).unflatten(0, self.shape).float()
+            self._distances.append(
+                (places - problem.first_root[:, None]).nan_to_num(0).square().sum(2)
+            )
+        if live is not None:
+            self._values = self._estimate().where(live, self._values)
+        if problem.usage.terminates and self._reads:
+            self._needed = score.most_counting()
+            self.over = not self._needed
+
+    def outcome(self) -> RolloutStats:
+        """Close the statistics. A return is -inf if a reward, state or value was not finite.
+
+        Under a constraint, the returns are those of `constraints.ranked`.
+        """
+        _, survival, violation = self._running
+        if self._valued and self._horizon is None:
+            self._values = self._estimate()
+        if self._valued:
+            values = self._values if survival is None else self._values * survival.view(self.shape)
+            self._final = final_values(self._score.stats, values, self._discount)
+        stats = closed(self._score.stats, self._final)
+        if violation is None:
+            return stats
+        return RolloutStats(ranked(stats.returns, violation.view(self.shape)), *stats[1:])
+
+    def rewards(self) -> Tensor:
+        """Return each step's part [B, T, N] of the returns. The last step has the value too."""
+        return with_final(self._score.rewards(), self._score.stats.length, self._final)
+
+    def _estimate(self) -> Any:
+        """Estimate the returns [B, N] after the present states."""
+        problem, reward = self.problem, self._score.stats.last_reward
+        values = problem.estimate(self.state).view(self.shape) if problem.value else 0
+        if problem.first_root is None:
+            return values
+        return values + problem.terms.tie_break * tie_breaking(reward, self._distances)
+
+    def _on_needed_rows(self, state: State, action: Tensor) -> list[Any]:
+        """Step only as many rows as still count. The others keep their state."""
+        roots, width = self.shape
+        ended = ~counting(self._score.stats, self._horizon)
+        starts = width * torch.arange(roots, device=action.device)[:, None]
+        rows = (starts + ended.argsort(dim=1, stable=True)[:, : self._needed]).flatten()
+        after, *results = self.problem.step(map_state(lambda x: x[rows], state), action[rows])
+        merged = map_state(
+            lambda new, old: old.to(new.dtype).index_copy(0, rows, new), after, state
+        )
+        return [merged, *(x.new_zeros(roots * width).index_copy_(0, rows, x) for x in results)]
+
+    def _compiled_step(self, accelerator: Accelerator, scaled_action: Tensor) -> None:
+        problem, score = self.problem, self._score
+        step = partial(_whole_step, problem.model, problem.terms, self._discount)
+        fixed = (problem.space, self._roots, self._horizon)
+        self.state, self._running, stats, terminates = accelerator.region(
+            "model's step", step, *fixed, score.stats, self._running, self.state, scaled_action
+        )
+        score.advance(stats)
+        problem.usage.add(self.shape[0] * self.shape[1], terminates)
+
+
+def _step(
+    model: Any,
+    terms: Terms,
+    score: Score,
+    horizon: Tensor | None,
+    running: Running,
+    state: State,
+    scaled_action: Any,
+) -> tuple[State, Running, bool]:
+    """Add one step to `score`. Also says whether the model returns `done`."""
+    state, *result = model(state, score.clip(scaled_action))
+    if not terms.change_nothing(result):
+        live = counting(score.stats, horizon).flatten()
+        action = score.clip(scaled_action)  # again, since the model may have written to it
+        running, result = terms.applied(running, live, state, action, result)
+    score.add(state, *result)
+    return state, running, len(result) == 2
+
+
+def _whole_step(
+    model: Model,
+    terms: Terms,
+    discount: float,
+    space: ActionSpace,
+    roots: State,
+    horizon: Tensor | None,
+    stats: RolloutStats,
+    running: Running,
+    state: State,
+    scaled_action: Tensor,
+) -> tuple[State, Running, RolloutStats, bool]:
+    """Make a step as one pure function, whose checks cost nothing once it is compiled."""
+    score = Score(space, roots, scaled_action.shape[1], horizon, discount)
+    score.stats = stats
+
+    def step(state: State, action: Tensor) -> tuple[Any, ...]:
+        return checked_result(model(state, action), state, action.shape[0])
+
+    state, running, terminates = _step(step, terms, score, horizon, running, state, scaled_action)
+    return state, running, score.stats, terminates
+
+
+def _score_class(problem: Problem) -> Any:
+    if problem.backend.kernels != "cpu":
+        return Score
+    from cmcgs_torch.core.rollout.stats_cpu import CpuScore
+
+    return CpuScore

@@ -1,0 +1,1 @@
+"""What the preset `auto` learns and measures about a root, from one decision to the next."""

@@ -1,0 +1,1 @@
+"""The phases as Numba kernels, for float32 on a CPU."""

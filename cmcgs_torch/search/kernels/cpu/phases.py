@@ -1,0 +1,100 @@
+"""Call the CPU's kernels, each held to torch at first. They change the graph's tensors in place."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from cmcgs_jit.compiler import unchecked
+from cmcgs_jit.threads import in_threads
+from cmcgs_torch.clustering.merging_cpu import array_labels
+from cmcgs_torch.core.rollout.stats_cpu import array
+from cmcgs_torch.core.runtime.agreement import Function, Pair
+from cmcgs_torch.core.runtime.checker import KernelChecker
+from cmcgs_torch.search.graph import Graph
+from cmcgs_torch.search.kernels.cpu import backup, refit, widen
+from cmcgs_torch.search.kernels.cpu.arrays import NOTHING, STEP_COST, GraphViews, views
+from cmcgs_torch.search.kernels.cpu.chooser import CheckedChooser, CpuChooser
+from cmcgs_torch.search.kernels.params import KernelParams
+from cmcgs_torch.search.noise import Noise
+from cmcgs_torch.search.phases.in_torch import TorchPhases
+from cmcgs_torch.search.phases.rollout import Outcome
+from cmcgs_torch.search.phases.select import Chooser, Visits
+
+
+class CpuKernels:
+    """The kernels of one decision on a CPU. `plain` is their reference."""
+
+    def __init__(self, plain: TorchPhases, checker: KernelChecker) -> None:
+        self._plain, self._checker = plain, checker
+        self._params, self._views = KernelParams.of(plain.config), GraphViews()
+        self._limits = plain.space.limits(plain.config.clip_margin).numpy()
+        self._types_can_change, self._typed = True, set[Any]()
+
+    def offered(self) -> dict[str, Function | str]:
+        """Give each phase's kernel, or the reason why a CPU has none."""
+        plain = self._plain
+        return {
+            "selection": self._chooser,
+            "rollout": "a CPU calls the model step by step",
+            "backup": self._checked("backup", self._backup, plain.backup),
+            "widening": self._checked("widening", self._widen, plain.widen),
+            "refit": self._checked("refit", self._refit, plain.refit),
+            "deepening": "it is a single sum",
+        }
+
+    def prepare(self, names: set[str], features: int) -> None:
+        """Take note of the kernels that were chosen."""
+        self._checker.chosen |= dict.fromkeys(names, "Numba")
+        self._types_can_change = len(names) < 4 or self._plain.recipe.credit is not None
+
+    def _checked(self, name: str, kernel: Function, reference: Function) -> Function:
+        """Wrap a kernel in its checks, unless it has passed them all."""
+        pair = Pair(name, kernel, reference)
+        return kernel if self._checker.trusts(name) else partial(self._call, pair)
+
+    def _call(self, pair: Pair, *arguments: Any) -> Graph:
+        allowed = self._checker.allows(pair, *arguments)
+        return pair.fast(*arguments) if allowed else pair.reference(*arguments)
+
+    def _chooser(self, graph: Graph, noise: Noise, depth: Tensor) -> Chooser:
+        inputs = (self._params, self._views.of(graph), noise, depth)
+        if self._checker.trusts("selection"):
+            return CpuChooser(*inputs)
+        return CheckedChooser(*inputs, graph, self._plain.recipe, self._checker)
+
+    def _backup(
+        self, graph: Graph, visits: Visits, outcome: Outcome, depth: Tensor | None
+    ) -> Graph:
+        (roots, layers, _), (stats, rewards, credits, _) = visits.node.shape, outcome
+        earned = (views(stats), array(rewards), NOTHING if credits is None else array(credits))
+        depths = np.full(roots, layers) if depth is None else depth.numpy()
+        inputs = (self._views.of(graph), views(visits), *earned, depths, self._limits)
+        cost = STEP_COST * visits.features.numel() // roots
+        in_threads(self._entry(backup.backup), roots, cost, *inputs)
+        return graph
+
+    def _widen(self, graph: Graph, depth: Tensor | None) -> Graph:
+        arrays = self._views.of(graph)
+        going = np.ones(len(arrays.worst_step), np.int64) if depth is None else depth.numpy()
+        points = arrays.samples.features.reshape(-1, *arrays.samples.features.shape[2:])
+        mask = np.zeros(points.shape[:2], np.bool_)
+        if self._entry(widen.mark_due)(arrays, self._params, going, mask):
+            labels = array_labels(points, arrays.layers.num_nodes.ravel() + 1, mask)
+            self._entry(widen.apply_clusters)(arrays, self._params, labels)
+        return graph
+
+    def _refit(self, graph: Graph) -> Graph:
+        arrays = self._views.of(graph)
+        features, kernels = arrays.samples.features, map(self._entry, refit.KERNELS)
+        inputs = (arrays, self._params, *kernels)
+        in_threads(refit.refit, len(features), STEP_COST * features[0].size, *inputs)
+        return graph
+
+    def _entry(self, kernel: Any) -> Any:
+        """Skip Numba's check of a kernel's types after its first call, if they cannot change."""
+        if kernel in self._typed and not (self._types_can_change or self._checker.refused):
+            return unchecked(kernel)
+        self._typed.add(kernel)
+        return kernel

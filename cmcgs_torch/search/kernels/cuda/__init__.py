@@ -1,0 +1,1 @@
+"""The phases as kernels in CUDA C++ and in Triton, for float32 on a GPU."""

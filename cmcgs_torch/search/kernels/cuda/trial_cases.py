@@ -1,0 +1,169 @@
+"""Seeded inputs on which a trial runs each of the search's phases once. See `Contest.case`.
+
+Unlike the first iterations of a real search, they reach every branch of a kernel: rings that are
+empty or have wrapped, layers that split or refuse to, equal nodes and returns, and lost
+trajectories.
+"""
+
+from pkgutil import resolve_name
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cmcgs_jit import gpu
+from cmcgs_torch.clustering.ward import ward_labels
+from cmcgs_torch.core.actions import Bounds
+from cmcgs_torch.core.deadline import Clock
+from cmcgs_torch.core.decision import Decision
+from cmcgs_torch.core.noise import Random
+from cmcgs_torch.core.problem import Problem
+from cmcgs_torch.core.rollout import fused
+from cmcgs_torch.core.rollout.stats import RolloutStats
+from cmcgs_torch.core.runtime.backend import Backend
+from cmcgs_torch.core.runtime.checker import KernelChecker
+from cmcgs_torch.search import noise, rules
+from cmcgs_torch.search.config import CMCGSConfig
+from cmcgs_torch.search.graph import Graph, empty_graph
+from cmcgs_torch.search.kernels.cuda.contests import Sizes
+from cmcgs_torch.search.kernels.cuda.phases import CudaKernels
+from cmcgs_torch.search.phases.in_torch import TorchPhases
+from cmcgs_torch.search.phases.rollout import Outcome
+from cmcgs_torch.search.phases.select import Visits
+
+_MOST_VALUES = 1 << 24  # in a graph's rings, or in an iteration's visits
+
+
+class Case:
+    """A search of some sizes in the middle of a decision, on one variant of a kernel."""
+
+    def __init__(
+        self, checker: KernelChecker, variant: gpu.Variant, device: torch.device, sizes: Sizes
+    ) -> None:
+        each = sizes.layers * max(sizes.slots, sizes.width) * (sizes.features + sizes.actions)
+        self.sizes = sizes._replace(roots=max(1, min(sizes.roots, _MOST_VALUES // each)))
+        self.random = Random(torch.Generator(device).manual_seed(0))
+        self.config = CMCGSConfig(
+            buffer_size=sizes.slots,
+            max_nodes=sizes.nodes,
+            expansion_threshold=max(1, sizes.slots // (2 * sizes.nodes)),
+            epsilon=0.5 if sizes.top else 1.0,
+            num_top=sizes.top or 1,
+            rollout_length=sizes.rollout_length,
+            bandit="softmax" if sizes.softmax else "gaussian",
+            feedback=sizes.feedback,
+            warm_start=sizes.feedback,
+            discount=0.9,
+            policy_share=0.3,
+            clip_margin=0.5,
+        )
+        high = [1 + a / sizes.actions for a in range(sizes.actions)]
+        self.space = Bounds([-1] * sizes.actions, high, None).space(torch.float32, device)
+        self.checker, self.variant, self.graph = checker, variant, self._graph()
+
+    def problem(self, model: Any = None, features: Any = None, policy: Any = None) -> Problem:
+        """Make the problem. Only the rollout needs a model."""
+        backend = Backend("gpu", checker=self.checker, fused=fused.offered(model, features, policy))
+        return Problem(model, self.space, policy=policy, backend=backend)
+
+    def kernels(
+        self, name: str, problem: Problem | None = None, features: Any = None
+    ) -> CudaKernels:
+        """Bind the kernels, of which the one of that name runs as this case's variant."""
+        bandit = rules.Softmax() if self.sizes.softmax else rules.Bandit()
+        recipe = rules.Recipe(self.config, features, ward_labels, bandit, None)
+        problem = problem or self.problem()
+        kernels = CudaKernels(TorchPhases(recipe, problem), problem)
+        kernels.variants[name] = self.variant
+        return kernels
+
+    def integers(self, below: Any, *shape: int) -> Tensor:
+        """Draw integers from 0 up to `below`."""
+        return (self.random.uniform(*shape) * below).long()
+
+    def iteration(self) -> tuple[Visits, Outcome]:
+        """Make trajectories of which some end early, and some are not finite."""
+        roots, width, layers, rollout_length, *_ = sizes = self.sizes
+        normal, uniform, steps = self.random.normal, self.random.uniform, layers + rollout_length
+        features = normal(roots, layers, width, sizes.features)
+        features[..., -1].masked_fill_(uniform(roots, layers, width) < 0.1 / layers, torch.nan)
+        nodes = self.integers(sizes.nodes, roots, layers, width)
+        visits = Visits(features, normal(roots, layers, width, sizes.actions), nodes)
+        unfinished = uniform(roots, width) < 0.8
+        length = torch.where(unfinished, steps, 1 + self.integers(steps, roots, width))
+        returns = (
+            (3 * normal(roots, width)).round().masked_fill(uniform(roots, width) < 0.1, -torch.inf)
+        )
+        stats = RolloutStats(returns, length, unfinished, normal(roots, width))
+        return visits, Outcome(stats, normal(roots, steps, width), normal(roots, steps, width))
+
+    def _graph(self) -> Graph:
+        sizes, normal, uniform = self.sizes, self.random.normal, self.random.uniform
+        layers = (sizes.roots, sizes.layers)
+        graph = empty_graph(self.config, self.space, *layers, sizes.features)
+        samples, nodes, slots = graph.samples, graph.nodes, (*layers, sizes.slots)
+
+        written, num_nodes = graph.layers.written, graph.layers.num_nodes
+        written += sizes.slots // 2 + self.integers(3 * sizes.slots, *layers)
+        written[:, 2::7] = 0
+        num_nodes += self.integers(sizes.nodes, *layers)
+        num_nodes[:, 1::2] = max(1, sizes.nodes - 1)
+        empty = torch.arange(sizes.slots, device=written.device) >= written[..., None]
+
+        blobs = 8 * normal(*layers, sizes.nodes, sizes.features)
+        of_slot = self.integers(sizes.nodes, *slots, 1)
+        samples.features.copy_(
+            blobs.take_along_dim(of_slot, dim=2) + normal(*slots, sizes.features)
+        )
+        samples.features[:, 3::4, 0] += 300  # an outlier, whose cluster is too small
+        samples.node.copy_(self.integers(num_nodes[..., None], *slots)).masked_fill_(empty, -1)
+        samples.returns.copy_((20 * normal(*slots)).round()).masked_fill_(empty, -torch.inf)
+        samples.unfinished.copy_(uniform(*slots) < 0.5)
+        for x in (samples.actions, nodes.state_mean, nodes.action_mean, nodes.top_actions):
+            x += 0.5 * normal(*x.shape)
+        for x in (nodes.state_std, nodes.action_std):
+            x *= 0.8 + 0.2 * uniform(*x.shape)
+        for x in (nodes.state_mean, nodes.state_std):
+            x[:, :, sizes.nodes // 2] = x[:, :, 0]
+        nodes.counts.copy_(self.integers(2 * self.config.expansion_threshold, *nodes.counts.shape))
+        graph.learned.gain.copy_(0.1 * normal(*graph.learned.gain.shape))
+        graph.best.unfinished[::2] = True
+        graph.best.returns[:] = 0
+        graph.worst_step.copy_(normal(sizes.roots))
+        return graph._replace(slot_ties=self.random.permutation(sizes.slots))
+
+
+def rollout(*arguments: Any) -> None:
+    """Roll out on the model's stand-in, which the last argument describes."""
+    case, (function, *sizes) = Case(*arguments[:-1]), arguments[-1]
+    model, features, policy, roots = resolve_name(function)(
+        *sizes, case.space.low.device, case.sizes.roots
+    )
+    problem = case.problem(model, features, policy)
+    drawn = noise.draw(case.random, case.graph, case.config, case.sizes.layers, case.sizes.width)
+    decision = Decision(problem, roots, case.random, Clock())
+    case.kernels("rollout", problem, features).simulate(decision, case.graph, drawn, None)
+
+
+def backup(*arguments: Any) -> None:
+    """Store an iteration. As below, the arguments are those of a `Case`."""
+    case = Case(*arguments)
+    case.kernels("backup").backup(case.graph, *case.iteration(), None)
+
+
+def widening(*arguments: Any) -> None:
+    """Widen the graph."""
+    case = Case(*arguments)
+    case.kernels("widening").widen(case.graph, None)
+
+
+def refit(*arguments: Any) -> None:
+    """Refit the graph."""
+    case = Case(*arguments)
+    case.kernels("refit").refit(case.graph)
+
+
+def deepening(*arguments: Any) -> None:
+    """Deepen the graph."""
+    case = Case(*arguments)
+    case.kernels("deepening").deepen(case.graph, True)

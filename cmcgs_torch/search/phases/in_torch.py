@@ -1,0 +1,111 @@
+"""Bind the phases in torch to a planner's settings. `algorithm.Phases` says what each does."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cmcgs_torch.core.decision import Decision
+from cmcgs_torch.core.problem import Problem
+from cmcgs_torch.search import graph as graphs
+from cmcgs_torch.search.graph import Graph
+from cmcgs_torch.search.noise import Noise
+from cmcgs_torch.search.phases import backup, refit, rollout, select, widen
+from cmcgs_torch.search.phases.rollout import Outcome
+from cmcgs_torch.search.phases.select import Chooser, Visits
+from cmcgs_torch.search.rules import Recipe
+
+
+class TorchPhases:
+    """Runs each phase in torch. With `compile=True`, it compiles those without a user's rule."""
+
+    def __init__(self, recipe: Recipe, problem: Problem) -> None:
+        self.recipe, self.config, self.space = recipe, recipe.config, problem.space
+        self._accelerator = problem.backend.accelerator
+        self._constrained = problem.terms.constraint is not None
+        # A value already stands for the steps that a shorter trajectory lacks.
+        without_value = 1 - problem.value_weight if problem.value else 1
+        self.missing_step_share = self.config.discount * without_value
+
+    def empty(self, roots: int, layers: int, features: int) -> Graph:
+        """Make the first graph."""
+        return graphs.empty_graph(self.config, self.space, roots, layers, features)
+
+    def simulate(
+        self,
+        decision: Decision,
+        graph: Graph,
+        noise: Noise,
+        depth: Tensor | None,
+        chooser: Callable[[Graph, Noise, Tensor], Chooser] | None = None,
+    ) -> tuple[Visits, Outcome]:
+        """Select and roll out, with one model call a step. A kernel may bring the `chooser`."""
+        trajectories = rollout.start(self.config, decision.problem, decision.roots, noise, depth)
+        layers = len(noise.normal)
+        choices = (chooser or self.chooser)(graph, noise, depth_or(layers, graph, depth))
+        visits = select.select(choices, self.recipe.features, trajectories, layers)
+        return visits, rollout.roll_out(trajectories, noise)
+
+    def chooser(self, graph: Graph, noise: Noise, depth: Tensor) -> Chooser:
+        """Make the chooser of one iteration."""
+        return select.TorchChooser(partial(self._choose, graph, noise), len(noise.normal), depth)
+
+    def credit(self, graph: Graph, outcome: Outcome) -> Outcome:
+        """Apply the user's credit rule, or else any measured discount."""
+        if self.recipe.credit:
+            return rollout.credited(self.recipe.credit, outcome, self._constrained)
+        if self.config.foresight:
+            return rollout.discounted(graph.learned.credit, outcome, self._constrained)
+        return outcome  # every layer then stores the whole return, as in the paper
+
+    def backup(self, graph: Graph, visits: Visits, outcome: Outcome, depth: Tensor | None) -> Graph:
+        """Store an iteration, with its actions clipped to any margin."""
+        layers, depth = graph.nodes.counts.shape[1], depth_or(visits.node.shape[1], graph, depth)
+        visits = visits._replace(actions=self.space.within(visits.actions, self.config.clip_margin))
+        stats, rewards, credits, _ = outcome
+        credits = stats.returns[:, None] if credits is None else credits
+        parts = [_with_layers(x, layers) for x in (*visits, rewards, credits)]
+        inputs = (graph, Visits(*parts[:3]), Outcome(stats, *parts[3:]), depth)
+        return self._compiled("backup", backup.backup, *inputs)
+
+    def widen(self, graph: Graph, depth: Tensor | None) -> Graph:
+        """Cluster all due layers in one call."""
+        due_layers, features = partial(widen.due_layers, self.config), graph.samples.features
+        due, wanted, mask = self._compiled("due layers", due_layers, graph, depth)
+        labels = self.recipe.cluster(*(part.flatten(0, 1) for part in (features, wanted, mask)))
+        apply = partial(widen.apply_clusters, self.config)
+        return self._compiled("new nodes", apply, graph, due, labels.view_as(mask))
+
+    def refit(self, graph: Graph) -> Graph:
+        """Fit all nodes with the bandit."""
+        fit = partial(refit.refit, self.config, self.recipe.bandit)
+        return self._compiled("refit", fit, graph) if self.recipe.usual_fit else fit(graph)
+
+    def deepen(self, graph: Graph, grew: Tensor | bool) -> Graph:
+        """Credit the stored trajectories with the step that they lack."""
+        return graphs.deepen(graph, self.missing_step_share, grew)
+
+    def _choose(self, graph: Graph, noise: Noise, layer: int, *rest: Any) -> Visits:
+        choose = partial(select.choose, self.config, self.recipe.bandit)
+        if not (self._accelerator and self.recipe.usual_choice):
+            return choose(graph, noise, layer, *rest)
+        # Every layer looks like the first, so that one compiled region serves all.
+        return self._compiled("choice", choose, graph.layer(layer), noise.layer(layer), 0, *rest)
+
+    def _compiled(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+        if self._accelerator:
+            return self._accelerator.region(name, function, *arguments)
+        return function(*arguments)
+
+
+def depth_or(layers: int, graph: Graph, depth: Tensor | None) -> Tensor:
+    """Return each root's `depth` [B], which is `layers` while all roots go in step."""
+    return graph.layers.written.new_full(graph.worst_step.shape, layers) if depth is None else depth
+
+
+def _with_layers(x: Tensor, layers: int) -> Tensor:
+    """Cut axis 1 to that many, or repeat its first: shapes then do not depend on the depth."""
+    first = x[:, :1].expand(-1, max(0, layers - x.shape[1]), *x.shape[2:])
+    return torch.cat([x[:, :layers], first], dim=1)
