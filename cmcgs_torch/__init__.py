@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from cmcgs_torch.search.config import CMCGSConfig as CMCGSConfig
     from cmcgs_torch.search.rules import Bandit as Bandit
     from cmcgs_torch.search.rules import History as History
+    from cmcgs_torch.search.rules import NodeContext as NodeContext
 
 __version__ = "0.2.0"
 
@@ -58,6 +59,7 @@ _MODULES = {
     "MPCPlanner": "adapters.kaixhin",
     "MPPI": "baselines.mppi",
     "MPPIConfig": "baselines.config",
+    "NodeContext": "search.rules",
     "Particles": "core.particles",
     "Plan": "core.plan",
     "Planner": "core.planner",

@@ -1,23 +1,13 @@
 """The cross-entropy method, as PlaNet (Hafner et al., 2019) plans with it."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from cmcgs_torch.baselines.config import CEMConfig
-from cmcgs_torch.baselines.shooting import (
-    Scored,
-    Shooting,
-    ShootingPlanner,
-    best_of,
-    fit,
-    mean_return,
-)
-from cmcgs_torch.core.constraints import Constraint
+from cmcgs_torch.baselines.elites import Scored, best_of, fit, mean_return
+from cmcgs_torch.baselines.shooting import Shooting, ShootingPlanner
 from cmcgs_torch.core.decision import Decision
 from cmcgs_torch.core.plan import Plan
-from cmcgs_torch.core.states import Head, Model
 
 
 class CEM(ShootingPlanner[CEMConfig]):
@@ -33,20 +23,7 @@ class CEM(ShootingPlanner[CEMConfig]):
         seed: Of the planner's own random numbers. None takes fresh entropy.
     """
 
-    _takes_choices = True
-
-    def __init__(
-        self,
-        model: Model,
-        action_low: Any,
-        action_high: Any,
-        *,
-        config: CEMConfig = CEMConfig(),
-        value: Head | None = None,
-        constraint: Constraint | None = None,
-        seed: int | None = None,
-    ) -> None:
-        super().__init__(model, action_low, action_high, config, seed, value, None, constraint)
+    takes, _takes_choices = ("value", "constraint"), True
 
     def _plan(self, decision: Decision) -> Plan:
         config, space, clock = self.config, decision.problem.space, decision.clock

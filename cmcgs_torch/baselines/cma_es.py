@@ -1,25 +1,17 @@
 """CMA-ES (Hansen and Ostermeier, 1996) over whole action sequences, on the `cmaes` package."""
 
-from importlib import import_module
-from typing import Any
-
 import numpy as np
 import torch
+from cmaes import CMA
 from torch import Tensor
 
 from cmcgs_torch.baselines.config import CMAESConfig
-from cmcgs_torch.baselines.shooting import (
-    Scored,
-    Shooting,
-    ShootingPlanner,
-    best_of,
-    fit,
-    mean_return,
-)
+from cmcgs_torch.baselines.elites import Scored, best_of, fit, mean_return
+from cmcgs_torch.baselines.shooting import Shooting, ShootingPlanner
 from cmcgs_torch.core.config import MOST_EFFORT
 from cmcgs_torch.core.decision import Decision
 from cmcgs_torch.core.plan import Plan
-from cmcgs_torch.core.states import Model, from_host
+from cmcgs_torch.core.states import from_host
 
 # Of the last generation, for `mean_top`. CMA's own mean weighs half of it, and strays past a bound.
 _TOP = 0.1
@@ -36,17 +28,7 @@ class CMAES(ShootingPlanner[CMAESConfig]):
         seed: Of the planner's own random numbers. None takes fresh entropy.
     """
 
-    def __init__(
-        self,
-        model: Model,
-        action_low: Any,
-        action_high: Any,
-        *,
-        config: CMAESConfig = CMAESConfig(),
-        seed: int | None = None,
-    ) -> None:
-        super().__init__(model, action_low, action_high, config, seed)
-        self._cma = import_module("cmaes").CMA  # not before it is needed: it loads SciPy
+    takes = ()
 
     def _plan(self, decision: Decision) -> Plan:
         config, space, count = self.config, decision.problem.space, decision.num_roots
@@ -55,7 +37,7 @@ class CMAES(ShootingPlanner[CMAESConfig]):
         shooting = Shooting(decision, config, width, bytes_per_root=64 * size**2)
         # No bounds, as for CEM: the model gets clipped actions, so the mean can reach a bound.
         optimisers = [
-            self._cma(np.zeros(size), 1.0, seed=seed, population_size=width)
+            CMA(np.zeros(size), 1.0, seed=seed, population_size=width)
             for seed in decision.random.seeds(count)
         ]
 

@@ -1,23 +1,13 @@
 """The improved cross-entropy method (Pinneri et al., 2020)."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from cmcgs_torch.baselines.config import ICEMConfig
-from cmcgs_torch.baselines.shooting import (
-    Scored,
-    Shooting,
-    ShootingPlanner,
-    best_of,
-    fit,
-    mean_return,
-)
-from cmcgs_torch.core.constraints import Constraint
+from cmcgs_torch.baselines.elites import Scored, best_of, fit, mean_return
+from cmcgs_torch.baselines.shooting import Shooting, ShootingPlanner
 from cmcgs_torch.core.decision import Decision
 from cmcgs_torch.core.plan import Plan
-from cmcgs_torch.core.states import Head, Model
 
 
 class ICEM(ShootingPlanner[ICEMConfig]):
@@ -33,20 +23,6 @@ class ICEM(ShootingPlanner[ICEMConfig]):
         constraint: `constraint(next_state, action) -> [N]` or `[N, C]`; at most 0 is allowed.
         seed: Of the planner's own random numbers. None takes fresh entropy.
     """
-
-    def __init__(
-        self,
-        model: Model,
-        action_low: Any,
-        action_high: Any,
-        *,
-        config: ICEMConfig = ICEMConfig(),
-        value: Head | None = None,
-        policy: Head | None = None,
-        constraint: Constraint | None = None,
-        seed: int | None = None,
-    ) -> None:
-        super().__init__(model, action_low, action_high, config, seed, value, policy, constraint)
 
     def _plan(self, decision: Decision) -> Plan:
         config, space, planned = self.config, decision.problem.space, self.config.populations

@@ -1,14 +1,11 @@
 """MCTS with progressive widening (Couëtoux et al., 2011)."""
 
-from typing import Any
-
 from cmcgs_torch.baselines.config import MCTSPWConfig
 from cmcgs_torch.baselines.lockstep import Move, search
 from cmcgs_torch.baselines.ucb import Descent, Node, UCBTree
 from cmcgs_torch.core.decision import Decision
 from cmcgs_torch.core.plan import Plan
 from cmcgs_torch.core.planner import Planner
-from cmcgs_torch.core.states import Model
 
 
 class _Widening(UCBTree[MCTSPWConfig]):
@@ -30,16 +27,7 @@ class MCTSPW(Planner[MCTSPWConfig]):
         seed: Of the planner's own random numbers. None takes fresh entropy.
     """
 
-    def __init__(
-        self,
-        model: Model,
-        action_low: Any,
-        action_high: Any,
-        *,
-        config: MCTSPWConfig = MCTSPWConfig(),
-        seed: int | None = None,
-    ) -> None:
-        super().__init__(model, action_low, action_high, config, seed)
+    takes = ()
 
     def _plan(self, decision: Decision) -> Plan:
         return search(_Widening, self.config, decision)

@@ -1,25 +1,16 @@
 """Model predictive path integral control (Williams et al., 2017)."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from cmcgs_torch.baselines.config import MPPIConfig
-from cmcgs_torch.baselines.shooting import (
-    Scored,
-    Shooting,
-    ShootingPlanner,
-    best_of,
-    guided_rows,
-    mean_return,
-)
-from cmcgs_torch.core.constraints import Constraint
+from cmcgs_torch.baselines.elites import Scored, best_of, mean_return
+from cmcgs_torch.baselines.shooting import Shooting, ShootingPlanner, guided_rows
 from cmcgs_torch.core.decision import Decision
 from cmcgs_torch.core.plan import Plan
 from cmcgs_torch.core.problem import Problem
 from cmcgs_torch.core.rollout import fused
-from cmcgs_torch.core.states import Head, Model
+from cmcgs_torch.core.states import Head
 from cmcgs_torch.core.weights import softmax_weights
 
 
@@ -38,20 +29,6 @@ class MPPI(ShootingPlanner[MPPIConfig]):
     """
 
     _cpu_kernels = "cmcgs_torch.core.weights_cpu"
-
-    def __init__(
-        self,
-        model: Model,
-        action_low: Any,
-        action_high: Any,
-        *,
-        config: MPPIConfig = MPPIConfig(),
-        value: Head | None = None,
-        policy: Head | None = None,
-        constraint: Constraint | None = None,
-        seed: int | None = None,
-    ) -> None:
-        super().__init__(model, action_low, action_high, config, seed, value, policy, constraint)
 
     def _plan(self, decision: Decision) -> Plan:
         config, problem, planned = self.config, decision.problem, self.config.populations
@@ -74,10 +51,8 @@ class MPPI(ShootingPlanner[MPPIConfig]):
                     proposed = scored.actions[:, :, first:width]
                 if config.weighted_elites:
                     scored = best_of(scored, config.weighted_elites)
-                actions, weights = (
-                    scored.actions,
-                    self._weights(problem, scored.returns)[:, :, None],
-                )
+                actions = scored.actions
+                weights = self._weights(problem, scored.returns)[:, :, None]
                 moved = (weights * actions).sum(2, keepdim=True)
                 mean = torch.where(moved.isfinite(), moved, mean)
                 if config.min_noise_scale:

@@ -1,14 +1,11 @@
 """Random shooting: the first action of the best of many Gaussian sequences."""
 
-from typing import Any
-
 from torch import Tensor
 
 from cmcgs_torch.baselines.config import RandomShootingConfig
 from cmcgs_torch.baselines.shooting import Shooting, ShootingPlanner
 from cmcgs_torch.core.decision import Decision
 from cmcgs_torch.core.plan import Plan
-from cmcgs_torch.core.states import Model
 
 _MAX_WIDTH = 1000  # wider calls are no faster, and take more memory
 
@@ -24,16 +21,7 @@ class RandomShooting(ShootingPlanner[RandomShootingConfig]):
         seed: Of the planner's own random numbers. None takes fresh entropy.
     """
 
-    def __init__(
-        self,
-        model: Model,
-        action_low: Any,
-        action_high: Any,
-        *,
-        config: RandomShootingConfig = RandomShootingConfig(),
-        seed: int | None = None,
-    ) -> None:
-        super().__init__(model, action_low, action_high, config, seed)
+    takes = ()
 
     def _plan(self, decision: Decision) -> Plan:
         config, std = self.config, decision.problem.space.initial_std

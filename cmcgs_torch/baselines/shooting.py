@@ -13,6 +13,7 @@ from torch import Tensor
 from cmcgs_jit import gpu
 from cmcgs_jit.cuda.program import Program
 from cmcgs_torch.baselines.config import HorizonConfig
+from cmcgs_torch.baselines.elites import Scored
 from cmcgs_torch.core import memory
 from cmcgs_torch.core.config import MOST_EFFORT, GuidedConfig
 from cmcgs_torch.core.decision import Decision
@@ -33,10 +34,6 @@ from cmcgs_torch.core.states import Head, State
 
 # After early ends: the least share of an iteration's steps, and the most multiples of its width.
 _WORTH_A_WAVE, _WIDEST_WAVE = 0.05, 4
-_NOT_FUSED: dict[str | None, str] = {
-    "cpu": "a CPU calls the model step by step",
-    "gpu": "the model has no fused rollout for these heads and costs",
-}
 
 
 class Sizes(NamedTuple):
@@ -49,12 +46,6 @@ class Sizes(NamedTuple):
 
     def rounded(self) -> "Sizes":
         return Sizes(*map(gpu.block, self))
-
-
-class Scored(NamedTuple):
-    actions: Tensor  # [T, B, N, A]
-    returns: Tensor  # [B, N]; -inf where a sequence was not finite, or not paid for
-    paid: Tensor  # [B] sequences
 
 
 class Shot(NamedTuple):
@@ -182,8 +173,7 @@ class Shooting:
     ) -> None:
         _require_memory(decision, config.horizon, widest, bytes_per_root)
         problem, backend = decision.problem, decision.problem.backend
-        unfused = _NOT_FUSED.get(backend.kernels, backend.obstacle)
-        backend.checker.chosen = {"rollout": f"torch: {unfused}"}
+        backend.checker.chosen = {"rollout": f"torch: {backend.why_not_fused}"}
         self._variant = backend.fused and _choose_rollout(problem, widest, config.horizon)
         self.decision, self.config, centre = decision, config, problem.space.centre
         self.best_return = centre.new_full((decision.num_roots,), -torch.inf)
@@ -261,9 +251,8 @@ class Shooting:
         actions, outcome, first = self.shoot(draw(width), policy)
         steps, returns = outcome.length.sum(1), outcome.returns
         if first is not None:
-            self._selector.see(
-                Candidates(actions.permute(1, 2, 0, 3), returns, outcome.length, first)
-            )
+            by_row = actions.permute(1, 2, 0, 3)
+            self._selector.see(Candidates(by_row, returns, outcome.length, first))
         count = torch.full_like(steps, width)
         # Not under a time limit, which is better spent on the next iteration.
         refill = problem.usage.terminates and self.decision.clock.limit is None
@@ -323,28 +312,6 @@ class Shooting:
             expected = top if expected is None else expected.where(expected.isfinite(), top)
             own = Choice(mean[:, :, 0].transpose(0, 1), expected)
         return self._selector.choose(own, best).plan(self.steps)
-
-
-def mean_return(returns: Tensor, weights: Tensor) -> Tensor:
-    """[B], over the returns [B, N] that have a weight."""
-    return (weights * returns.where(weights > 0, 0)).sum(1) / weights.sum(1)
-
-
-def best_of(scored: Scored, count: int) -> Scored:
-    """Best first."""
-    returns, rows = scored.returns.topk(min(count, scored.returns.shape[1]), dim=1)
-    return Scored(
-        scored.actions.take_along_dim(rows[None, :, :, None], dim=2), returns, scored.paid
-    )
-
-
-def fit(actions: Tensor, elite: Tensor, mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
-    """The Gaussian of the sequences that `elite` [B, N] marks. The old one where it marks none."""
-    weight = elite[:, :, None].to(actions.dtype)
-    count = weight.sum(1, keepdim=True)
-    mean = torch.where(count > 0, (weight * actions).sum(2, keepdim=True) / count, mean)
-    variance = (weight * (actions - mean).square()).sum(2, keepdim=True) / count
-    return mean, torch.where(count > 0, variance.sqrt(), std)
 
 
 def _require_memory(decision: Decision, horizon: int, width: int, per_root: int) -> None:

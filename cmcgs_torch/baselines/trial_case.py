@@ -8,14 +8,8 @@ import torch
 from cmcgs_jit import gpu
 from cmcgs_torch.baselines.config import MPPIConfig
 from cmcgs_torch.baselines.shooting import Sizes, shoot
-from cmcgs_torch.core.actions import Bounds
-from cmcgs_torch.core.deadline import Clock
-from cmcgs_torch.core.decision import Decision
-from cmcgs_torch.core.noise import Random
-from cmcgs_torch.core.problem import Problem
-from cmcgs_torch.core.rollout import fused
-from cmcgs_torch.core.runtime.backend import Backend
 from cmcgs_torch.core.runtime.checker import KernelChecker
+from cmcgs_torch.core.trial_decision import trial_decision
 
 _MOST_ROWS = 1 << 15  # which fill any card
 
@@ -27,11 +21,6 @@ def rollout(
     width = min(sizes.width, _MOST_ROWS)
     count, (function, *arguments) = min(sizes.roots, _MOST_ROWS // width), stand_in
     model, _, policy, roots = resolve_name(function)(*arguments, device, count)
-    high = [1 + a / sizes.actions for a in range(sizes.actions)]
-    space = Bounds([-1] * sizes.actions, high, None).space(torch.float32, device)
-    backend = Backend("gpu", checker=checker, fused=fused.offered(model, None, policy))
-    problem = Problem(model, space, policy=policy, backend=backend)
-    random = Random(torch.Generator(device).manual_seed(0))
-    actions = random.normal(sizes.horizon, count, width, sizes.actions)
-    config = MPPIConfig(discount=0.9, policy_share=0.3)
-    shoot(config, variant, Decision(problem, roots, random, Clock()), actions, True, None)
+    decision = trial_decision(checker, device, sizes.actions, (model, None, policy, roots))
+    actions = decision.random.normal(sizes.horizon, count, width, sizes.actions)
+    shoot(MPPIConfig(discount=0.9, policy_share=0.3), variant, decision, actions, True, None)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Generator
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,6 @@ from cmcgs_torch.core.actions import ActionSpace
 from cmcgs_torch.core.decision import Decision
 from cmcgs_torch.core.plan import Plan
 from cmcgs_torch.core.planner import Planner
-from cmcgs_torch.core.states import Model
 
 
 @dataclass
@@ -77,16 +75,7 @@ class VOOT(Planner[VOOTConfig]):
         seed: Of the planner's own random numbers. None takes fresh entropy.
     """
 
-    def __init__(
-        self,
-        model: Model,
-        action_low: Any,
-        action_high: Any,
-        *,
-        config: VOOTConfig = VOOTConfig(),
-        seed: int | None = None,
-    ) -> None:
-        super().__init__(model, action_low, action_high, config, seed)
+    takes = ()
 
     def _plan(self, decision: Decision) -> Plan:
         return search(_Voronoi, self.config, decision)

@@ -25,7 +25,7 @@ def measure(setup: Setup) -> Iterator[Row]:
     options = {"time_limit": LIMIT, "budget": _AMPLE, "compile": setup.device != "cpu"}
     count = setup.rounds * _DECISIONS * setup.budget // Setup.budget
     for name, (model, state, size, features) in problems.items():
-        given: Any = (model, [-1] * size, [1] * size)
+        given: tuple[Any, Any, Any] = (model, [-1] * size, [1] * size)
         planners = {
             "cmcgs-fast": CMCGS(*given, config=CMCGSConfig.fast(**options), features=features),
             "mppi": MPPI(*given, config=MPPIConfig.fast(**options)),

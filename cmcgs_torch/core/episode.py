@@ -13,22 +13,21 @@ from cmcgs_torch.core.states import describe, map_state
 class Sequences(NamedTuple):
     """A warm start: action sequences from the next step on."""
 
-    actions: Tensor  # [T, B, N, A], scaled
+    actions: Tensor  # [B, T, N, A], scaled
     valid: Tensor  # [B]: the roots that have any
 
     @classmethod
     def of(cls, scaled: Tensor) -> "Sequences":
-        """Take one sequence [B, H, A] for each root."""
-        valid = scaled.new_ones(len(scaled), dtype=torch.bool)
-        return cls(scaled.transpose(0, 1)[:, :, None], valid)
+        """Take sequences [B, T, N, A] for every root."""
+        return cls(scaled, scaled.new_ones(len(scaled), dtype=torch.bool))
 
 
 @dataclass
 class EpisodeState:
     """All that is carried. A search changes a copy, so a decision that fails leaves no trace.
 
-    The fields after the first have the roots on their first axis, and zeros in a root that was
-    reset. A last column of ones marks the rows that hold something.
+    Every tensor has the roots on its first axis, and zeros in a root that was reset.
+    A last column of ones marks the rows that hold something.
 
     Attributes:
         sequences: The warm start.
@@ -44,8 +43,7 @@ class EpisodeState:
 
     def keep(self, actions: Tensor) -> None:
         """Carry sequences [T, B, N, A] on, without the step that is about to be played."""
-        valid = torch.ones(actions.shape[1], dtype=torch.bool, device=actions.device)
-        self.sequences = Sequences(actions[1:], valid)
+        self.sequences = Sequences.of(actions[1:].transpose(0, 1))
 
     def recall(self, steps: int, roots: int, like: Tensor) -> tuple[Any, Any]:
         """Return the warm start, cut or padded with zeros, and which roots have one [B, 1, 1].
@@ -54,7 +52,7 @@ class EpisodeState:
         """
         if self.sequences is None or len(self.sequences.valid) != roots:
             return None, None
-        actions = self.sequences.actions[:steps].to(like)
+        actions = self.sequences.actions[:, :steps].transpose(0, 1).to(like)
         valid = self.sequences.valid.to(like.device)[:, None, None]
         padding = actions.new_zeros(steps - len(actions), *actions.shape[1:])
         return torch.cat([actions, padding]) * valid, valid
@@ -77,26 +75,11 @@ class EpisodeState:
 
     def cleared(self, mask: Any) -> "EpisodeState":
         """Return a copy in which the roots of a boolean mask carry nothing."""
-        others = map_state(
-            lambda x: x.index_put((_validate_mask(mask, x),), x.new_zeros(())),
-            (self.last_action, self.first_root, self.adaptation),
-        )
-        if self.sequences is None:
-            return EpisodeState(None, *others)
-        actions, valid = self.sequences
-        return EpisodeState(Sequences(actions, valid & ~_validate_mask(mask, valid)), *others)
+        return map_state(lambda x: x.index_put((_validate_mask(mask, x),), x.new_zeros(())), self)
 
     def selected(self, mask: Any) -> "EpisodeState":
         """Return a copy that has only the roots of a boolean mask."""
-        others = map_state(
-            lambda x: x[_validate_mask(mask, x)],
-            (self.last_action, self.first_root, self.adaptation),
-        )
-        if self.sequences is None:
-            return EpisodeState(None, *others)
-        actions, valid = self.sequences
-        mask = _validate_mask(mask, valid)
-        return EpisodeState(Sequences(actions[:, mask], valid[mask]), *others)
+        return map_state(lambda x: x[_validate_mask(mask, x)], self)
 
 
 def or_zeros(carried: Tensor | None, like: Tensor, *shape: int) -> Tensor:
@@ -118,7 +101,7 @@ def validate_start(start: Any, roots: int, space: ActionSpace) -> Sequences:
         )
     if not actions.isfinite().all():
         raise ValueError("start holds NaN or infinity; give finite actions")
-    return Sequences.of(space.within(space.scale(actions), 0))
+    return Sequences.of(space.within(space.scale(actions), 0)[:, :, None])
 
 
 def _marked(rows: Tensor) -> Tensor:

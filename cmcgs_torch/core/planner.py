@@ -32,6 +32,7 @@ from cmcgs_torch.core.terms import Terms
 ConfigT = TypeVar("ConfigT", bound=Config)
 PlannerT = TypeVar("PlannerT", bound="Planner[Any]")
 
+OPTIONAL_FUNCTIONS = ("value", "policy", "constraint")
 _SEED = Rule(int, lambda seed: -(2**63) <= seed < 2**64, "an integer of 64 bits, or None")
 _DTYPE_FAULTS = ("dtype", "scalar type", "should be the same")  # as torch words them
 
@@ -51,6 +52,7 @@ class Planner(ABC, Generic[ConfigT]):
         constraint: `constraint(next_state, action) -> [N]` or `[N, C]`; at most 0 is allowed.
     """
 
+    takes: ClassVar[tuple[str, ...]] = OPTIONAL_FUNCTIONS  # those that `_plan` can use
     takes_start: ClassVar[bool] = False  # whether `_plan` reads `problem.episode.sequences`
     _takes_any_policy: ClassVar[bool] = True  # also without a `policy_share`
     _takes_choices: ClassVar[bool] = False  # whether `_plan` samples with `problem.layout`
@@ -68,7 +70,9 @@ class Planner(ABC, Generic[ConfigT]):
         policy: Head | None = None,
         constraint: Constraint | None = None,
     ) -> None:
-        for name, head in (("value", value), ("policy", policy), ("constraint", constraint)):
+        for name, head in zip(OPTIONAL_FUNCTIONS, (value, policy, constraint), strict=True):
+            if head is not None and name not in self.takes:
+                raise ValueError(f"{type(self).__name__} has no use for a {name}; leave it out")
             if head is not None and not callable(head):
                 raise ValueError(f"{name} is {head!r}; expected a function of the state, or None")
         self.model, self.constraint = check_model(model), constraint
@@ -241,7 +245,8 @@ class Planner(ABC, Generic[ConfigT]):
     def _start_from(self, sequence: Tensor) -> None:
         """Carry `sequence` [B, H, A] into the next decision, for a host that keeps the plan."""
         space = self._bounds.space(sequence.dtype, sequence.device)
-        self._episode = replace(self._episode, sequences=Sequences.of(space.scale(sequence)))
+        sequences = Sequences.of(space.scale(sequence)[:, :, None])
+        self._episode = replace(self._episode, sequences=sequences)
 
     def _decide(self, roots: Roots, space: ActionSpace, start: Any, trace: bool) -> Plan:
         """Run the search, as one CUDA graph if it can be, and keep what it carries on."""

@@ -130,9 +130,7 @@ class CMCGS(Planner[CMCGSConfig]):
         config, space, episode = self.config, decision.problem.space, decision.problem.episode
         if adaptation:
             update = partial(update_adaptation, config)
-            episode.adaptation, expected = decision.compiled(
-                "adaptation", update, graph, adaptation
-            )
+            episode.adaptation, expected = decision.compiled("update", update, graph, adaptation)
             policies = layer_policies(config, graph, space)
         if config.warm_start:
             episode.keep(policies if adaptation else warm_start.elite_means(graph, config, space))
@@ -164,6 +162,5 @@ class CMCGS(Planner[CMCGSConfig]):
         return backend
 
     def _fused_rollout(self, policy: Head | None) -> fused.FusedRollout | None:
-        return (
-            fused.offered(self.model, self.features, policy) if can_fuse(self._recipe()) else None
-        )
+        fuses = can_fuse(self._recipe())
+        return fused.offered(self.model, self.features, policy) if fuses else None

@@ -7,6 +7,7 @@ import pytest
 import torch
 from fakes import drift, drift_until_far, reach
 
+from cmcgs_torch import CEM, CMAES, CMCGS, ICEM, MCTSPW, MPPI, VOOT, RandomShooting
 from cmcgs_torch.core.states import leaves
 
 Pair = namedtuple("Pair", "position count")
@@ -171,6 +172,22 @@ def test_a_model_that_changes_its_answer_later_is_refused(make):
         make(changing(drift_until_far))(torch.zeros(2, 2))
     with pytest.raises(ValueError, match=r"reward of shape \[1\]"):
         make(changing(lambda s, a: (s, s[:1, 0])))(torch.zeros(2, 2))
+
+
+@pytest.mark.parametrize("name", ["value", "policy", "constraint"])
+@pytest.mark.parametrize("kind", [CMCGS, CEM, ICEM, MPPI, CMAES, RandomShooting, MCTSPW, VOOT])
+def test_a_function_is_called_or_refused_as_the_docstring_says(kind, name):
+    def function(state, action=None):
+        calls.append(1)
+        return state if name == "policy" else 0 * state[:, 0]
+
+    calls = []
+    if f" {name}: " in kind.__doc__:
+        kind(reach, [-1, -1], [1, 1], **{name: function}).plan(torch.zeros(1, 2), budget=600)
+        assert calls
+    else:
+        with pytest.raises(ValueError, match=f"{kind.__name__} has no use for a {name}"):
+            kind(reach, [-1, -1], [1, 1], **{name: function})
 
 
 def test_no_finite_return_is_an_error_that_names_the_root(make):

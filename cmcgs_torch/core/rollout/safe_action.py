@@ -78,11 +78,9 @@ class SafeActionSelector:
             if mean and self.cautious is None:
                 return mean
             choice = _best_known(tried, best, constrained)
-            return (
-                _where(self.cautious, choice, mean)
-                if mean and self.cautious is not None
-                else choice
-            )
+            if mean and self.cautious is not None:
+                return _where(self.cautious, choice, mean)
+            return choice
         if self._on_kernels and self.cautious is None and _all_alike(tried):
             return mean
         elite, poor = _judged(tried, constrained)

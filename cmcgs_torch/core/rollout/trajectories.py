@@ -103,9 +103,8 @@ class Trajectories:
                 self.first = self.first.masked_fill(violation.view(self.shape) > 0, -torch.inf)
         if problem.first_root is not None:
             places = flatten(self.state).unflatten(0, self.shape).float()
-            self._distances.append(
-                (places - problem.first_root[:, None]).nan_to_num(0).square().sum(2)
-            )
+            offsets = (places - problem.first_root[:, None]).nan_to_num(0)
+            self._distances.append(offsets.square().sum(2))
         if live is not None:
             self._values = self._estimate().where(live, self._values)
         if problem.usage.terminates and self._reads:

@@ -31,6 +31,13 @@ class Backend:
     accelerator: Accelerator | None = None
     fused: Any = None
 
+    @property
+    def why_not_fused(self) -> str:
+        """The reason to give for a rollout in torch."""
+        if self.kernels == "gpu":
+            return "the model has no fused rollout for these features, heads and costs"
+        return self.obstacle or "a CPU calls the model step by step"
+
 
 def choose_backend(
     space: ActionSpace, checker: KernelChecker, accelerator: Accelerator | None, cpu_kernels: str

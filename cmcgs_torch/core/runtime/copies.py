@@ -9,11 +9,12 @@ from cmcgs_torch.core.states import State, map_state
 
 
 def copy_all(targets: State, sources: State) -> None:
-    """Copy each tensor of `sources` into the corresponding one of `targets`."""
+    """Copy each tensor of `sources` into the corresponding one of `targets`, which are dense."""
     groups: dict[torch.dtype, list[tuple[Tensor, Tensor]]] = defaultdict(list)
 
     def add(target: Tensor, source: Tensor) -> Tensor:
-        if target.is_contiguous() and source.is_contiguous():
+        plain = target.is_contiguous() and source.is_contiguous()
+        if plain or target.squeeze().stride() == source.squeeze().stride():  # as torch asks
             groups[source.dtype].append((target, source))
             return target
         return target.copy_(source)  # with it, torch would copy its whole group one by one

@@ -113,12 +113,15 @@ def make_planner(
     return kind.for_space(model, space, config=config, **taken)
 
 
-def parameters(kind: type) -> dict[str, inspect.Parameter]:
+def parameters(kind: Any) -> dict[str, inspect.Parameter]:
     """Of its constructor, with those that it hands on to its bases as `**options`."""
+    from cmcgs_torch.core.planner import OPTIONAL_FUNCTIONS, Planner  # which loads torch
+
     found: dict[str, inspect.Parameter] = {}
     for base in (x for x in kind.__mro__ if "__init__" in vars(x)):
         own = inspect.signature(vars(base)["__init__"]).parameters
-        found = {**own, **found}
+        unused = set(OPTIONAL_FUNCTIONS) - set(kind.takes) if base is Planner else ()
+        found = {**{name: x for name, x in own.items() if name not in unused}, **found}
         if not any(x.kind is x.VAR_KEYWORD for x in own.values()):
             break
     return found

@@ -72,9 +72,8 @@ def update_adaptation(
     if config.foresight or config.adaptive_noise:
         measured = measures.measure(measured, samples, rewards)
     expected = (weights[:, 0] * rewards.sum(1)).sum(1)
-    return Adaptation(regression, measured), expected.where(
-        graph.best.returns.isfinite(), -torch.inf
-    )
+    expected = expected.where(graph.best.returns.isfinite(), -torch.inf)
+    return Adaptation(regression, measured), expected
 
 
 def layer_policies(config: CMCGSConfig, graph: Graph, space: ActionSpace) -> Tensor:

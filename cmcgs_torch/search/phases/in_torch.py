@@ -23,7 +23,7 @@ class TorchPhases:
 
     def __init__(self, recipe: Recipe, problem: Problem) -> None:
         self.recipe, self.config, self.space = recipe, recipe.config, problem.space
-        self._accelerator = problem.backend.accelerator
+        self.backend, self._accelerator = problem.backend, problem.backend.accelerator
         self._constrained = problem.terms.constraint is not None
         # A value already stands for the steps that a shorter trajectory lacks.
         without_value = 1 - problem.value_weight if problem.value else 1
@@ -44,7 +44,7 @@ class TorchPhases:
         """Select and roll out, with one model call a step. A kernel may bring the `chooser`."""
         trajectories = rollout.start(self.config, decision.problem, decision.roots, noise, depth)
         layers = len(noise.normal)
-        choices = (chooser or self.chooser)(graph, noise, depth_or(layers, graph, depth))
+        choices = (chooser or self.chooser)(graph, noise, self.depth_or(layers, graph, depth))
         visits = select.select(choices, self.recipe.features, trajectories, layers)
         return visits, rollout.roll_out(trajectories, noise)
 
@@ -62,7 +62,8 @@ class TorchPhases:
 
     def backup(self, graph: Graph, visits: Visits, outcome: Outcome, depth: Tensor | None) -> Graph:
         """Store an iteration, with its actions clipped to any margin."""
-        layers, depth = graph.nodes.counts.shape[1], depth_or(visits.node.shape[1], graph, depth)
+        layers = graph.nodes.counts.shape[1]
+        depth = self.depth_or(visits.node.shape[1], graph, depth)
         visits = visits._replace(actions=self.space.within(visits.actions, self.config.clip_margin))
         stats, rewards, credits, _ = outcome
         credits = stats.returns[:, None] if credits is None else credits
@@ -87,6 +88,13 @@ class TorchPhases:
         """Credit the stored trajectories with the step that they lack."""
         return graphs.deepen(graph, self.missing_step_share, grew)
 
+    def depth_or(self, layers: int, graph: Graph, depth: Tensor | None) -> Tensor:
+        """Return each root's `depth` [B], which is `layers` while all roots go in step."""
+        full = partial(torch.full_like, dtype=torch.long)
+        if self.backend.kernels == "gpu":  # where that would be a launch in every iteration
+            full = partial(self.backend.checker.constant, full)
+        return full(graph.worst_step, layers) if depth is None else depth
+
     def _choose(self, graph: Graph, noise: Noise, layer: int, *rest: Any) -> Visits:
         choose = partial(select.choose, self.config, self.recipe.bandit)
         if not (self._accelerator and self.recipe.usual_choice):
@@ -98,11 +106,6 @@ class TorchPhases:
         if self._accelerator:
             return self._accelerator.region(name, function, *arguments)
         return function(*arguments)
-
-
-def depth_or(layers: int, graph: Graph, depth: Tensor | None) -> Tensor:
-    """Return each root's `depth` [B], which is `layers` while all roots go in step."""
-    return graph.layers.written.new_full(graph.worst_step.shape, layers) if depth is None else depth
 
 
 def _with_layers(x: Tensor, layers: int) -> Tensor:

@@ -52,42 +52,38 @@ class CpuChooser:
         return Visits._make(map(torch.from_numpy, self._visits))
 
 
-class CheckedChooser(CpuChooser):
-    """Holds the kernel to `select.choose`, and goes on with that if the two disagree."""
+class CheckedChooser:
+    """Holds the kernel to `select.choose`, and goes on with that if the two disagree.
+
+    `inputs` are the iteration's graph, noise and depth.
+    """
 
     def __init__(
-        self,
-        params: KernelParams,
-        arrays: GraphArrays,
-        noise: Noise,
-        depth: Tensor,
-        graph: Graph,
-        recipe: Recipe,
-        checker: KernelChecker,
+        self, fast: CpuChooser, recipe: Recipe, checker: KernelChecker, *inputs: Any
     ) -> None:
-        super().__init__(params, arrays, noise, depth)
-        self._checker, self._inputs = checker, (graph, noise, depth)
+        self._fast, self._checker, self._inputs, self.visits = fast, checker, inputs, fast.visits
         self._choose = partial(select.choose, recipe.config, recipe.bandit)
         self._pair = Pair("selection", self._on_kernel, self._in_torch, retrace=self._retrace)
 
     def choose(self, layer: int, features: Tensor, proposed: Tensor | None) -> Any:
         """Choose as `CpuChooser` does, or else in torch."""
-        inputs = (*self._inputs, layer, features, proposed)
+        inputs: Any = (*self._inputs, layer, features, proposed)
         if self._checker.allows(self._pair, *inputs):
-            return super().choose(layer, features, proposed)
+            return self._fast.choose(layer, features, proposed)
         visits = self._in_torch(*inputs)
         for stored, part in zip(self.visits(), visits, strict=True):
             stored[:, layer] = part
         return visits.actions
 
     def _on_kernel(self, _: Graph, __: Noise, ___: Tensor, layer: int, *rest: Any) -> Visits:
-        super().choose(layer, *rest)
+        self._fast.choose(layer, *rest)
         return Visits(*(part[:, layer] for part in self.visits()))
 
     def _in_torch(
         self, graph: Graph, noise: Noise, depth: Tensor, layer: int, x: Tensor, proposed: Any
     ) -> Visits:
-        return self._choose(graph, noise, layer, x.reshape(self._shape), proposed, layer < depth)
+        x = x.unflatten(0, (len(depth), -1))
+        return self._choose(graph, noise, layer, x, proposed, layer < depth)
 
     def _retrace(self, result: Visits, *inputs: Any) -> Visits:
         """Choose in torch, but grant the kernel the few rows in which rounding can tip a node."""

@@ -37,7 +37,7 @@ class CpuKernels:
         plain = self._plain
         return {
             "selection": self._chooser,
-            "rollout": "a CPU calls the model step by step",
+            "rollout": plain.backend.why_not_fused,
             "backup": self._checked("backup", self._backup, plain.backup),
             "widening": self._checked("widening", self._widen, plain.widen),
             "refit": self._checked("refit", self._refit, plain.refit),
@@ -59,10 +59,10 @@ class CpuKernels:
         return pair.fast(*arguments) if allowed else pair.reference(*arguments)
 
     def _chooser(self, graph: Graph, noise: Noise, depth: Tensor) -> Chooser:
-        inputs = (self._params, self._views.of(graph), noise, depth)
+        fast = CpuChooser(self._params, self._views.of(graph), noise, depth)
         if self._checker.trusts("selection"):
-            return CpuChooser(*inputs)
-        return CheckedChooser(*inputs, graph, self._plain.recipe, self._checker)
+            return fast
+        return CheckedChooser(fast, self._plain.recipe, self._checker, graph, noise, depth)
 
     def _backup(
         self, graph: Graph, visits: Visits, outcome: Outcome, depth: Tensor | None

@@ -100,13 +100,9 @@ def widen(
     graph, shape = _described(graph)
     if not program:
         work = merging_cuda.work_for(graph.samples.features.flatten(0, 1))
-        inputs = (work, graph, shape, params)
-        merging_cuda.launch_begin(
-            "cmcgs_torch.search.kernels.cuda.widen_triton:mark_due", *inputs, depth
-        )
-        merging_cuda.launch_rounds(
-            "cmcgs_torch.search.kernels.cuda.widen_triton:apply_clusters", *inputs
-        )
+        inputs, module = (work, graph, shape, params), f"{__package__}.widen_triton"
+        merging_cuda.launch_begin(f"{module}:mark_due", *inputs, depth)
+        merging_cuda.launch_rounds(f"{module}:apply_clusters", *inputs)
         return graph
     layers, features = graph.layers, graph.samples.features
     problems, room = layers.written.numel(), gpu.card(features.device).multiprocessors

@@ -26,8 +26,6 @@ from cmcgs_torch.search.phases.in_torch import TorchPhases
 from cmcgs_torch.search.phases.rollout import Outcome
 from cmcgs_torch.search.phases.select import Visits
 
-_NOT_FUSED = "the model has no fused rollout for these features, heads and costs"
-
 
 class CudaKernels:
     """The kernels of one decision on a GPU. `plain` is their reference, with Ward in torch too."""
@@ -40,9 +38,10 @@ class CudaKernels:
 
     def offered(self) -> dict[str, Function | str]:
         """Give each phase's kernel, or the reason why there is none."""
+        backend = self._problem.backend
         return {
             "selection": "a GPU has this kernel only inside a fused rollout",
-            "rollout": self.simulate if self._problem.backend.fused else _NOT_FUSED,
+            "rollout": self.simulate if backend.fused else backend.why_not_fused,
             "backup": self.backup,
             "widening": self.widen,
             "refit": self.refit,
@@ -81,11 +80,8 @@ class CudaKernels:
 
     def backup(self, graph: Graph, visits: Visits, outcome: Outcome, depth: Tensor | None) -> Graph:
         """Store an iteration."""
-        constant = self._checker.constant
-        limits = constant(self._problem.space.limits, self._config.clip_margin)
-        if depth is None:
-            full = partial(torch.full_like, dtype=torch.long)
-            depth = constant(full, graph.worst_step, visits.node.shape[1])
+        limits = self._checker.constant(self._problem.space.limits, self._config.clip_margin)
+        depth = self._plain.depth_or(visits.node.shape[1], graph, depth)
         pair = self._pair("backup", launch.backup, limits, self._plain.backup)
         return self._checker.kernel(pair, graph, visits, outcome, depth)
 

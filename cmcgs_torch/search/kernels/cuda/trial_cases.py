@@ -13,15 +13,9 @@ from torch import Tensor
 
 from cmcgs_jit import gpu
 from cmcgs_torch.clustering.ward import ward_labels
-from cmcgs_torch.core.actions import Bounds
-from cmcgs_torch.core.deadline import Clock
-from cmcgs_torch.core.decision import Decision
-from cmcgs_torch.core.noise import Random
-from cmcgs_torch.core.problem import Problem
-from cmcgs_torch.core.rollout import fused
 from cmcgs_torch.core.rollout.stats import RolloutStats
-from cmcgs_torch.core.runtime.backend import Backend
 from cmcgs_torch.core.runtime.checker import KernelChecker
+from cmcgs_torch.core.trial_decision import trial_decision
 from cmcgs_torch.search import noise, rules
 from cmcgs_torch.search.config import CMCGSConfig
 from cmcgs_torch.search.graph import Graph, empty_graph
@@ -38,11 +32,20 @@ class Case:
     """A search of some sizes in the middle of a decision, on one variant of a kernel."""
 
     def __init__(
-        self, checker: KernelChecker, variant: gpu.Variant, device: torch.device, sizes: Sizes
+        self,
+        checker: KernelChecker,
+        variant: gpu.Variant,
+        device: torch.device,
+        sizes: Sizes,
+        stand_in: Any = None,
     ) -> None:
         each = sizes.layers * max(sizes.slots, sizes.width) * (sizes.features + sizes.actions)
         self.sizes = sizes._replace(roots=max(1, min(sizes.roots, _MOST_VALUES // each)))
-        self.random = Random(torch.Generator(device).manual_seed(0))
+        parts: Any = [None] * 4  # only the rollout needs a model
+        if stand_in:
+            parts = resolve_name(stand_in[0])(*stand_in[1:], device, self.sizes.roots)
+        self.decision = trial_decision(checker, device, sizes.actions, parts)
+        self.random, self.features = self.decision.random, parts[1]
         self.config = CMCGSConfig(
             buffer_size=sizes.slots,
             max_nodes=sizes.nodes,
@@ -57,23 +60,13 @@ class Case:
             policy_share=0.3,
             clip_margin=0.5,
         )
-        high = [1 + a / sizes.actions for a in range(sizes.actions)]
-        self.space = Bounds([-1] * sizes.actions, high, None).space(torch.float32, device)
-        self.checker, self.variant, self.graph = checker, variant, self._graph()
+        self.variant, self.graph = variant, self._graph()
 
-    def problem(self, model: Any = None, features: Any = None, policy: Any = None) -> Problem:
-        """Make the problem. Only the rollout needs a model."""
-        backend = Backend("gpu", checker=self.checker, fused=fused.offered(model, features, policy))
-        return Problem(model, self.space, policy=policy, backend=backend)
-
-    def kernels(
-        self, name: str, problem: Problem | None = None, features: Any = None
-    ) -> CudaKernels:
+    def kernels(self, name: str) -> CudaKernels:
         """Bind the kernels, of which the one of that name runs as this case's variant."""
         bandit = rules.Softmax() if self.sizes.softmax else rules.Bandit()
-        recipe = rules.Recipe(self.config, features, ward_labels, bandit, None)
-        problem = problem or self.problem()
-        kernels = CudaKernels(TorchPhases(recipe, problem), problem)
+        recipe = rules.Recipe(self.config, self.features, ward_labels, bandit, None)
+        kernels = CudaKernels(TorchPhases(recipe, self.decision.problem), self.decision.problem)
         kernels.variants[name] = self.variant
         return kernels
 
@@ -100,7 +93,7 @@ class Case:
     def _graph(self) -> Graph:
         sizes, normal, uniform = self.sizes, self.random.normal, self.random.uniform
         layers = (sizes.roots, sizes.layers)
-        graph = empty_graph(self.config, self.space, *layers, sizes.features)
+        graph = empty_graph(self.config, self.decision.problem.space, *layers, sizes.features)
         samples, nodes, slots = graph.samples, graph.nodes, (*layers, sizes.slots)
 
         written, num_nodes = graph.layers.written, graph.layers.num_nodes
@@ -135,14 +128,9 @@ class Case:
 
 def rollout(*arguments: Any) -> None:
     """Roll out on the model's stand-in, which the last argument describes."""
-    case, (function, *sizes) = Case(*arguments[:-1]), arguments[-1]
-    model, features, policy, roots = resolve_name(function)(
-        *sizes, case.space.low.device, case.sizes.roots
-    )
-    problem = case.problem(model, features, policy)
+    case = Case(*arguments)
     drawn = noise.draw(case.random, case.graph, case.config, case.sizes.layers, case.sizes.width)
-    decision = Decision(problem, roots, case.random, Clock())
-    case.kernels("rollout", problem, features).simulate(decision, case.graph, drawn, None)
+    case.kernels("rollout").simulate(case.decision, case.graph, drawn, None)
 
 
 def backup(*arguments: Any) -> None:
