@@ -167,7 +167,7 @@ class Bandit:
         """Draw an action from each trajectory's policy.
 
         Args:
-            visit: The trajectories' nodes and noise, as a `search.rules.NodeContext`.
+            visit: The trajectories' nodes and noise.
             config: The planner's settings.
 
         Returns:

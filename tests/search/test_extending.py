@@ -59,7 +59,7 @@ def white_noise(shape, generator):
 
 OWN = {
     "an empty subclass": ({"bandit": Empty()}, {}),
-    "mean": ({"bandit": Mean()}, {"refit": "Mean has its own mean or variance"}),
+    "mean": ({"bandit": Mean()}, {"refit": "Mean does not have the mean and variance of Bandit"}),
     "sample": ({"bandit": Sample()}, {"selection": "Sample has its own sample or greedy"}),
     "credit": ({"credit": to_go}, {}),
     "noise": ({"noise": white_noise}, {}),

@@ -36,7 +36,8 @@ def refit(recipe: Recipe, kernel: Offer) -> Offer:
     """Take the kernel for the paper's fit and for the softmax."""
     config = recipe.config
     if not recipe.usual_fit:
-        return f"{type(recipe.bandit).__name__} has its own mean or variance"
+        usual = "Softmax" if config.bandit == "softmax" else "Bandit"
+        return f"{type(recipe.bandit).__name__} does not have the mean and variance of {usual}"
     if config.feedback and not (config.bandit == "softmax" and config.epsilon == 1):
         return "the kernel has feedback only for the softmax, without greedy actions"
     return kernel
