@@ -1,8 +1,9 @@
 """CMA-ES (Hansen and Ostermeier, 1996) over whole action sequences, on the `cmaes` package."""
 
+from importlib import import_module
+
 import numpy as np
 import torch
-from cmaes import CMA
 from torch import Tensor
 
 from cmcgs_torch.baselines.config import CMAESConfig
@@ -30,6 +31,10 @@ class CMAES(ShootingPlanner[CMAESConfig]):
 
     takes = ()
 
+    def _validate_config(self, config: object) -> CMAESConfig:
+        self._cma = import_module("cmaes").CMA  # only now, since it loads SciPy, and not in a plan
+        return super()._validate_config(config)
+
     def _plan(self, decision: Decision) -> Plan:
         config, space, count = self.config, decision.problem.space, decision.num_roots
         size = config.horizon * len(space.centre)
@@ -37,7 +42,7 @@ class CMAES(ShootingPlanner[CMAESConfig]):
         shooting = Shooting(decision, config, width, bytes_per_root=64 * size**2)
         # No bounds, as for CEM: the model gets clipped actions, so the mean can reach a bound.
         optimisers = [
-            CMA(np.zeros(size), 1.0, seed=seed, population_size=width)
+            self._cma(np.zeros(size), 1.0, seed=seed, population_size=width)
             for seed in decision.random.seeds(count)
         ]
 
