@@ -17,6 +17,7 @@ from manual import blocks, commands, pages
 
 import planet
 from cmcgs_torch.cli import parser
+from cmcgs_torch.envs import gl
 from cmcgs_torch.experiments.play import matching
 from cmcgs_torch.experiments.results.merge import merge
 
@@ -66,12 +67,15 @@ sys.exit(main(sys.argv[1:]))"""
 
 def test_the_last_manuals_snippets_and_examples_run(last, cli, monkeypatch):
     monkeypatch.setattr(matching, "_SECONDS", 0)
+    monkeypatch.setattr(sys, "argv", ["example"])
     snippets = [x for x in blocks("python", *pages(last)) if "stable_worldmodel" not in x]
     assert len(snippets) > 10
     for code in snippets:
         exec(code, {})
-    for path in last.glob("examples/*.py"):
+    for path in set(last.glob("examples/*.py")) - {pusher := last / "examples/pusher.py"}:
         runpy.run_path(str(path))
+    gl.choose_backend()  # which MuJoCo's own renderer reads only as it is imported
+    subprocess.run([sys.executable, pusher], check=True)
     assert runpy.run_path(str(last / "examples/planner.py"), run_name="__main__")
 
 
