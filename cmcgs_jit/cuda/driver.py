@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from cuda.bindings import driver, nvrtc
 
-from cmcgs_jit.cuda.program import Kernel, LaunchShape, Program, pack
+from cmcgs_jit.cuda.program import Kernel, LaunchShape, Program, compile_error, pack
 
 
 def generations() -> list[int]:
@@ -36,8 +36,7 @@ def build(program: Program, generation: int) -> bytes:
     try:
         if nvrtc.nvrtcCompileProgram(handle, len(options), options)[0]:
             log = _fetch(nvrtc.nvrtcGetProgramLogSize, nvrtc.nvrtcGetProgramLog, handle)
-            lines = log.rstrip(b"\0").decode(errors="replace").splitlines()
-            raise RuntimeError("\n".join(sorted(lines, key=lambda line: "error" not in line)))
+            raise compile_error(log.rstrip(b"\0").decode(errors="replace"))
         return _fetch(nvrtc.nvrtcGetCUBINSize, nvrtc.nvrtcGetCUBIN, handle)
     finally:
         nvrtc.nvrtcDestroyProgram(handle)

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from cmcgs_jit import cache_folder
-from cmcgs_jit.cuda.program import Kernel, LaunchShape, Program, pack
+from cmcgs_jit.cuda.program import Kernel, LaunchShape, Program, compile_error, pack
 
 # As `Status` in `emulated.h`.
 _FAULTS = (None, "a deadlock", "a misused inbox", "a block that left too soon", "an overrun")
@@ -61,8 +61,7 @@ def _compile(text: str, path: Path) -> Path:
     command = [*_COMMAND.split(), "-o", str(path)]
     done = subprocess.run(command, input=text, capture_output=True, encoding="utf-8")
     if done.returncode:
-        lines = done.stderr.splitlines()
-        raise RuntimeError("\n".join(sorted(lines, key=lambda line: "error" not in line)))
+        raise compile_error(done.stderr)
     return path
 
 

@@ -60,6 +60,11 @@ def pack(arguments: tuple[Any, ...], shape: LaunchShape) -> ctypes.Structure:
     return packed
 
 
+def compile_error(log: str) -> RuntimeError:
+    """Put a compiler's errors before its warnings, since only the first line may be shown."""
+    return RuntimeError("\n".join(sorted(log.splitlines(), key=lambda line: "error" not in line)))
+
+
 def _to_c(value: Any) -> Any:
     if isinstance(value, tuple):
         fields = [_to_c(x) for x in value]
