@@ -46,8 +46,8 @@ test-slurm: .venv/tools
 	CMCGS_TEST_SLURM=1 bash scripts/one_node_slurm.sh $(BIN)/pytest tests/experiments/grid/test_study.py -k slurm
 
 lint: .venv/tools
-	$(BIN)/ruff check .
-	$(BIN)/ruff format --check .
+	$(BIN)/ruff check --no-cache .
+	$(BIN)/ruff format --no-cache --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 import torch
-from cmcgs_torch.drawing import draw_graph, draw_navigation
 
 from cmcgs_torch import CEM, CMCGS, CEMConfig, CMCGSConfig
+from cmcgs_torch.drawing import draw_graph, draw_navigation
 from cmcgs_torch.envs import NavigationEnv
 
 
