@@ -22,6 +22,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Floats1 = Annotated[np.ndarray, types.float32[::1]]
 Floats2 = Annotated[np.ndarray, types.float32[:, ::1]]
 Floats3 = Annotated[np.ndarray, types.float32[:, :, ::1]]
+Floats4 = Annotated[np.ndarray, types.float32[:, :, :, ::1]]
 Doubles2 = Annotated[np.ndarray, types.float64[:, ::1]]
 Ints1 = Annotated[np.ndarray, types.int64[::1]]
 Ints2 = Annotated[np.ndarray, types.int64[:, ::1]]

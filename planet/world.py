@@ -149,6 +149,9 @@ class World:
         """
         return self._head("value_head", latent)[:, 0]
 
+    # For the presets. A search exploits this head's errors if it has its full weight.
+    value.value_weight = 0.03  # type: ignore[attr-defined]
+
     def policy(self, latent: Latent) -> Tensor:
         """Call the policy head.
 

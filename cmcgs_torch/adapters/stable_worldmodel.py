@@ -77,6 +77,7 @@ class Solver:
             expansion_threshold=max(2, min(50, width // 2)),
             num_top=self._top,
             initial_std=self._std,
+            tryout="never",  # so that it scores as many sequences as the host's own solver
         )
         depth: dict[str, Any] = {
             "initial_depth": horizon,

@@ -20,6 +20,7 @@ class CEM(ShootingPlanner[CEMConfig]):
         config: The budget and all other settings.
         value: `value(state) -> [N]`, the return after the horizon.
         constraint: `constraint(next_state, action) -> [N]` or `[N, C]`; at most 0 is allowed.
+        nominal: An action [A], or `nominal(state) -> [N, A]`, from which the search starts.
         seed: Of the planner's own random numbers. None takes fresh entropy.
     """
 

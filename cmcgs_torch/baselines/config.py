@@ -8,11 +8,13 @@ from cmcgs_torch.core.config import (
     CLIP_MARGIN,
     DISCRETE,
     DISCRETE_HORIZON,
-    FAST_HEADS,
+    FAST,
     FRACTION,
     NOT_NEGATIVE,
     SHARE,
     SWITCH,
+    TRYOUT,
+    TRYOUTS,
     TUNED_AT,
     VALUE_WEIGHT,
     BatchConfig,
@@ -108,6 +110,8 @@ class RandomShootingConfig(ShootingConfig):
 @dataclass(frozen=True, kw_only=True)
 class CEMConfig(ShootingConfig):
     """The defaults are PlaNet's: 10 iterations of 1,000 trajectories of 12 steps, top 100."""
+
+    presets = ("control",)
 
     iterations: int | None = setting(None, at_least(1), _ITERATIONS, none="10, or fewer if need be")
     elite_ratio: float = setting(0.1, SHARE, "share of the samples that a policy is fitted to")
@@ -229,6 +233,8 @@ class MCTSAbsConfig(MCTSConfig):
 
 @dataclass(frozen=True, kw_only=True)
 class WarmConfig(GuidedConfig, ShootingConfig):
+    presets: ClassVar[tuple[str, ...]] = ("fast",)
+
     warm_start: bool = setting(True, SWITCH, "start from the last decision's search")
     iterations: int | None = setting(3, at_least(1), _ITERATIONS, none="10, or fewer if need be")
     noise_scale: float = setting(0.5, above(0), "factor on the initial deviation")
@@ -252,7 +258,7 @@ class WarmConfig(GuidedConfig, ShootingConfig):
     @classmethod
     def _tuned(cls: type[Self], overrides: dict[str, Any], sizes: FastSizes, **values: Any) -> Self:
         shape = {"budget": sizes.budget, "horizon": sizes.horizon, "iterations": sizes.iterations}
-        return cls._preset(overrides, **FAST_HEADS, **shape, **values)
+        return cls._preset(overrides, **FAST, **shape, **values)
 
 
 @documented()
@@ -299,6 +305,9 @@ class ICEMConfig(WarmConfig):
 class MPPIConfig(WarmConfig):
     """The defaults are those of Williams et al. (2017): one update a decision, white noise."""
 
+    presets = ("fast", "tdmpc2")
+
+    tryout: str = setting("always", TRYOUTS, TRYOUT)
     iterations: int | None = setting(1, at_least(1), _ITERATIONS, none="10, or fewer if need be")
     temperature: float = setting(0.3, above(0), "of the weights, in deviations of the returns")
     # What TD-MPC2's planner does otherwise.
@@ -309,6 +318,9 @@ class MPPIConfig(WarmConfig):
     )
     policy_once: bool = setting(False, SWITCH, "sample the policy's sequences once a decision")
     draw_action: bool = setting(False, SWITCH, "play one sequence, drawn by its weight")
+    fresh_tail: bool = setting(
+        False, SWITCH, "end a warm start on the nominal action, not its last"
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -351,6 +363,8 @@ class MPPIConfig(WarmConfig):
             "policy_noise": 0.0,
             "policy_once": True,
             "draw_action": True,
+            "fresh_tail": True,
+            "tryout": "never",
         }
         return cls(**values | overrides)
 

@@ -21,6 +21,7 @@ class ICEM(ShootingPlanner[ICEMConfig]):
         value: `value(state) -> [N]`, the return after the horizon.
         policy: `policy(state) -> [N, A]`, actions for some trajectories to follow.
         constraint: `constraint(next_state, action) -> [N]` or `[N, C]`; at most 0 is allowed.
+        nominal: An action [A], or `nominal(state) -> [N, A]`, from which the search starts.
         seed: Of the planner's own random numbers. None takes fresh entropy.
     """
 
@@ -30,7 +31,7 @@ class ICEM(ShootingPlanner[ICEMConfig]):
         mean, std = shooting.start, config.noise_scale * space.initial_std
         kept, elites = round(config.elites_kept * config.num_elites), None
         episode = decision.problem.episode
-        carried, valid = episode.recall(config.horizon, decision.num_roots, mean)
+        carried, valid = episode.recall(config.horizon, decision.num_roots, mean[0, :, 0])
         given = None if carried is None else carried[:, :, 1:]  # the last decision's elites
 
         def draw(width: int) -> Tensor:
@@ -56,6 +57,8 @@ class ICEM(ShootingPlanner[ICEMConfig]):
                 mean, std = (
                     x.lerp(old, config.momentum) for x, old in zip(new, (mean, std), strict=True)
                 )
+        if elites is not None and config.final_action == "mean_top":
+            mean = shooting.try_out(mean, (elites.returns.isfinite()[..., None], elites.actions))
         if config.warm_start:
             episode.keep(torch.cat([mean, elites.actions[:, :, :kept]], 2) if elites else mean)
         if elites is None or config.final_action == "best":

@@ -25,6 +25,7 @@ class MPPI(ShootingPlanner[MPPIConfig]):
         value: `value(state) -> [N]`, the return after the horizon.
         policy: `policy(state) -> [N, A]`, actions for some trajectories to follow.
         constraint: `constraint(next_state, action) -> [N]` or `[N, C]`; at most 0 is allowed.
+        nominal: An action [A], or `nominal(state) -> [N, A]`, from which the search starts.
         seed: Of the planner's own random numbers. None takes fresh entropy.
     """
 
@@ -59,14 +60,23 @@ class MPPI(ShootingPlanner[MPPIConfig]):
                     fitted = (weights * (actions - mean).square()).sum(2, keepdim=True).sqrt()
                     fitted = fitted.clamp(config.min_noise_scale * unit, config.noise_scale * unit)
                     std = torch.where(moved.isfinite(), fitted, std)
+        if weights is not None:
+            mean = shooting.try_out(mean, (weights, actions))
         if config.warm_start:
-            # Clipped, or a plan that sits on a bound would wander off beyond the noise's reach.
-            problem.episode.keep(problem.space.within(mean, 0))
+            problem.episode.keep(self._carried(problem, mean))
         if weights is None:
             return shooting.plan(mean)
         if config.draw_action:
             return shooting.plan(*_drawn(decision, scored, weights[:, :, 0]))
         return shooting.plan(mean, mean_return(scored.returns, weights[:, :, 0]))
+
+    def _carried(self, problem: Problem, mean: Tensor) -> Tensor:
+        """Clip the plan, or one that sits on a bound would wander off beyond the noise's reach."""
+        mean = problem.space.within(mean, 0)
+        if not self.config.fresh_tail:
+            return mean
+        nominal = 0 if problem.nominal is None else problem.nominal[:, None]
+        return torch.cat([mean, torch.zeros_like(mean[:1]) + nominal])
 
     def _weights(self, problem: Problem, returns: Tensor) -> Tensor:
         if self.config.raw_temperature:

@@ -15,22 +15,22 @@ from cmcgs_jit.cuda.program import Program
 from cmcgs_torch.baselines.config import HorizonConfig
 from cmcgs_torch.baselines.elites import Scored
 from cmcgs_torch.core import memory
-from cmcgs_torch.core.config import MOST_EFFORT, GuidedConfig
+from cmcgs_torch.core.config import MOST_EFFORT, GuidedConfig, tryout_rows
 from cmcgs_torch.core.decision import Decision
 from cmcgs_torch.core.plan import Plan
 from cmcgs_torch.core.planner import ConfigT, Planner
 from cmcgs_torch.core.problem import Problem
-from cmcgs_torch.core.rollout import fused
+from cmcgs_torch.core.rollout import fused, tryout
 from cmcgs_torch.core.rollout.safe_action import (
     Candidates,
     Choice,
     SafeActionSelector,
-    with_mean_first,
+    cautious_noise,
 )
 from cmcgs_torch.core.rollout.stats import RolloutStats
 from cmcgs_torch.core.rollout.trajectories import Trajectories
 from cmcgs_torch.core.runtime import trial
-from cmcgs_torch.core.states import Head, State
+from cmcgs_torch.core.states import Head, State, map_state
 
 # After early ends: the least share of an iteration's steps, and the most multiples of its width.
 _WORTH_A_WAVE, _WIDEST_WAVE = 0.05, 4
@@ -83,7 +83,7 @@ def shoot(
         return _play(config, *given)._replace(first=None)
 
     functions = (partial(_play_fused, config, variant), reference)
-    given = (decision.roots, actions.contiguous(), jitter(steps) if guided else None)
+    given = (decision.roots, actions.contiguous(), jitter(steps) if problem.policy else None)
     return fused.checked(problem, functions, steps, count * width, *given)
 
 
@@ -102,7 +102,7 @@ def _play(
     for action in actions:
         if jitter is not None and (proposed := trajectories.proposals()) is not None:
             guided = (noise := next(noises)).shape[1]
-            action[:, -guided:] = proposed[:, -guided:] + noise
+            action[:, width - guided :] = proposed[:, width - guided :] + noise
         trajectories.step(action)
         if shrink and trajectories.over:
             break
@@ -143,7 +143,8 @@ class ShootingPlanner(Planner[ConfigT]):
     It gets a model's fused rollout, CUDA graphs, early ends, `start=` and `trace=` from there.
 
     Args:
-        model, action_low, action_high, config, seed, value, policy, constraint: As for `Planner`.
+        model, action_low, action_high, config, seed, value, policy, constraint, nominal: As for
+            `Planner`.
     """
 
     takes_start, _takes_any_policy = True, False
@@ -162,7 +163,7 @@ class Shooting:
         bytes_per_root: The memory that the planner itself needs, to refuse what cannot fit.
 
     Attributes:
-        start: [T, B, 1, A], the caller's or the last decision's sequence, or else zeros.
+        start: [T, B, 1, A], the caller's or the last decision's sequence, or the nominal action.
         best: [T, B, 1, A], each root's best sequence, and `start` until one has been scored.
         best_return: [B], its return.
         steps: [B], the model steps spent so far.
@@ -178,10 +179,13 @@ class Shooting:
         self.decision, self.config, centre = decision, config, problem.space.centre
         self.best_return = centre.new_full((decision.num_roots,), -torch.inf)
         shape = (config.horizon, decision.num_roots, 1, len(centre))
-        carried, _ = problem.episode.recall(*shape[:2], centre)
+        carried = problem.recall(config.horizon)
         self.best = self.start = centre.new_zeros(shape) if carried is None else carried[:, :, :1]
         self.steps = torch.zeros_like(self.best_return, dtype=torch.long)
-        self._selector = SafeActionSelector(problem)
+        self._selector, self._searched = SafeActionSelector(problem), self.best_return[:, None]
+        self._entrant = problem.entrant(config.horizon)
+        self._tryout_rows = 0  # that `widths` has left of the budget
+        self._verdict: tryout.Verdict | None = None
 
     def noise(self, width: int, exponent: float = 0) -> Tensor:
         """Draw standard normal sequences. The first is zeros for a root that must try its mean.
@@ -197,7 +201,7 @@ class Shooting:
         random, paired = self.decision.random, getattr(self.config, "paired_noise", False)
         white = (random.paired if paired else random.normal)(horizon, roots, width, size)
         noise = random.colour(exponent, white)
-        return with_mean_first(noise, self._selector.cautious)
+        return cautious_noise(noise, self._selector.cautious)
 
     def widths(self, planned: list[int]) -> Iterator[int]:
         """Give the width of each iteration.
@@ -206,9 +210,17 @@ class Shooting:
             planned: The populations that the budget pays for.
 
         Returns:
-            Those, or under a time limit narrower ones, and more of them.
+            Those, less the rows of any tryout. Under a time limit they are narrower, and more.
         """
-        clock, left = self.decision.clock, sum(planned)
+        config, clock = self.config, self.decision.clock
+        when, problem = getattr(config, "tryout", "never"), self.decision.problem
+        needed = problem.has_entrant or problem.constrained
+        rows = tryout_rows(when, needed, 3 + problem.has_entrant, config.budget, config.horizon)
+        spare = config.budget // config.horizon - sum(planned)
+        if planned[-1] + spare >= rows + 2:
+            self._tryout_rows = rows
+            clock.reserve(config.horizon * bool(rows))
+        left = sum(planned) - max(0, self._tryout_rows - spare)
         for most in planned if clock.limit is None else itertools.repeat(planned[0]):
             if not left:
                 return
@@ -290,11 +302,39 @@ class Shooting:
             count: [B], the sequences that were played, if some returns stand for none.
         """
         self.decision.record(returns, returns.shape[1] if count is None else count)
-        top, row = returns.max(1)
+        (top, row), self._searched = returns.max(1), returns
         sequence = actions.take_along_dim(row[None, :, None, None], dim=2)
         self.best = torch.where((top > self.best_return)[:, None, None], sequence, self.best)
         self.best_return, self.steps = self.best_return.maximum(top), self.steps + steps
         self.decision.clock.lap()
+
+    def try_out(self, mean: Tensor, samples: tuple[Tensor, Tensor] | None = None) -> Tensor:
+        """Play the decision's tryout, if it has one. `plan` calls this unless it has been called.
+
+        Args:
+            mean: [T, B, 1, A], the sequence that the search prefers.
+            samples: The weights [B, N, 1] and the sequences [T, B, N, A] whose mean it is.
+
+        Returns:
+            The sequence [T, B, 1, A] that did best, or without a tryout the mean.
+        """
+        decision, rows, self._tryout_rows = self.decision, self._tryout_rows, 0
+        constrained = decision.problem.constrained
+        with decision.clock.closing() as in_time:
+            if rows and in_time:
+                inside, ends = mean, decision.problem.space.ends
+                if samples:
+                    inside = tryout.inside(*samples, ends, mean[:, :, 0])[:, :, None]
+                plans = (mean, inside, self.best)
+                plans = map_state(lambda x: x[:, :, 0].transpose(0, 1), plans)
+                entered = tryout.line_up(*plans, self._entrant)
+                actions, stats, first = self.shoot(entered, policy=False)
+                first = stats.returns if first is None else first
+                tried = Candidates(actions.permute(1, 2, 0, 3), *stats[:2], first)
+                inputs = (tried, self._searched, plans[0], tryout.UNMEASURED, constrained, True)
+                self._verdict = decision.compiled("verdict", tryout.judge, *inputs)
+                self.steps = self.steps + stats.length.sum(1)
+        return self._verdict.choice.sequence.transpose(0, 1)[:, :, None] if self._verdict else mean
 
     def plan(self, mean: Tensor | None = None, expected: Tensor | None = None) -> Plan:
         """Finish the decision.
@@ -306,6 +346,9 @@ class Shooting:
         Returns:
             What `_plan` should return.
         """
+        self.try_out(self.best if mean is None else mean)
+        if self._verdict:
+            return self._verdict.choice.plan(self.steps)
         best, own = Choice(self.best[:, :, 0].transpose(0, 1), self.best_return), None
         if mean is not None:
             top = self.best_return

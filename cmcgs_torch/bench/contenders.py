@@ -10,7 +10,7 @@ from torch import Tensor
 
 import planet
 from cmcgs_jit import gpu
-from cmcgs_torch import CEM, CMCGS, CEMConfig, CMCGSConfig, Plan
+from cmcgs_torch import CEM, CMCGS, MPPI, CEMConfig, CMCGSConfig, MPPIConfig, Plan
 from cmcgs_torch.bench.setup import Setup
 from cmcgs_torch.bench.timing import Contender
 from cmcgs_torch.core.runtime.accelerator import Accelerator
@@ -64,6 +64,11 @@ class Arena:
 
     def cem(self) -> Contender:
         planner = CEM(self.world.imagine, -self.high, self.high, config=self.cem_config, seed=0)
+        return lambda: planner(self.roots)
+
+    def our_mppi(self) -> Contender:
+        config = MPPIConfig.fast(budget=self.config.budget, compile=self.config.compile)
+        planner = MPPI(self.world.imagine, -self.high, self.high, config=config, seed=0)
         return lambda: planner(self.roots)
 
     def bare_model(self) -> Contender | None:
@@ -135,12 +140,12 @@ def pytorch_mppi(
 ) -> Contender | None:
     """With CEM's sizes and iterations. None where the library is missing."""
     try:
-        from pytorch_mppi import MPPI
+        from pytorch_mppi import MPPI as Theirs
     except ImportError:
         return None
     sizes = {"num_samples": cem.population, "horizon": cem.horizon}
     bounds = {"u_min": -high, "u_max": high}
-    planner = MPPI(dynamics, cost, len(state), high.diag(), device=high.device, **sizes, **bounds)
+    planner = Theirs(dynamics, cost, len(state), high.diag(), device=high.device, **sizes, **bounds)
     return lambda: [planner.command(state, not number) for number in range(cem.num_iterations)]
 
 

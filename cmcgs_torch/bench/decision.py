@@ -43,6 +43,15 @@ def compare(setup: Setup) -> Iterator[Row]:
                 yield {**ratio(times, *pair), "steps": config.budget}
 
 
+def auto(setup: Setup) -> list[Row]:
+    """What the rules of `auto` cost, over our MPPI at equal steps."""
+    name, config = searches(setup)[-1]
+    arena = Arena(setup, config=config)
+    contenders = {name: arena.cmcgs(), "mppi": arena.our_mppi()}
+    times = interleave(contenders, setup.rounds * _MORE_ROUNDS**2)
+    return [{**ratio(times, *contenders), "steps": config.budget}]
+
+
 def roots(setup: Setup) -> Iterator[Row]:
     """The presets at their small budget, for many roots at once beside one."""
     for name, config in searches(setup)[2:]:
@@ -96,17 +105,19 @@ def by_kernel(decide: Callable[[], object], rounds: int, kind: str) -> list[Row]
 
 
 def counts(setup: Setup) -> list[Row]:
-    """What a GPU would be asked to do in a decision after the first, whatever the device."""
+    """What a GPU would be asked to do in a later decision, whatever the device."""
     rows = []
     with as_on_a_gpu() as counter:
         arena = Arena(replace(setup, device="cpu"), compile=True)
-        for name, make in {
+        makers: dict[str, Callable[[], Any]] = {
             "cmcgs": arena.cmcgs,
+            "cmcgs-auto": partial(arena.cmcgs, **vars(searches(setup)[-1][1]) | {"compile": True}),
             "cem": arena.cem,
             "plain cem": arena.plain_cem,
-        }.items():
+        }
+        for name, make in makers.items():
             decide = make()
-            decide()
+            decide(), decide()  # the second has a warm start
             counter.calls = counter.reads = counter.kernels = 0
             decide()
             found = {"host_calls": counter.calls, "reads": counter.reads}

@@ -26,6 +26,7 @@ FORMAT_VERSION = 1
 
 _PARTS: dict[str, tuple[str, Callable[[Setup], Iterable[Row]]]] = {
     "decision": ("One decision", decision.compare),
+    "auto": ("cmcgs-auto beside MPPI", decision.auto),
     "roots": ("Many roots", decision.roots),
     "pendulum": ("A pendulum in torch", pendulum.compare),
     "episode": ("An episode, per decision", episode.measure),

@@ -6,7 +6,7 @@ from cmcgs_torch.core.config import at_least
 from cmcgs_torch.search.config import CMCGSConfig
 
 PARTS = (
-    *("decision", "roots", "pendulum", "episode", "phases", "ward", "counts", "threads"),
+    *("decision", "auto", "roots", "pendulum", "episode", "phases", "ward", "counts", "threads"),
     *("deadline", "mujoco", "reserved", "twins", "start", "scaling"),
 )
 

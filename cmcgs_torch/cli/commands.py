@@ -77,7 +77,8 @@ def run(arguments: Namespace) -> int:
     settings = dataclasses.replace(settings, workers=arguments.workers or settings.workers)
     folder = arguments.out or Path("runs", arguments.study.stem)
 
-    from cmcgs_torch.experiments.report.formats import closing_table
+    from cmcgs_torch.experiments.report.formats import aligned, closing_table, score_cells
+    from cmcgs_torch.experiments.results.scores import scores
     from cmcgs_torch.experiments.run import Runner, run
 
     if arguments.dry_run:
@@ -87,6 +88,8 @@ def run(arguments: Namespace) -> int:
     results = run(settings, folder)
     if results.rows:
         print(closing_table(results.rows))
+        if found := scores(results.rows, settings.scores):
+            print("", aligned(score_cells(found), left=2), "", sep="\n")
         print(f"For figures and tables: cmcgs report {shlex.quote(str(folder))}")
     for job, error in results.failures:
         print(f"cmcgs: {job} failed: {error}\n  its log: {job.file('.log')}", file=sys.stderr)

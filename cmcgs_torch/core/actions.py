@@ -1,5 +1,6 @@
 """Planners work on actions scaled to [-1, 1], so that no result depends on their units."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,8 +10,9 @@ from torch import Tensor
 # Bounds are no measure of the actions when they are further than this from their middle, in
 # initial deviations and also in plain numbers. The deviation then stands in for the half range.
 _OUT_OF_REACH = 10
-# A range that stands for "unbounded", and has no middle: any, and one that is out of reach.
-_HUGE, _LARGE = 1e6, 1e3
+# Ranges around 0 that stand for "unbounded": any, and one that is out of reach.
+_HUGE, _LARGE = 1e18, 1e3
+_AMBIGUOUS = 1e6  # from this range on, bounds on both sides of 0 are often mere placeholders
 
 
 class ActionSpace(NamedTuple):
@@ -54,7 +56,7 @@ class ActionSpace(NamedTuple):
 class Bounds:
     """The bounds as the user gave them, on no device and in float64."""
 
-    def __init__(self, low: Any, high: Any, initial_std: float | None) -> None:
+    def __init__(self, low: Any, high: Any, initial_std: float | Sequence[float] | None) -> None:
         low, high = _bound("action_low", low), _bound("action_high", high)
         if low.shape != high.shape:
             raise ValueError(
@@ -67,7 +69,13 @@ class Bounds:
                 "expected low ≤ high in every dimension"
             )
         self.low, self.high = low, high
-        self._columns = [_dimension(*ends, initial_std) for ends in zip(low, high, strict=True)]
+        stds = initial_std if isinstance(initial_std, Sequence) else [initial_std] * len(low)
+        if len(stds) != len(low):
+            raise ValueError(
+                f"initial_std has {len(stds)} values; expected one number, or one for each of the "
+                f"{len(low)} action dimensions"
+            )
+        self._columns = [_dimension(*x) for x in zip(low, high, stds, strict=True)]
 
     def space(self, dtype: torch.dtype, device: torch.device) -> ActionSpace:
         """Make the space for actions of that dtype. The search itself runs in at least float32."""
@@ -92,6 +100,11 @@ def _dimension(low: float, high: float, std: float | None) -> tuple[float, ...]:
     far = std is not None and half > _OUT_OF_REACH * max(std, 1)
     huge = (_LARGE if far else _HUGE) / 2
     unbounded = half == np.inf or (half >= huge and low < huge and high > -huge)
+    if std is None and not unbounded and min(-low, high) >= _AMBIGUOUS / 2:
+        raise ValueError(
+            f"an action's bounds are {low:g} and {high:g}, which may be its real range or stand "
+            "for none; set initial_std to the size of a typical action, or give infinite bounds"
+        )
     if not far and not (unbounded and std is None):
         return low, high, low + half, half, std / half if std and half else 1, 1
     # Without bounds, the search starts around 0, or as near to it as one bound allows.

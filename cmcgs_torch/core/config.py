@@ -6,7 +6,7 @@ import math
 import textwrap
 from collections.abc import Callable
 from numbers import Integral, Real
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 
 @dataclasses.dataclass(frozen=True)
@@ -17,9 +17,14 @@ class Rule:
     accepts: Callable[[Any], bool]
     expected: str
     choices: tuple[str, ...] = ()
+    per_action: bool = False  # whether it also takes a list, with a value for each dimension
 
     def check(self, name: str, value: Any) -> Any:
         """Return the value as a plain int, float, str or bool, or raise if it is not taken."""
+        value = value.tolist() if self.per_action and hasattr(value, "tolist") else value
+        if self.per_action and isinstance(value, list | tuple) and value:
+            single = dataclasses.replace(self, per_action=False)
+            return tuple(single.check(f"a value of {name}", x) for x in value)
         kinds: dict[type, type] = {int: Integral, float: Real}
         typed = isinstance(value, kinds.get(self.kind, self.kind))
         if not typed or isinstance(value, bool) != (self.kind is bool) or not self.accepts(value):
@@ -58,6 +63,11 @@ SWITCH = Rule(bool, lambda _: True, "True or False")
 MOST_EFFORT = 3
 
 VALUE_WEIGHT = "weight of the value at the horizon, if there is one"
+TRYOUT = (
+    "when to play the final plans once more, and take the best: always, never, or if needed, "
+    "which is with a start, a nominal action or a constraint"
+)
+TRYOUTS = one_of("always", "needed", "never")
 CLIP_MARGIN = "fit to samples clipped this far beyond the bounds, in half ranges"
 
 ConfigClass = TypeVar("ConfigClass", bound=type)
@@ -115,9 +125,14 @@ def documented(*presets: str) -> Callable[[ConfigClass], ConfigClass]:
 class Config:
     """What the configs of all planners share."""
 
+    presets: ClassVar[tuple[str, ...]] = ()  # the class methods whose sizes follow the budget
+
     budget: int = setting(120_000, at_least(1), "model steps per decision and root")
-    initial_std: float | None = setting(
-        None, above(0), "deviation of the first actions", none="half the action range"
+    initial_std: float | tuple[float, ...] | None = setting(
+        None,
+        dataclasses.replace(above(0), per_action=True),
+        "deviation of the first actions, or in Python a list with one for each dimension",
+        none="half the action range",
     )
     discount: float = setting(1.0, FRACTION, "discount per step")
     time_limit: float | None = setting(None, above(0), "seconds per decision", none="no limit")
@@ -153,9 +168,10 @@ class BatchConfig(Config):
         0.0, NOT_NEGATIVE, "weight of the squared change between actions, from the last one played"
     )
     tie_break: float = setting(
-        0.0, FRACTION, "share of a last reward that is lost far from the episode's first state"
+        0.0, FRACTION, "among equal returns, how much the distance from the first state counts"
     )
     paired_noise: bool = setting(False, SWITCH, "draw the noise in opposite pairs")
+    tryout: str = setting("needed", TRYOUTS, TRYOUT)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -165,17 +181,26 @@ class GuidedConfig(Config):
     warm_start: bool = setting(False, SWITCH, "start from the last decision's search")
     noise_exponent: float = setting(0.0, NOT_NEGATIVE, "noise has a power of 1 / frequency^X")
     clip_margin: float | None = setting(None, NOT_NEGATIVE, CLIP_MARGIN, none="no clipping")
-    value_weight: float = setting(1.0, FRACTION, VALUE_WEIGHT)
+    value_weight: float | None = setting(
+        1.0, FRACTION, VALUE_WEIGHT, none="the value's own `value_weight`, or else 1"
+    )
     policy_share: float = setting(0.25, FRACTION, "share of trajectories that follow a policy head")
     policy_noise: float = setting(0.2, NOT_NEGATIVE, "noise on its actions, in initial deviations")
 
 
-# What the `fast` presets share. A search exploits the errors of a value that has its full weight.
-FAST_HEADS = {"value_weight": 0.03, "policy_share": 0.35}
+# What `auto` and the `fast` presets share.
+FAST = {"value_weight": None, "policy_share": 0.35, "tryout": "always"}
 # What the `discrete` presets share. Such tasks often pay the same for every step until they end.
 DISCRETE = {"budget": 2500, "tie_break": 0.5}
 DISCRETE_HORIZON = 30
 TUNED_AT, _LONGEST = 3000, 14
+PLAYS = 2  # of each plan in a tryout
+
+
+def tryout_rows(when: str, needed: bool, plans: int, budget: int, steps: int) -> int:
+    """Count the rows of a tryout. There are none if they would take a quarter of the budget."""
+    rows, wanted = PLAYS * plans, when == "always" or (when == "needed" and needed)
+    return rows if wanted and 4 * rows * steps <= budget else 0
 
 
 class FastSizes(NamedTuple):

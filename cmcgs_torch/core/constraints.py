@@ -1,9 +1,12 @@
 """Rank trajectories under a constraint, with one number each.
 
 An allowed trajectory keeps its return. Any other gets a number far below all returns, which falls
-with the logarithm of its violation. So every sort and every kernel ranks them without knowing.
+with its tier and with the logarithm of its violation. So every sort and every kernel ranks them
+without knowing. The tiers are 1 for a violation, 2 if the return is not finite, and two more if the
+very first step is forbidden.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -14,8 +17,8 @@ from cmcgs_torch.core.states import State, describe
 
 Constraint = Callable[[State, Any], Tensor]
 
-LOWEST_RETURN = -1e13
-LEAST_ALLOWED = 2 * LOWEST_RETURN  # between the allowed and the others
+_SQUEEZED = -1e13  # an allowed return below this is kept as a logarithm
+LEAST_ALLOWED = 2 * _SQUEEZED  # between the allowed and the others
 _UNIT, _LEVEL = 1e12, 200  # a float32's logarithm lies within half a level of zero
 _LEAST, _MOST = 1e-37, 1e30
 
@@ -36,14 +39,22 @@ def violation_of(constraint: Constraint, state: State, action: Tensor) -> Tensor
     return excess.clamp(0, _MOST).reshape(rows, -1).sum(1)
 
 
-def ranked(returns: Tensor, violation: Tensor) -> Tensor:
-    """Fold the violations into the returns, so that allowed trajectories rank first.
-
-    Those whose return is not finite rank last, and among themselves by their violation.
-    """
+def ranked(returns: Tensor, violation: Tensor, first: Tensor) -> Tensor:
+    """Fold the violations into the returns. `first` is not finite where step 1 is forbidden."""
     lost = ~returns.isfinite()
-    level = _LEVEL * (1 + lost) + violation.to(returns.dtype).clamp(min=_LEAST).log()
-    return torch.where(lost | (violation > 0), -_UNIT * level, returns.clamp(min=LOWEST_RETURN))
+    tier = 1 + lost + 2 * ~first.isfinite()
+    level = _LEVEL * tier + violation.to(returns.dtype).clamp(_LEAST, _MOST).log()
+    squeezed = _SQUEEZED * (1 + (returns / _SQUEEZED).log() / _log_range(returns))
+    kept = returns.where(returns >= _SQUEEZED, squeezed)
+    return torch.where(lost | (violation > 0), -_UNIT * level, kept)
+
+
+def is_broken(value: float) -> bool:
+    """Tell whether a ranked return is not finite, with no measurable violation to explain it."""
+    if value == -math.inf or not value <= LEAST_ALLOWED:
+        return value == -math.inf
+    tier = round(level := -value / _UNIT / _LEVEL)
+    return tier % 2 == 0 and abs(level - tier) * _LEVEL > math.log(_MOST) - 1
 
 
 def allowed(returns: Tensor, constrained: bool) -> Tensor:
@@ -60,4 +71,13 @@ def allowed_first(returns: Tensor) -> Tensor:
 
 def unranked(returns: Tensor, constrained: bool) -> Tensor:
     """Undo `ranked`, with -inf for the trajectories that are not allowed."""
-    return returns.where(allowed(returns, True), -torch.inf) if constrained else returns
+    if not constrained:
+        return returns
+    huge = _SQUEEZED * ((returns / _SQUEEZED - 1) * _log_range(returns)).exp()
+    return huge.where(returns < _SQUEEZED, returns).masked_fill(
+        returns <= LEAST_ALLOWED, -torch.inf
+    )
+
+
+def _log_range(like: Tensor) -> float:
+    return math.log(torch.finfo(like.dtype).max)

@@ -49,8 +49,9 @@ class Clock:
         self.scored = False  # whether this decision has finished an iteration
         self._width: float = _FIRST_WIDTH
         self._fastest_call = float("inf")
-        # The longest of late: between two calls, and in `optional_work`.
-        self._pause = self._optional = 0.0
+        # The longest of late: between two calls, in `optional_work`, and in `closing`.
+        self._pause = self._optional = self._closing = 0.0
+        self._closing_calls = 0
         self._overruns: deque[float] = deque(maxlen=_REMEMBERED)  # beyond the search's end
 
     def start(self, limit: float | None, device: torch.device, whole: bool = False) -> None:
@@ -63,6 +64,7 @@ class Clock:
         self._end, self._call, self._calls = self._last + limit - self._margin(limit), 0.0, 0
         # They fade, so that one hiccup of the machine does not cut later decisions short.
         self._pause, self._optional = min(self._pause / 2, limit / 10), self._optional * 0.9
+        self._closing, self._closing_calls = self._closing * 0.97, 0
 
     def guarded(self, model: Model, roots: int) -> Model:
         """Wrap the model of this decision, so that it refuses a call which would end too late."""
@@ -89,8 +91,40 @@ class Clock:
 
     def check(self) -> None:
         """End the search unless there is time for another call, and for what follows one."""
-        if self.limit is not None and self._now() + self._call + self._pause > self._end:
+        if self.limit is None:
+            return
+        if self._now() + self._call + self._pause + self._reserve(self.limit) > self._end:
             raise _TimeUp
+
+    def reserve(self, calls: int) -> None:
+        """Have the search leave time for a `closing` of so many narrow calls."""
+        self._closing_calls = calls
+
+    @contextmanager
+    def closing(self) -> Iterator[bool]:
+        """Yield whether there is time for what was reserved, and leave quietly when time is up."""
+        if self.limit is None:
+            yield True
+            return
+        began, needed, lost = self._now(), self._closing_seconds(), self.lost_steps
+        self._closing_calls, self._call, self._last = 0, 0.0, began
+        in_time = self.scored and began + needed <= self._end + self._pause
+        try:
+            yield in_time
+            self.lost_steps = lost
+        except _TimeUp:
+            self._closing = 1.5 * needed
+        if in_time:
+            self._closing = max(self._closing, self._now() - began)
+
+    @contextmanager
+    def stopped(self) -> Iterator[None]:
+        """Let the calls of a block through, whatever the time."""
+        limit, lost, self.limit = self.limit, self.lost_steps, None
+        try:
+            yield
+        finally:
+            self.limit, self.lost_steps = limit, lost
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -141,6 +175,16 @@ class Clock:
         seconds = self._now() - began
         self._optional = max(self._optional, seconds)
         self._last, self._lap = self._last + seconds, self._lap + seconds
+
+    def _closing_seconds(self) -> float:
+        """Take the measured time, or at first that of the fastest iteration."""
+        first = self._call if self._whole else self._closing_calls * self._fastest_call
+        return self._closing or first
+
+    def _reserve(self, limit: float) -> float:
+        """Give the seconds that are kept for the closing, unless the search needs them more."""
+        seconds = self._closing_seconds() if self._closing_calls and self.scored else 0
+        return seconds if seconds < limit / 3 else 0
 
     def _margin(self, limit: float) -> float:
         """Reserve the worst recent overrun, and some more while few have been seen."""

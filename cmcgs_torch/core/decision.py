@@ -7,13 +7,13 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from cmcgs_torch.core.constraints import unranked
+from cmcgs_torch.core.constraints import unranked, violation_of
 from cmcgs_torch.core.deadline import Clock
 from cmcgs_torch.core.noise import Random
 from cmcgs_torch.core.plan import Iteration, Plan
 from cmcgs_torch.core.problem import Problem, Usage
 from cmcgs_torch.core.runtime import graphs
-from cmcgs_torch.core.states import State
+from cmcgs_torch.core.states import State, map_state
 
 Result = TypeVar("Result")
 
@@ -92,7 +92,7 @@ class Decision(NamedTuple):
             inner = replace(problem, **past, usage=Usage())
             return function(self._replace(problem=inner, roots=roots), *rest), inner.usage
 
-        past = {"previous_action": problem.previous_action, "first_root": problem.first_root}
+        past = {x: getattr(problem, x) for x in ("previous_action", "first_root", "nominal")}
         result, usage = accelerator.replay(
             name, pure, self.roots, past, *arguments, allow_fallback=allow_fallback
         )
@@ -111,14 +111,14 @@ class Decision(NamedTuple):
         """
         problem, clock = self.problem, self.clock
         guess = clock.limit is not None and not clock.scored
-        action = problem.propose(self.roots) if guess and problem.policy else plan.action
+        action, feasible = self._guess(plan.action) if guess else (plan.action, plan.feasible)
         later = action[:, None][:, :0] if plan.sequence is None else plan.sequence[:, 1:]
         sequence = problem.space.clip(torch.cat([action[:, None], later], dim=1))
-        expected, feasible = plan.expected_return, plan.feasible
+        expected = plan.expected_return
         if guess or expected is None:
             expected = torch.full_like(action[:, 0], torch.nan)
-        if guess or feasible is None:
-            feasible = torch.full_like(expected, not guess, dtype=torch.bool)
+        if feasible is None:
+            feasible = self._keeps_constraint(sequence[:, 0])
         return Plan(
             sequence[:, 0].clone(),
             plan.model_steps + clock.lost_steps if clock.lost_steps else plan.model_steps,
@@ -129,3 +129,27 @@ class Decision(NamedTuple):
             feasible=feasible,
             trace=problem.trace,
         )
+
+    def _guess(self, action: Tensor) -> tuple[Tensor, Tensor]:
+        """Choose an action [B, A] though no trajectory has ended, and tell if it is allowed.
+
+        Where something may be forbidden, it takes the nearest allowed first step that was tried.
+        """
+        problem = self.problem
+        action = problem.propose(self.roots) if problem.policy else action
+        if problem.usage.first_step is None:
+            return action, torch.zeros_like(action[:, 0], dtype=torch.bool)
+        tried, first = problem.usage.first_step
+        allowed = first.isfinite()
+        gaps = (tried - action[:, None]).square().sum(2).where(allowed, torch.inf)
+        nearest = tried.take_along_dim(gaps.argmin(1)[:, None, None], dim=1)[:, 0]
+        swap = allowed.any(1) & (~allowed.all(1) | (problem.terms.constraint is not None))
+        return nearest.where(swap[:, None], action), swap
+
+    def _keeps_constraint(self, action: Tensor) -> Tensor:
+        """Try an action [B, A] that its planner has not judged, if there is a constraint."""
+        if not (constraint := self.problem.terms.constraint):
+            return torch.ones_like(action[:, 0], dtype=torch.bool)
+        with self.clock.stopped():
+            state, *_ = self.problem.step(map_state(torch.clone, self.roots), action.clone())
+        return violation_of(constraint, state, action) <= 0

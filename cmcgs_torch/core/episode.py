@@ -43,19 +43,23 @@ class EpisodeState:
 
     def keep(self, actions: Tensor) -> None:
         """Carry sequences [T, B, N, A] on, without the step that is about to be played."""
-        self.sequences = Sequences.of(actions[1:].transpose(0, 1))
+        self.sequences = Sequences.of(actions[min(1, len(actions) - 1) :].transpose(0, 1))
 
-    def recall(self, steps: int, roots: int, like: Tensor) -> tuple[Any, Any]:
-        """Return the warm start, cut or padded with zeros, and which roots have one [B, 1, 1].
+    def recall(self, steps: int, roots: int, nominal: Tensor) -> tuple[Any, Any]:
+        """Return the warm start [T, B, N, A], and which roots have one [B, 1, 1].
 
-        Both are None if there is none, or if it was for another number of roots.
+        It is cut to `steps`, or holds its last action. Roots without one get their `nominal`
+        action. Both are None if there is none, or if it was for another number of roots.
         """
         if self.sequences is None or len(self.sequences.valid) != roots:
             return None, None
-        actions = self.sequences.actions[:, :steps].transpose(0, 1).to(like)
-        valid = self.sequences.valid.to(like.device)[:, None, None]
-        padding = actions.new_zeros(steps - len(actions), *actions.shape[1:])
-        return torch.cat([actions, padding]) * valid, valid
+        actions = self.sequences.actions[:, :steps].transpose(0, 1).to(nominal)
+        valid = self.sequences.valid.to(nominal.device)[:, None, None]
+        if missing := steps - len(actions):
+            actions = torch.cat([actions, actions[-1:].expand(missing, -1, -1, -1)])
+        if others := actions.shape[3] - nominal.shape[1]:
+            nominal = torch.nn.functional.pad(nominal, (0, others))  # states stand beside them
+        return actions.where(valid, nominal[:, None]), valid
 
     def note_action(self, action: Tensor | None) -> None:
         """Remember the action [B, A] that is about to be played, or with None no action."""

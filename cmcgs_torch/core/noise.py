@@ -9,6 +9,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from cmcgs_jit.triton_first import load_triton
 from cmcgs_torch.core.autocast import full_precision
 
+GOLDEN = 0.618034  # its multiples spread evenly over [0, 1), however many there are
+
 
 class Random:
     """Draws on a generator's device, always in float32, so a seed means the same at any dtype."""

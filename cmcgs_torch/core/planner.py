@@ -6,21 +6,24 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, Generic, TypeVar, get_args
 
 import torch
 from torch import Tensor
 
-from cmcgs_torch.core import batch_norm
+from cmcgs_torch.core import batch_norm, constraints
 from cmcgs_torch.core.actions import ActionSpace, Bounds
-from cmcgs_torch.core.config import SWITCH, Config, Rule
+from cmcgs_torch.core.config import SWITCH, Config, GuidedConfig, Rule
 from cmcgs_torch.core.constraints import Constraint
 from cmcgs_torch.core.deadline import calibrations
 from cmcgs_torch.core.decision import Decision
 from cmcgs_torch.core.episode import EpisodeState, Sequences, validate_start
 from cmcgs_torch.core.noise import Random
+from cmcgs_torch.core.nominal import Nominal, actions_at, constant_action, nominal_of
 from cmcgs_torch.core.plan import Plan
 from cmcgs_torch.core.problem import Problem, check_model, require_batch_axis
+from cmcgs_torch.core.resizing import with_budget
 from cmcgs_torch.core.rollout.fused import FusedRollout
 from cmcgs_torch.core.roots import Roots
 from cmcgs_torch.core.runtime.backend import Backend, choose_backend
@@ -50,10 +53,12 @@ class Planner(ABC, Generic[ConfigT]):
         policy: `policy(state) -> [N, A]`, actions for some trajectories to follow. It may return a
             `torch.distributions` object.
         constraint: `constraint(next_state, action) -> [N]` or `[N, C]`; at most 0 is allowed.
+        nominal: An action [A], or `nominal(state) -> [N, A]`: where a search starts, and what it
+            plays as a last resort. By default the model's own, and else the middle of the range.
     """
 
     takes: ClassVar[tuple[str, ...]] = OPTIONAL_FUNCTIONS  # those that `_plan` can use
-    takes_start: ClassVar[bool] = False  # whether `_plan` reads `problem.episode.sequences`
+    takes_start: ClassVar[bool] = False  # whether `_plan` starts from `problem.recall`
     _takes_any_policy: ClassVar[bool] = True  # also without a `policy_share`
     _takes_choices: ClassVar[bool] = False  # whether `_plan` samples with `problem.layout`
     _cpu_kernels: ClassVar[str] = "cmcgs_torch.core.rollout.stats_cpu"  # the module that has them
@@ -69,7 +74,10 @@ class Planner(ABC, Generic[ConfigT]):
         value: Head | None = None,
         policy: Head | None = None,
         constraint: Constraint | None = None,
+        nominal: Nominal = None,
     ) -> None:
+        if nominal is not None and not self.takes_start:
+            raise ValueError(f"{type(self).__name__} has no use for a nominal; leave it out")
         for name, head in zip(OPTIONAL_FUNCTIONS, (value, policy, constraint), strict=True):
             if head is not None and name not in self.takes:
                 raise ValueError(f"{type(self).__name__} has no use for a {name}; leave it out")
@@ -77,6 +85,7 @@ class Planner(ABC, Generic[ConfigT]):
                 raise ValueError(f"{name} is {head!r}; expected a function of the state, or None")
         self.model, self.constraint = check_model(model), constraint
         self.value, self.policy = value, policy
+        self.nominal = nominal_of(model) if nominal is None and self.takes_start else nominal
         self._config: ConfigT = self._validate_config(config)
         self._bounds = Bounds(action_low, action_high, self._config.initial_std)
         self._layout: Any = None
@@ -157,9 +166,11 @@ class Planner(ABC, Generic[ConfigT]):
 
         Args:
             state: B root states: tensors with the batch axis first, alone or in containers.
-            budget: Model steps for each root in this call, in place of the config's.
+            budget: Model steps for each root in this call, in place of the config's. A smaller
+                one resizes a preset.
             start: Actions [B, H, A] to search around, from the next one on, in the model's units.
-                They take the place of a warm start.
+                They take the place of a warm start, and are played if nothing better is found.
+                A short one holds its last action.
             trace: Whether to fill `Plan.trace`.
 
         Returns:
@@ -253,35 +264,52 @@ class Planner(ABC, Generic[ConfigT]):
         decision, episode = self._decision(roots, space), self._episode
         if start is not None:
             episode = replace(episode, sequences=validate_start(start, roots.size, space))
+        inputs = (episode, start is not None, trace)
         if self.config.time_limit is None:
             plan, episode = decision.replayed(
-                "decision", self._search, episode, trace, allow_fallback=True
+                "decision", self._search, *inputs, allow_fallback=True
             )
         else:
-            plan, episode = self._search(decision, episode, trace)
+            plan, episode = self._search(decision, *inputs)
         self._cache.checker.end_decision()
-        returns = plan.expected_return.tolist()  # the one device read that every decision makes
-        lost = [root for root, x in enumerate(returns) if x == -math.inf]
-        if lost and not self.constraint:
+        if lost := self._lost_roots(roots, plan.expected_return):
             raise ValueError(
                 f"no trajectory from root {lost} had a finite return: "
                 "the model gave NaN or infinite rewards or states. Check the model and that state"
             )
         episode.sequences = episode.sequences or self._episode.sequences
         self._episode = episode
+        if self.constraint:
+            plan = replace(plan, expected_return=constraints.unranked(plan.expected_return, True))
         decision.clock.finish()
         return plan
 
+    def _lost_roots(self, roots: Roots, expected: Tensor) -> list[int]:
+        """List the roots that had no finite trajectory. This is every decision's one device read.
+
+        Under a constraint, a root that is itself NaN counts as trapped, and stops no other.
+        """
+        is_lost = constraints.is_broken if self.constraint else (-math.inf).__eq__
+        lost = [root for root, x in enumerate(expected.tolist()) if is_lost(x)]
+        if self.constraint and 0 < len(lost) < roots.size:
+            return [root for root in lost if not flatten(roots.state)[root].isnan().any()]
+        return lost
+
     def _search(
-        self, decision: Decision, before: EpisodeState, trace: bool
+        self, decision: Decision, before: EpisodeState, has_start: bool, trace: bool
     ) -> tuple[Plan, EpisodeState]:
         """Run `_plan` as a pure function. The new state has sequences only if it kept some."""
         problem, episode = decision.problem, replace(before)
         rate_cost, tie_break = problem.terms.rate_cost, problem.terms.tie_break
         previous = episode.previous_action(problem.num_roots, problem.space) if rate_cost else None
         first = episode.note_first_root(flatten(decision.roots).float()) if tie_break else None
+        nominal = problem.nominal
+        if callable(self.nominal):
+            nominal = actions_at(self.nominal, decision.roots, problem.space, self._layout)
         problem = replace(
             problem,
+            nominal=nominal,
+            has_start=has_start,
             episode=episode,
             previous_action=previous,
             first_root=first,
@@ -319,6 +347,8 @@ class Planner(ABC, Generic[ConfigT]):
             self._value_weight(),
             policy,
             terms,
+            nominal=self._constant_nominal(space),
+            timed=config.time_limit is not None and not whole_iterations,
             layout=layout,
             random=random,
             backend=backend,
@@ -326,6 +356,13 @@ class Planner(ABC, Generic[ConfigT]):
             root_bytes=roots.bytes_each,
         )
         return Decision(problem, roots.state, random, clock)
+
+    def _constant_nominal(self, space: ActionSpace) -> Tensor | None:
+        """Scale a nominal action that is no function, once for each device and dtype."""
+        if self.nominal is None or callable(self.nominal):
+            return None
+        make = partial(constant_action, self.nominal, layout=self._layout)
+        return self._cache.checker.constant(make, space)
 
     def _backend(self, space: ActionSpace) -> Backend:
         """Choose where this decision runs. Kernels may compile here, before the clock starts."""
@@ -346,7 +383,7 @@ class Planner(ABC, Generic[ConfigT]):
 
     def _functions(self) -> tuple[Any, ...]:
         """List the user's functions that a decision calls."""
-        return self.model, self.value, self.policy, self.constraint
+        return self.model, self.value, self.policy, self.constraint, self.nominal
 
     def _validate_config(self, config: Any) -> ConfigT:
         """Check that this planner can run on a config. None stands for its default."""
@@ -364,7 +401,10 @@ class Planner(ABC, Generic[ConfigT]):
         return self.value if self._value_weight() else None, self.policy if guided else None
 
     def _value_weight(self) -> float:
+        """Take the config's weight. The presets leave it to a value that knows its own."""
         weight = getattr(self.config, "value_weight", None)
+        if weight is None and isinstance(self.config, GuidedConfig):
+            weight = getattr(self.value, "value_weight", None)
         return 1.0 if weight is None else weight
 
     def _possible_spaces(self, roots: Roots) -> list[ActionSpace]:
@@ -385,7 +425,7 @@ class Planner(ABC, Generic[ConfigT]):
     def _at_budget(self, budget: int | None) -> Iterator[None]:
         """Show a call's budget in the config, for that call only."""
         config = self._config
-        self._config = config if budget is None else replace(config, budget=budget)
+        self._config = config if budget is None else with_budget(config, budget)
         try:
             yield
         finally:

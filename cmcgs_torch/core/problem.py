@@ -25,6 +25,7 @@ class Usage:
     calls: int = 0
     rows: int = 0  # in all calls, of all roots
     terminates: bool | None = None  # whether the model returns `done`; None before its first call
+    first_step: tuple[Tensor, Tensor] | None = None  # actions [B, N, A] and `Trajectories.first`
 
     def add(self, rows: int, terminates: bool | None, calls: int = 1) -> None:
         """Count some calls, and refuse a model that returns `done` in only some."""
@@ -48,6 +49,9 @@ class Problem:
     terms: Terms = field(default_factory=Terms)
     previous_action: Tensor | None = None  # [B, A], if the rate of change has a cost
     first_root: Tensor | None = None  # [B, F] of the episode, if the distance from it breaks ties
+    nominal: Tensor | None = None  # [B, A] or [1, A], scaled, if the user or the model has one
+    timed: bool = False  # whether a deadline may interrupt an iteration
+    has_start: bool = False  # whether the episode's sequences are the caller's
     layout: Any = None  # a `Layout`, if the actions are no plain vectors
     random: Random | None = None  # samples a policy's distribution
     backend: Backend = field(default_factory=Backend)
@@ -61,6 +65,31 @@ class Problem:
     def reads_are_free(self) -> bool:
         """Whether reading a tensor neither waits for a device nor breaks a compiled step."""
         return self.space.low.is_cpu and self.backend.accelerator is None
+
+    @property
+    def constrained(self) -> bool:
+        """Whether there is a constraint, so that returns are those of `constraints.ranked`."""
+        return self.terms.constraint is not None
+
+    def recall(self, steps: int) -> Tensor | None:
+        """Return where to start [T, B, N, A]: the warm start, or else any nominal action."""
+        nominal = self.space.centre.new_zeros(1, 1) if self.nominal is None else self.nominal
+        carried, _ = self.episode.recall(steps, self.num_roots, nominal)
+        if carried is None and self.nominal is not None:
+            return self.nominal[:, None].expand(steps, self.num_roots, 1, -1)
+        return carried
+
+    @property
+    def has_entrant(self) -> bool:
+        """Whether the user has a plan for a tryout: a start, or else the nominal action."""
+        return self.has_start or self.nominal is not None
+
+    def entrant(self, steps: int) -> Tensor | None:
+        """Return that plan [B, T, A]."""
+        if self.has_start or self.nominal is None:
+            start = self.recall(steps) if self.has_start else None
+            return None if start is None else start[:, :, 0].transpose(0, 1)
+        return self.nominal[:, None].expand(self.num_roots, steps, -1)
 
     def step(self, state: State, action: Tensor) -> Sequence[Any]:
         """Call the model. Its first result is checked in full, and later ones where that is free.

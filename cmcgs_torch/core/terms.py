@@ -9,6 +9,8 @@ from torch import Tensor
 from cmcgs_torch.core.constraints import Constraint, violation_of
 from cmcgs_torch.core.states import State
 
+_ROUNDING = 8  # returns this many roundings apart are equal
+
 
 class Running(NamedTuple):
     """What the terms track for each of the model's rows. A field that none needs is None."""
@@ -18,14 +20,20 @@ class Running(NamedTuple):
     violation: Tensor | None = None  # [N]: the sum so far
 
 
-def tie_breaking(reward: Tensor, distances: list[Tensor]) -> Tensor:
-    """Compute a value [B, N], smaller than the last `reward`, from the distances to the start.
+def tie_breaking(stats: Any, last: Tensor, total: Tensor) -> Tensor:
+    """Compute a cost [B, N] that orders equal returns, and is too small to reorder any others.
 
     An episode is likelier to end far from its first state. So where going on pays, it is better
-    to come back in the end, and where it costs, to be far away at any time.
+    to come back in the end, and where it costs, to be far away at any time. `last` and `total` are
+    the squared distances from that state: after the last step, and summed over all.
     """
-    distance = distances[-1].where(reward > 0, torch.stack(distances).mean(0))
-    return reward * (1 / (1 + distance) - 1).to(reward.dtype)
+    returns, length, unfinished, reward = stats
+    nearness = 1 / (1 + last.where(reward > 0, total / length.clamp(min=1)))
+    ordered = returns.where(returns.isfinite() & (length > 0), torch.inf).sort(1).values
+    gaps = ordered.diff(dim=1, append=ordered[:, -1:])
+    real = gaps > _ROUNDING * torch.finfo(gaps.dtype).eps * ordered.abs()
+    room = gaps.where(real, torch.inf).amin(1, keepdim=True).minimum(reward.abs())
+    return (room * nearness.where(reward < 0, 1 - nearness)).to(reward.dtype).where(unfinished, 0)
 
 
 class Terms(NamedTuple):

@@ -30,6 +30,9 @@ class Phases(Protocol):
     ) -> tuple[Visits, Outcome]:
         """Select a node and an action in each layer, and then roll out beyond the graph."""
 
+    def adapt(self, graph: Graph, noise: Noise, outcome: Outcome, /) -> tuple[Graph, Outcome]:
+        """Choose the next iteration's noise from what this one's has earned."""
+
     def credit(self, graph: Graph, outcome: Outcome, /) -> Outcome:
         """Work out the return that each layer stores."""
 
@@ -52,17 +55,19 @@ class Search:
     """The search of one decision.
 
     `iterate` and `grow` are pure functions of their arguments, so each can be one CUDA graph.
+    So is `try_out`.
     """
 
     def __init__(
         self, config: CMCGSConfig, phases: Phases, noise: NoiseSource, selector: SafeActionSelector
     ) -> None:
         self.config, self.phases, self.noise, self.selector = config, phases, noise, selector
+        self.last_returns: Tensor | None = None  # [B, N] of the latest iteration
 
-    def run(self, decision: Decision, graph: Graph) -> tuple[Graph, Budget]:
-        """Search from a first graph until the budget or the time is spent."""
-        clock, width = decision.clock, search_width(self.config)
-        budget = Budget(self.config, clock.width(width))
+    def run(self, decision: Decision, graph: Graph, reserved: int) -> tuple[Graph, Budget]:
+        """Search from a first graph until the time is spent, or all steps but those `reserved`."""
+        clock, width = decision.clock, search_width(self.config, reserved)
+        budget = Budget(self.config, clock.width(width), reserved)
         with clock.running():
             while not budget.spent:  # 4
                 inputs = (graph, self.noise.drawn_ahead(graph), budget.size, self.selector.cautious)
@@ -88,11 +93,12 @@ class Search:
         cautious: Tensor | None,
     ) -> tuple[Graph, RolloutStats, Candidates | None]:
         """Play N trajectories from each root, and store them."""
-        noise = self.noise.for_iteration(graph, size, drawn, cautious)
+        noise = self.noise.for_iteration(decision.problem, graph, size, drawn, cautious)
         graph = graph._replace(slot_ties=noise.slot_ties)
         visits, outcome = self.phases.simulate(decision, graph, noise, size.depth)  # 5 to 7
-        outcome = self.phases.credit(graph, outcome)  # R
-        graph = self.phases.backup(graph, visits, outcome, size.depth)  # 8 and 30
+        graph, samples = self.phases.adapt(graph, noise, outcome)
+        samples = self.phases.credit(graph, samples)  # R
+        graph = self.phases.backup(graph, visits, samples, size.depth)  # 8 and 30
         return graph, outcome.stats, outcome.candidates(visits.actions)
 
     def grow(
@@ -104,11 +110,16 @@ class Search:
         graph = self.phases.refit(graph)  # 36 to 40
         return graph if grew is False else self.phases.deepen(graph, grew)  # 21
 
+    def try_out(self, decision: Decision, graph: Graph, noise: Noise) -> tuple[Visits, Outcome]:
+        """Play the final plans, which `noise` scripts. Like `adapt`, this is not the paper's."""
+        return self.phases.simulate(decision, graph, noise, None)
+
     def _take_note(
         self, decision: Decision, graph: Graph, stats: RolloutStats, candidates: Candidates | None
     ) -> None:
         """Show a finished iteration to the clock, to the choice of a safe action and to a trace."""
         decision.clock.lap()
+        self.last_returns = stats.returns
         if candidates:
             self.selector.see(candidates)
         if decision.problem.trace is not None:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from cmcgs_torch.core.config import MOST_EFFORT
+from cmcgs_torch.core.config import MOST_EFFORT, tryout_rows
 from cmcgs_torch.search.config import CMCGSConfig
 
 _WIDTH, _MIN_ITERATIONS = 400, 10
@@ -26,11 +26,12 @@ class Budget:
     """Counts model steps, and decides on depth expansion.
 
     Where trajectories never end, all roots go in step, and the counts are ints on the host. Where
-    they can, the counts are tensors [B], and each iteration costs one device read.
+    they can, the counts are tensors [B], and each iteration costs one device read. Some steps may
+    be `reserved` for what follows the search.
     """
 
-    def __init__(self, config: CMCGSConfig, width: int) -> None:
-        self.config = config
+    def __init__(self, config: CMCGSConfig, width: int, reserved: int = 0) -> None:
+        self.config, self._total = config, config.budget - reserved
         self.size = Size(width, config.initial_depth, None)
         self.spent = False
         self.steps: Any = 0
@@ -51,7 +52,7 @@ class Budget:
             self._arrivals = self._arrivals + (self._depth <= length.T).sum(0)
         width = next_width
         # The deepest graph whose iteration is paid for even if no trajectory ends early.
-        affordable = (config.budget - self.steps) // width - config.rollout_length
+        affordable = (self._total - self.steps) // width - config.rollout_length
         self.grew = (self._arrivals > config.expansion_threshold) & (self._depth < affordable)
         if config.max_depth is not None:
             self.grew = self.grew & (self._depth < config.max_depth)
@@ -68,14 +69,14 @@ class Budget:
 
 
 @lru_cache(maxsize=64)
-def search_width(config: CMCGSConfig) -> int:
+def search_width(config: CMCGSConfig, reserved: int = 0) -> int:
     """Choose N: as the config sets it, or up to 400 if the budget lasts ten iterations."""
-    most = config.budget // config.min_budget
+    most = (config.budget - reserved) // config.min_budget
     if config.num_trajectories is not None:
         return min(config.num_trajectories, most)
 
     def too_wide(width: int) -> bool:
-        budget = Budget(config, width)
+        budget = Budget(config, width, reserved)
         for _ in range(_MIN_ITERATIONS - 1):
             budget.charge(None, width)
             if budget.spent:
@@ -85,13 +86,22 @@ def search_width(config: CMCGSConfig) -> int:
     return max(1, bisect_left(range(1, min(_WIDTH, most) + 1), True, key=too_wide))
 
 
-def depths(config: CMCGSConfig) -> list[int]:
+def depths(config: CMCGSConfig, reserved: int = 0) -> list[int]:
     """List the layers of each iteration, if no trajectory ends and no time runs out."""
-    budget, layers = Budget(config, search_width(config)), []
+    budget, layers = Budget(config, search_width(config, reserved), reserved), []
     while not budget.spent:
         layers.append(budget.size.layers)
         budget.charge(None, budget.size.width)
     return layers
+
+
+def tryout_steps(config: CMCGSConfig, has_entrant: bool, constrained: bool) -> int:
+    """Count the steps that are reserved for a tryout, if the decision has one."""
+    steps = depth_bound(config) + config.rollout_length
+    plans = 3 + (has_entrant or config.learns)
+    return steps * tryout_rows(
+        config.tryout, has_entrant or constrained, plans, config.budget, steps
+    )
 
 
 def depth_bound(config: CMCGSConfig) -> int:

@@ -11,28 +11,28 @@ from cmcgs_torch.clustering.ward import prepare_ward, ward_labels
 from cmcgs_torch.core.actions import ActionSpace
 from cmcgs_torch.core.constraints import Constraint
 from cmcgs_torch.core.decision import Decision
+from cmcgs_torch.core.nominal import Nominal
 from cmcgs_torch.core.plan import Plan
 from cmcgs_torch.core.planner import Planner
 from cmcgs_torch.core.rollout import fused
 from cmcgs_torch.core.rollout.safe_action import Choice, SafeActionSelector
-from cmcgs_torch.core.runtime.backend import Backend
-from cmcgs_torch.core.states import Features, Head, Model, checked_features, flatten, map_state
-from cmcgs_torch.search import rules, warm_start
+from cmcgs_torch.core.roots import Roots
+from cmcgs_torch.core.states import Features, Head, Model, checked_features, flatten
+from cmcgs_torch.search import conclusion, rules, warm_start
 from cmcgs_torch.search.ablations import BANDITS
 from cmcgs_torch.search.adaptive.adaptation import (
     Adaptation,
     apply_adaptation,
-    layer_policies,
-    update_adaptation,
 )
 from cmcgs_torch.search.algorithm import Search
-from cmcgs_torch.search.budget import depth_bound
+from cmcgs_torch.search.budget import depth_bound, tryout_steps
+from cmcgs_torch.search.conclusion import Conclusion, Proposal
 from cmcgs_torch.search.config import CMCGSConfig
 from cmcgs_torch.search.graph import Graph
 from cmcgs_torch.search.kernels.choice import ChosenPhases, can_fuse
 from cmcgs_torch.search.memory import require_memory
 from cmcgs_torch.search.noise import NoiseRule, NoiseSource
-from cmcgs_torch.search.result import final_plan, view
+from cmcgs_torch.search.result import view
 
 
 class CMCGS(Planner[CMCGSConfig]):
@@ -55,6 +55,7 @@ class CMCGS(Planner[CMCGSConfig]):
         noise: `noise(shape, generator) -> [T, B, N, A]`, the standard noise of an iteration's
             actions. By default white and normal.
         constraint: `constraint(next_state, action) -> [N]` or `[N, C]`; at most 0 is allowed.
+        nominal: An action [A], or `nominal(state) -> [N, A]`, from which the search starts.
         seed: Of the planner's own random numbers. None takes fresh entropy.
     """
 
@@ -77,6 +78,7 @@ class CMCGS(Planner[CMCGSConfig]):
         credit: rules.Credit | None = None,
         noise: NoiseRule | None = None,
         constraint: Constraint | None = None,
+        nominal: Nominal = None,
         seed: int | None = None,
     ) -> None:
         if bandit is not None and not isinstance(bandit, rules.Bandit):
@@ -86,57 +88,97 @@ class CMCGS(Planner[CMCGSConfig]):
                 raise ValueError(f"{name} is {rule!r}; expected a function, or None")
         self.features, self._cluster = features or flatten, cluster and methods.checked(cluster)
         self._bandit, self._credit, self._noise = bandit, credit, noise
-        super().__init__(model, action_low, action_high, config, seed, value, policy, constraint)
+        super().__init__(
+            model, action_low, action_high, config, seed, value, policy, constraint, nominal
+        )
 
     def _plan(self, decision: Decision) -> Plan:
         config, problem = self.config, decision.problem
-        first_root = map_state(lambda x: x[:1], decision.roots)
-        features = checked_features(self.features, first_root, 1).shape[1]
-        require_memory(config, problem, features)
-        phases = ChosenPhases(self._recipe(), problem, features)
-        noise, selector = NoiseSource(config, self._noise, decision), SafeActionSelector(problem)
+        roots = checked_features(self.features, decision.roots, problem.num_roots)
+        require_memory(config, problem, roots.shape[1])
+        phases = ChosenPhases(self._recipe(), problem, roots.shape[1])
+        reserved = tryout_steps(config, problem.has_entrant, problem.constrained)
+        decision.clock.reserve(depth_bound(config) + config.rollout_length if reserved else 0)
+        noise = NoiseSource(config, self._noise, decision, reserved, phases.vary)
+        search = Search(config, phases, noise, SafeActionSelector(problem))
 
-        empty = phases.empty(problem.num_roots, depth_bound(config), features)
-        graph, adaptation = self._first_graph(decision, empty)
-        graph, budget = Search(config, phases, noise, selector).run(decision, graph)
-        sequence, expected = self._finish(decision, graph, adaptation)
+        carried = problem.recall(depth_bound(config))
+        graph = phases.empty(problem.num_roots, depth_bound(config), roots.shape[1])
+        graph, adaptation = self._first_graph(decision, graph, roots, carried)
+        graph, budget = search.run(decision, graph, reserved)
 
-        steps, layers = budget.steps, budget.size.layers
+        layers, steps = budget.size.layers, budget.steps
+        propose = partial(conclusion.propose, config)
+        proposal = decision.compiled("proposal", propose, graph, bool(reserved))
+        concluded = None
+        with decision.clock.closing() as in_time:
+            if reserved and in_time:
+                concluded, spent = self._try_out(decision, search, graph, proposal, carried, layers)
+                steps = steps + spent
+        choice, route, next_root = concluded or self._without_tryout(
+            search, graph, proposal, layers
+        )
+
+        if adaptation:
+            problem.episode.adaptation = phases.learn(
+                graph, adaptation, proposal.weights, next_root
+            )
+        if config.warm_start and route:
+            kept = torch.cat(route, dim=2) if config.feedback else route.actions
+            problem.episode.keep(kept.transpose(0, 1)[:, :, None])
         if not isinstance(steps, Tensor):
-            steps = torch.full_like(expected, steps, dtype=torch.long)
-        preferred = Choice(sequence[:, :layers], expected)
-        if config.final_action == "best":
-            choice = selector.choose(None, preferred)
-        else:
-            best = Choice(graph.best.actions[:, :layers], graph.best.returns)
-            choice = selector.choose(preferred, best)
-        return choice.plan(steps, view(graph, problem.space, layers))
+            steps = torch.full_like(choice.expected, steps, dtype=torch.long)
+        shown = decision.compiled("view", partial(view, config), graph, problem.space, layers)
+        return choice._replace(sequence=choice.sequence[:, :layers]).plan(steps, shown)
 
-    def _first_graph(self, decision: Decision, graph: Graph) -> tuple[Graph, Adaptation | None]:
+    def _first_graph(
+        self, decision: Decision, graph: Graph, roots: Tensor, means: Tensor | None
+    ) -> tuple[Graph, Adaptation | None]:
         """Start an empty graph from what the episode carries: lines 2 and 3 of Algorithm 1."""
-        config, problem, adaptation = self.config, decision.problem, None
-        layers = graph.nodes.counts.shape[1]
-        means, _ = problem.episode.recall(layers, problem.num_roots, problem.space.centre)
+        config, adaptation = self.config, None
         if config.learns:
-            adaptation = Adaptation.for_graph(problem.episode.adaptation, graph)
+            adaptation = Adaptation.for_graph(decision.problem.episode.adaptation, graph)
             apply = partial(apply_adaptation, config)
-            graph, means = decision.compiled("start", apply, graph, adaptation, means)
+            graph, doubt, means = decision.compiled("start", apply, graph, adaptation, roots, means)
+            adaptation = adaptation._replace(doubt=doubt)
         return graph if means is None else warm_start.start_from(graph, means), adaptation
 
-    def _finish(
-        self, decision: Decision, graph: Graph, adaptation: Adaptation | None
-    ) -> tuple[Tensor, Tensor]:
-        """Keep what the next decision starts from, and return a sequence with its return."""
-        config, space, episode = self.config, decision.problem.space, decision.problem.episode
-        if adaptation:
-            update = partial(update_adaptation, config)
-            episode.adaptation, expected = decision.compiled("update", update, graph, adaptation)
-            policies = layer_policies(config, graph, space)
-        if config.warm_start:
-            episode.keep(policies if adaptation else warm_start.elite_means(graph, config, space))
-        if config.final_action == "policy":
-            return policies[:, :, 0, : len(space.centre)].transpose(0, 1), expected
-        return decision.compiled("plan", partial(final_plan, config), graph)
+    def _try_out(
+        self,
+        decision: Decision,
+        search: Search,
+        graph: Graph,
+        proposal: Proposal,
+        carried: Tensor | None,
+        layers: int,
+    ) -> tuple[Conclusion, Tensor]:
+        """Play the proposal beside its rivals, and return the outcome with its steps [B]."""
+        config, problem = self.config, decision.problem
+        if not config.learns:
+            start = problem.entrant(depth_bound(config))
+        elif carried is None:
+            start = torch.zeros_like(proposal.sequence)
+        else:
+            start = carried[:, :, 0, : len(problem.space.centre)].transpose(0, 1)
+        script, conclude = (partial(x, config) for x in (conclusion.script, conclusion.conclude))
+        noise = decision.compiled("script", script, graph, proposal, start, layers)
+        tried = decision.replayed("tryout", search.try_out, graph, noise)
+        inputs = (search.last_returns, problem.constrained, problem.has_start or not config.learns)
+        concluded: Any = decision.compiled("conclusion", conclude, graph, proposal, tried, *inputs)
+        return concluded, tried[1].stats.length.sum(1)
+
+    def _without_tryout(
+        self, search: Search, graph: Graph, proposal: Proposal, layers: int
+    ) -> Conclusion:
+        """Take the proposal, or a tried trajectory where the proposal looks unsafe."""
+        config, preferred = self.config, conclusion.untried_choice(graph, proposal, layers)
+        if config.final_action == "best":
+            choice = search.selector.choose(None, preferred)
+        else:
+            best = Choice(graph.best.actions[:, :layers], graph.best.returns)
+            choice = search.selector.choose(preferred, best)
+        route = conclusion.untried_route(config, graph) if config.warm_start else None
+        return Conclusion(choice, route)
 
     def _recipe(self) -> rules.Recipe:
         """Collect the rules: the user's own, and else those that the config names."""
@@ -155,11 +197,14 @@ class CMCGS(Planner[CMCGSConfig]):
             methods.by_name(config.clustering)  # which refuses a method whose library is missing
         return config
 
-    def _backend(self, space: ActionSpace) -> Backend:
-        backend = super()._backend(space)
-        if backend.kernels is None and self._recipe().cluster is ward_labels:
-            prepare_ward(space.low.device)  # the torch phase's Ward may have a kernel to compile
-        return backend
+    def _decision(self, roots: Roots, space: ActionSpace) -> Decision:
+        decision = super()._decision(roots, space)
+        backend, by_evidence = decision.problem.backend, self.config.splitting == "evidence"
+        in_torch = backend.kernels is None or (by_evidence and not backend.fused)
+        if in_torch and self._recipe().cluster is ward_labels:
+            with backend.checker.timed():  # the torch phase's Ward may have a kernel to compile
+                prepare_ward(space.low.device)
+        return decision
 
     def _fused_rollout(self, policy: Head | None) -> fused.FusedRollout | None:
         fuses = can_fuse(self._recipe())

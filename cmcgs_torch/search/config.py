@@ -18,7 +18,7 @@ from cmcgs_torch.core.config import (
     one_of,
     setting,
 )
-from cmcgs_torch.search import presets
+from cmcgs_torch.search import presets as values
 
 _CLUSTERINGS = ("ward", "kmeans", "gmm", "average", "complete", "single")
 _BANDITS = (
@@ -55,6 +55,15 @@ class GraphConfig(Config):
     max_depth: int | None = setting(10, at_least(1), "most layers", none="no limit")
     rollout_length: int = setting(5, at_least(0), "random steps after the last layer")
     max_nodes: int | None = setting(None, at_least(1), "most nodes per layer", none="no limit")
+    branching: bool = setting(
+        False, SWITCH, "let a trajectory that is lost go on from the past of one that is not"
+    )
+    splitting: str = setting(
+        "samples",
+        one_of("samples", "evidence"),
+        "what earns a node: enough samples, or evidence that the good ones fall into groups",
+        only=_SPLITS,
+    )
     clustering: str = setting(
         "ward",
         one_of(*_CLUSTERINGS),
@@ -105,7 +114,10 @@ class AdaptationConfig(Config):
     """What a root learns from one decision to the next."""
 
     adaptive_noise: bool = setting(
-        False, SWITCH, "shrink the noise while it costs more reward than its direction gains"
+        False, SWITCH, "find each dimension's noise, so that a tenth of the rows match the mean"
+    )
+    doubt: bool = setting(
+        False, SWITCH, "hold back as far as the model has failed to foresee each new root"
     )
     foresight: float | None = setting(
         None,
@@ -130,6 +142,8 @@ class CMCGSConfig(AdaptationConfig, BanditConfig, GraphConfig, GuidedConfig, Bat
     Every preset reads a field, unless its entry below says otherwise.
     """
 
+    presets = ("auto", "fast", "discrete", "control")
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.max_depth is not None and self.max_depth < self.initial_depth:
@@ -142,13 +156,18 @@ class CMCGSConfig(AdaptationConfig, BanditConfig, GraphConfig, GuidedConfig, Bat
 
     @property
     def has_white_noise(self) -> bool:
-        """Whether the noise is independent across steps and trajectories."""
-        return not (self.noise_exponent or self.paired_noise)
+        """Whether the noise is drawn independently. Adaptive noise is paired afterwards."""
+        return not (self.noise_exponent or (self.paired_noise and not self.adaptive_noise))
+
+    @property
+    def measures(self) -> bool:
+        """Whether it measures its discount or its noise's floor, which takes two stored pairs."""
+        return bool(self.foresight or self.adaptive_noise) and self.buffer_size >= 4
 
     @property
     def learns(self) -> bool:
         """Whether a decision ends with `update_adaptation`."""
-        adapts = self.feedback or self.foresight or self.adaptive_noise
+        adapts = self.feedback or self.foresight or self.adaptive_noise or self.doubt
         return bool(adapts) or self.final_action == "policy"
 
     @classmethod
@@ -156,69 +175,69 @@ class CMCGSConfig(AdaptationConfig, BanditConfig, GraphConfig, GuidedConfig, Bat
         """Make this project's default, for any model and budget. It adapts while it plans.
 
         Args:
-            overrides: Any fields. The sizes follow the `budget`.
+            overrides: Any fields, or the `horizon` in steps. The sizes follow the `budget`.
 
         Returns:
             The config.
         """
-        return cls(**presets.auto(overrides))
+        return cls(**values.auto(overrides))
 
     @classmethod
     def fast(cls, **overrides: Any) -> "CMCGSConfig":
         """Make this project's preset for learned models and small budgets.
 
         Args:
-            overrides: Any fields. The sizes follow the `budget`.
+            overrides: Any fields, or the `horizon` in steps. The sizes follow the `budget`.
 
         Returns:
             The config.
         """
-        return cls(**presets.fast(overrides))
+        return cls(**values.fast(overrides))
 
     @classmethod
     def discrete(cls, **overrides: Any) -> "CMCGSConfig":
         """Make this project's preset for exact simulators with discrete actions.
 
         Args:
-            overrides: Any fields. The sizes follow the `budget`.
+            overrides: Any fields, or the `horizon` in steps. The sizes follow the `budget`.
 
         Returns:
             The config.
         """
-        return cls(**presets.discrete(overrides))
+        return cls(**values.discrete(overrides))
 
     @classmethod
     def planet(cls, **overrides: Any) -> "CMCGSConfig":
         """Make the paper's preset for learned models.
 
         Args:
-            overrides: Any fields.
+            overrides: Any fields, or the `horizon` in steps.
 
         Returns:
             The config.
         """
-        return cls(**overrides)
+        return cls(**values.fixed({}, overrides))
 
     @classmethod
     def control(cls, **overrides: Any) -> "CMCGSConfig":
         """Make the paper's preset for exact simulators and small budgets.
 
         Args:
-            overrides: Any fields. The sizes follow the `budget`.
+            overrides: Any fields, or the `horizon` in steps. The sizes follow the `budget`.
 
         Returns:
             The config.
         """
-        return cls(**presets.control(overrides))
+        return cls(**values.control(overrides))
 
     @classmethod
     def toy(cls, **overrides: Any) -> "CMCGSConfig":
         """Make the paper's preset for its toy task: 2,400 trajectories of five steps.
 
         Args:
-            overrides: Any fields.
+            overrides: Any fields, or the `horizon` in steps.
 
         Returns:
             The config.
         """
-        return cls(**presets.TOY | overrides)
+        return cls(**values.fixed(values.TOY, overrides))

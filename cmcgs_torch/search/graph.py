@@ -67,7 +67,10 @@ class Learned(NamedTuple):
 
     gain: Tensor  # [B, F, A]; [B, 0, A] without feedback
     credit: Tensor  # [B, T, T]: a layer's share of each reward; empty without foresight
-    noise: Tensor  # [B]: a factor on the actions' noise
+    scale: Tensor  # [B, A]: the share of the whole noise that most trajectories get
+    least_scale: Tensor  # [B]
+    calm: Tensor  # [B]: the share of the recent trajectories that met no ending
+    doubt: Tensor  # [B], from 0 for a model that foresees each root to 1
     limits: Tensor  # [2, A]: the bounds
 
 
@@ -136,7 +139,10 @@ def empty_graph(
         learned=Learned(
             gain=zeros(roots, features * config.feedback, actions),
             credit=zeros(roots, 0, 0),
-            noise=new((roots,), config.noise_factor),
+            scale=new((roots, actions), 1),
+            least_scale=zeros(roots),
+            calm=zeros(roots),
+            doubt=zeros(roots),
             limits=space.limits(0),
         ),
     )

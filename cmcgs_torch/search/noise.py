@@ -2,18 +2,20 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from cmcgs_torch.core.decision import Decision
 from cmcgs_torch.core.noise import Random
-from cmcgs_torch.core.rollout.safe_action import with_mean_first
+from cmcgs_torch.core.problem import Problem
+from cmcgs_torch.core.rollout.safe_action import cautious_noise, holds
 from cmcgs_torch.core.states import describe
 from cmcgs_torch.search.budget import Size, depths, search_width
 from cmcgs_torch.search.config import CMCGSConfig
 from cmcgs_torch.search.graph import Graph
+from cmcgs_torch.search.presets import probes
 
 # `rule(shape, generator)` returns standard noise [T, B, N, A] for the actions of an iteration.
 NoiseRule = Callable[[tuple[int, ...], torch.Generator], Tensor]
@@ -31,6 +33,7 @@ class Noise(NamedTuple):
     pick: Tensor  # [L, B, N] in [0, 1): which top action
     node_ties: Tensor  # [L, B, N, K] in [0, 1): the largest wins among equally likely nodes
     slot_ties: Tensor  # [S]: the next order of equal returns
+    scripted: int = 0  # so many last rows play `normal` as their action, whatever their node
 
     def layer(self, index: int) -> "Noise":
         """Cut out one layer's noise, as if that were the only layer."""
@@ -39,39 +42,79 @@ class Noise(NamedTuple):
 
 
 class NoiseSource:
-    """Gives each iteration of one decision its noise."""
+    """Gives each iteration of one decision its noise.
 
-    def __init__(self, config: CMCGSConfig, rule: NoiseRule | None, decision: Decision) -> None:
-        self._config, self._rule, self._random = config, rule, decision.random
-        self._layout = decision.problem.layout
+    Args:
+        config: The planner's settings.
+        rule: The user's own standard noise, if any.
+        decision: Its random numbers are used.
+        reserved: The steps that the search must leave.
+        vary: `spread.vary`, or its kernel.
+    """
+
+    def __init__(
+        self,
+        config: CMCGSConfig,
+        rule: NoiseRule | None,
+        decision: Decision,
+        reserved: int,
+        vary: Callable[..., Tensor],
+    ) -> None:
+        self._config, self._rule, self._random, self._vary = config, rule, decision.random, vary
+        self._width, self._white = (
+            search_width(config, reserved),
+            config.has_white_noise and not rule,
+        )
         # Beside a fused rollout, drawing for each iteration would be most of the launches.
-        plain = config.has_white_noise and not rule and not config.time_limit
-        self._undrawn = depths(config) if plain and decision.problem.backend.fused else []
+        ahead = self._white and not config.time_limit and decision.problem.backend.fused
+        self._undrawn = depths(config, reserved) if ahead else []
         self._drawn: list[Noise] = []
 
     def drawn_ahead(self, graph: Graph) -> Noise | None:
         """Take the next iteration's noise from a draw for many, if this decision makes those."""
         if self._undrawn and not self._drawn:
-            width = search_width(self._config)
-            self._drawn = draw_ahead(self._random, graph, self._config, self._undrawn, width)
+            self._drawn = draw_ahead(self._random, graph, self._config, self._undrawn, self._width)
             del self._undrawn[: len(self._drawn)]
         return self._drawn.pop(0) if self._drawn else None
 
     def for_iteration(
-        self, graph: Graph, size: Size, drawn: Noise | None, cautious: Tensor | None
+        self,
+        problem: Problem,
+        graph: Graph,
+        size: Size,
+        drawn: Noise | None,
+        cautious: Tensor | None,
     ) -> Noise:
-        """Draw the noise unless it was drawn ahead, and adjust it to each root.
-
-        The first trajectory of a `cautious` root gets none, so that it tries the mean itself.
-        """
-        config = self._config
+        """Draw the noise unless it was drawn ahead, and adjust it to each root."""
+        config, factor = self._config, self._config.noise_factor
         noise = drawn or draw(self._random, graph, config, size.layers, size.width, self._rule)
-        normal = unscaled = with_mean_first(noise.normal, cautious)
-        if config.noise_factor != 1 or config.adaptive_noise:
-            normal = unscaled * graph.learned.noise[:, None, None]
-            for columns in self._layout.choices if self._layout else ():
-                normal[..., columns] = unscaled[..., columns]  # discrete parts are drawn from these
+        if config.adaptive_noise:
+            paired = config.paired_noise and self._white
+            normal = self._vary(graph.learned, noise.normal, factor, paired, self._white)
+            if problem.policy or config.epsilon < 1:  # the probes follow nothing but the mean
+                for coins in (noise.greedy, noise.guided):
+                    coins[:, : probes(size.width)] = False
+        else:
+            normal = cautious_noise(noise.normal, cautious)
+            normal = normal if factor == 1 else factor * normal
+        if problem.layout and normal is not noise.normal:  # discrete parts need standard noise
+            for part in problem.layout.choices:
+                normal[..., part] = noise.normal[..., part] * (normal[..., part] != 0)
+        if config.rollout_length and problem.nominal is not None:
+            noise = noise._replace(
+                uniform=(problem.nominal[:, None] + graph.initial_std * noise.uniform).float()
+            )
+        if config.rollout_length and problem.terms.constraint and not problem.layout:
+            noise = noise._replace(uniform=_holding(graph, normal, noise.uniform))
         return noise._replace(normal=normal)
+
+
+def _holding(graph: Graph, normal: Tensor, uniform: Tensor) -> Tensor:
+    """Let the rows with held noise hold about their last action in the rollout too."""
+    mean, std = (
+        x[:, len(normal) - 1, :1] for x in (graph.nodes.action_mean, graph.nodes.action_std)
+    )
+    return (mean + std * normal[-1]).float().where(holds(normal), uniform)
 
 
 def draw(
@@ -126,7 +169,8 @@ def draw_ahead(
     for index, depth in enumerate(depths):
         lengths = (depth, depth + config.rollout_length, roots, roots, depth, depth, slots)
         fields = zip(parts, forms, lengths, strict=True)
-        noises.append(Noise(*(x[index, : math.prod(form)].view(form)[:n] for x, form, n in fields)))
+        drawn_for: Any = (x[index, : math.prod(form)].view(form)[:n] for x, form, n in fields)
+        noises.append(Noise(*drawn_for))
     return noises
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from cmcgs_torch.core.actions import ActionSpace
 from cmcgs_torch.core.states import map_state
 from cmcgs_torch.search.config import CMCGSConfig
-from cmcgs_torch.search.graph import Graph, Samples
+from cmcgs_torch.search.graph import Graph, Nodes, Samples
 from cmcgs_torch.search.phases.refit import ranking, tied
 
 _MOST_FOLLOWED = 64
@@ -24,6 +24,7 @@ class GraphView:
         counts: [B, L, K], each node's samples.
         state_mean, state_std: [B, L, K, F], of each node's features.
         action_mean, action_std: [B, L, K, A], of its policy. The mean may lie outside the bounds.
+            With adaptive noise, the deviation is that of the node's samples.
         sample_node: [B, L, S], the node of each sample, and -1 in an empty slot.
         sample_features: [B, L, S, F].
         sample_actions: [B, L, S, A], before clipping.
@@ -102,7 +103,7 @@ def _first(mask: Tensor) -> Tensor:
     return torch.arange(size, device=mask.device).where(mask, size - 1).amin(-1)
 
 
-def view(graph: Graph, space: ActionSpace, depth: int) -> GraphView:
+def view(config: CMCGSConfig, graph: Graph, space: ActionSpace, depth: int) -> GraphView:
     """Show the first `depth` layers to the caller, in the model's units."""
     samples, nodes, layers = graph[:3]
     if depth < nodes.counts.shape[1]:
@@ -113,10 +114,22 @@ def view(graph: Graph, space: ActionSpace, depth: int) -> GraphView:
         state_mean=nodes.state_mean,
         state_std=nodes.state_std,
         action_mean=space.unscale(nodes.action_mean),
-        action_std=space.half_range * nodes.action_std,
+        action_std=space.half_range * _deviations(config, samples, nodes),
         sample_node=samples.node,
         sample_features=samples.features,
         sample_actions=space.unscale(samples.actions),
         sample_returns=samples.returns,
         sample_trajectory=samples.trajectory,
     )
+
+
+def _deviations(config: CMCGSConfig, samples: Samples, nodes: Nodes) -> Tensor:
+    """Give the deviations [B, L, K, A] that were sampled. Adaptive noise has one for each row."""
+    drawn = nodes.action_std if config.noise_factor == 1 else config.noise_factor * nodes.action_std
+    if not config.adaptive_noise:
+        return drawn
+    names, count = torch.arange(drawn.shape[2], device=drawn.device), nodes.counts[..., None]
+    share = ((samples.node[:, :, None] == names[:, None]).to(drawn.dtype) / count)[..., None]
+    actions = samples.actions[:, :, None]
+    variance = (share * (actions - (share * actions).sum(3, keepdim=True)).square()).sum(3)
+    return variance.sqrt().where(count > 1, drawn)

@@ -6,23 +6,28 @@ Only the mean is carried over. Replaying the elites or keeping the clusters meas
 import torch
 from torch import Tensor
 
-from cmcgs_torch.core.actions import ActionSpace
 from cmcgs_torch.core.containers import replaced
 from cmcgs_torch.search.config import CMCGSConfig
 from cmcgs_torch.search.graph import Graph
 from cmcgs_torch.search.phases.refit import ranking
 
 
-def elite_means(graph: Graph, config: CMCGSConfig, space: ActionSpace) -> Tensor:
-    """Average each layer's `num_top` best actions, as [L, B, 1, A].
+def top_actions(graph: Graph, config: CMCGSConfig) -> tuple[Tensor, Tensor]:
+    """Tell which of each layer's `num_top` best samples exist [B, L, M], and give their actions."""
+    slots = ranking(graph.samples.returns, graph.slot_ties)[1][:, :, : config.num_top]
+    actions = graph.samples.actions.take_along_dim(slots[..., None], dim=2)
+    return graph.samples.node.gather(2, slots) >= 0, actions
+
+
+def elite_means(graph: Graph, config: CMCGSConfig) -> Tensor:
+    """Average each layer's `num_top` best actions, as [B, L, A]. An empty one keeps its mean.
 
     Unclipped, over many decisions the mean would drift out of the noise's reach of a bound.
     """
-    slots = ranking(graph.samples.returns, graph.slot_ties)[1][:, :, : config.num_top, None]
-    actions = graph.samples.actions.take_along_dim(slots, dim=2)
-    stored = graph.samples.node[..., None].gather(2, slots) >= 0
-    total = (space.within(actions, 0) * stored).sum(2, True)
-    return (total / stored.sum(2, keepdim=True).clamp(min=1)).transpose(0, 1)
+    stored, actions = top_actions(graph, config)
+    total = (actions.clamp(*graph.learned.limits.unbind()) * stored[..., None]).sum(2)
+    count = stored.sum(2, keepdim=True)
+    return (total / count).where(count > 0, graph.nodes.action_mean[:, :, 0])
 
 
 def start_from(graph: Graph, means: Tensor) -> Graph:

@@ -113,7 +113,7 @@ def test_abstractions_merge_equal_outcomes_so_that_the_tree_gets_deep():
 
 def test_mppi_equals_its_formula_and_shifts_its_plan():
     model, calls = recorded(drift)
-    config = MPPIConfig(budget=400, horizon=4, iterations=1, temperature=0.5, noise_scale=0.1)
+    config = MPPIConfig(budget=400, horizon=4, temperature=0.5, noise_scale=0.1, tryout="never")
     planner, root = MPPI(model, [-9, -9], [9, 9], config=config, seed=0), torch.zeros(1, 2)
     action = planner(root)
     returns = sum(drift(*call)[1] for call in calls).numpy()
@@ -122,7 +122,7 @@ def test_mppi_equals_its_formula_and_shifts_its_plan():
     np.testing.assert_allclose(action[0], plan[0], atol=1e-4)
     planner(root)
     means = torch.stack([actions.mean(0) for _, actions in calls[4:]])
-    np.testing.assert_allclose(means, [*plan[1:], [0, 0]], atol=0.3)
+    np.testing.assert_allclose(means, [*plan[1:], plan[-1]], atol=0.3)
 
 
 def test_icem_shrinks_its_population_tries_its_mean_and_replays_its_elites():

@@ -73,7 +73,7 @@ def test_the_command_prints_and_stores_every_part(cli, weights, device, monkeypa
         assert results[part]
         assert all(row["name"] in out for row in results[part])
     assert all(0 < row["share"] < 1 for row in results["phases"])
-    assert [row["name"] for row in results["counts"]] == ["cmcgs", "cem", "plain cem"]
+    assert [row["name"] for row in results["counts"]] == ["cmcgs", "cmcgs-auto", "cem", "plain cem"]
     assert {row["steps"] for row in results["decision"]} == {2400, 240, 60}
     assert torch.get_num_threads() == 1
 

@@ -63,10 +63,15 @@ def test_nothing_after_done_counts(make, device):
 def test_a_seed_repeats_and_the_global_rng_is_left_alone(make, model, device):
     state, before = torch.zeros(2, 2, device=device), torch.get_rng_state()
     planner = make(model, seed=3, budget=500)
-    first, second = (planner.plan(state).sequence for _ in range(2))  # actions may share a bound
+
+    def drawn():  # a plan may be the exact optimum, on the bounds
+        plan = planner.plan(state)
+        return plan.sequence if plan.graph is None else plan.graph.sample_actions
+
+    first, second = drawn(), drawn()
     planner.reset()
     planner.seed(3)
-    assert torch.equal(planner.plan(state).sequence, first)
+    assert torch.equal(drawn(), first)
     assert not torch.equal(first, second)
     fresh = (make(reach, (-9, -9), (9, 9), seed=None, budget=500)(state + 1) for _ in range(2))
     assert not torch.equal(*fresh)

@@ -176,7 +176,7 @@ def test_ties_break_towards_the_first_state_where_steps_pay_and_else_away(build,
     for _ in range(4):
         plan = planner.plan(torch.full((3, 1), 5.0))
     assert plan.sequence.sum((1, 2)).sign().tolist() == [-pay, pay, pay]
-    assert ((4 - pay * plan.expected_return - 0.25).abs() < 0.25).all()
+    assert ((4 * pay - plan.expected_return - 0.25).abs() < 0.25).all()
 
 
 @pytest.mark.parametrize("name", FOUR)
@@ -265,9 +265,9 @@ def test_choices_start_uniform_or_from_a_start(kind):
         seen.append(action)
         return state, (action == 2).float()
 
-    config = CEMConfig(iterations=1, horizon=1, budget=4000)
+    config = CEMConfig(iterations=1, horizon=1, budget=4000, tryout="never")
     if kind is CMCGS:
-        config = CMCGSConfig.fast(budget=4000, max_depth=1, num_trajectories=4000)
+        config = CMCGSConfig.fast(budget=4000, horizon=1, num_trajectories=4000, tryout="never")
     planner = kind.for_space(model, spaces.Discrete(4), config=config, seed=0)
     planner.plan(torch.zeros(1))
     planner.plan(torch.zeros(1), start=torch.tensor([[3]]))
@@ -419,7 +419,7 @@ def test_the_kernel_of_the_soft_weights_equals_its_twin(seed):
     some = torch.rand(returns.shape, generator=generator) < 0.3
     returns[1] -= 1e6 * some[1]  # huge costs
     returns[2, some[2]], returns[3] = -torch.inf, -torch.inf
-    returns[4:] = ranked(returns[4:], torch.stack([some[4], 1 + returns[5].abs()]))
+    returns[4:] = ranked(returns[4:], torch.stack([some[4], 1 + returns[5].abs()]), returns[4:])
     found, expected = (x.softmax_weights(returns, 0.3) for x in (weights_cpu, weights))
     torch.testing.assert_close(found, expected, atol=1e-5, rtol=1e-3, equal_nan=True)
 

@@ -1,6 +1,7 @@
 """Warm starts, coloured noise, heads and time limits."""
 
 from pkgutil import resolve_name
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ import cmcgs_torch
 from cmcgs_torch import CMCGS, CMCGSConfig
 from cmcgs_torch.core import deadline
 from cmcgs_torch.core.noise import colour
+from cmcgs_torch.core.runtime import checker
 from cmcgs_torch.experiments.grid.planners import PLANNERS, make_config
 
 GUIDED = ["cmcgs", "cmcgs-fast", "icem", "mppi"]
@@ -55,7 +57,8 @@ def test_a_clip_margin_keeps_the_search_from_sticking_to_a_bound(name):
 
         short = {"horizon": 1, "initial_depth": 1, "max_depth": 1, "rollout_length": 0}
         sizes = {"budget": 2000, "iterations": 10, "num_trajectories": 200, "population_decay": 1}
-        make(name, push, bounds=3, clip_margin=margin, **short, **sizes)(torch.zeros(16, 1))
+        own = {"clip_margin": margin, "tryout": "never"}
+        make(name, push, bounds=3, **own, **short, **sizes)(torch.zeros(16, 1))
         return (played[-1] == 3).float().mean()
 
     # A Gaussian whose mean is within the bounds has at most half of its mass beyond one.
@@ -189,6 +192,7 @@ class Slow:
     def __init__(self, monkeypatch, per_call, per_row, model=drift):
         self.time, self.rows, self.costs, self.model = 0.0, [], (per_call, per_row), model
         monkeypatch.setattr(deadline, "now", lambda: self.time)
+        monkeypatch.setattr(checker, "time", SimpleNamespace(perf_counter=lambda: 0.0))
 
     def __call__(self, state, action):
         self.time += self.costs[0] + self.costs[1] * len(state)
@@ -211,11 +215,13 @@ def test_every_decision_uses_its_time_and_no_more(name, costs, monkeypatch):
 @pytest.mark.parametrize("name", ["cmcgs", "cem", "icem", "mppi", "random"])
 def test_where_rows_are_free_the_calls_get_wide(name, monkeypatch):
     model = Slow(monkeypatch, 0.01, 0)
-    own = {"iterations": 5} if name == "icem" else {}  # the last call gets what the others leave
+    own = (
+        {"iterations": 5, "tryout": "never"} if name == "icem" else {}
+    )  # the last call gets what the others leave
     planner = make(name, model, time_limit=0.8, budget=120_000, **own)
     for _ in range(2):
         planner(torch.zeros(1, 2))
-    assert model.rows[-1] >= 200
+    assert model.rows[-1 - 12 * (name == "mppi")] >= 200  # before its tryout
 
 
 @pytest.mark.parametrize("name", SEARCHES)

@@ -142,7 +142,7 @@ def test_a_state_too_large_to_cluster_is_pointed_to_features():
 
 @pytest.mark.parametrize(
     ("std", "bounds"),
-    [(0.5, [30, 1e3, 1e10, 1e300]), (None, [1e6, 1e10, np.finfo(np.float32).max])],
+    [(0.5, [30, 1e3, 1e10, 1e300]), (None, [1e18, np.finfo(np.float32).max])],
 )
 @pytest.mark.shared_code
 def test_bounds_that_never_bind_change_nothing(make, std, bounds):

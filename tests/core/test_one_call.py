@@ -43,7 +43,7 @@ def test_the_search_begins_around_the_start_and_then_forgets_it(make):
     ("options", "message"),
     [
         ({"budget": 0}, "budget is 0"),
-        ({"budget": 2}, "budget is 2; expected at least"),
+        ({"budget": -2}, "budget is -2; expected an integer of at least"),
         ({"budget": 1e3}, "budget is 1000.0"),
         ({"start": torch.zeros(2, 2)}, r"start has shape \[2, 2\]; expected \[2, H, 2\]"),
         ({"start": torch.zeros(1, 4, 2)}, r"\[1, 4, 2\]; expected \[2, H, 2\]"),
@@ -69,6 +69,7 @@ def test_a_trace_has_each_iterations_returns_and_changes_no_action(make):
         return state, reward
 
     rewards, options = [], {} if make.is_tree else {"discount": 1.0}
+    options |= {"branching": False} if getattr(make(model).config, "branching", 0) else {}
     plan = make(model, **options).plan(STATE, trace=True)
     if make.is_tree:
         assert plan.trace == []

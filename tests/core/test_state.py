@@ -96,6 +96,7 @@ def test_a_search_cannot_change_its_problem():
 
 
 OTHER = {
+    "splitting": "evidence",
     **{"clustering": "single", "covariance": "full", "num_top": 2, "top_noise": 0.5, "alpha": 30},
     **{"elite_ratio": 0.9, "beta": 0.1, "uniform_share": 0.9, "bandit_temperature": 3},
     **{"feedback_pull": 0.1, "feedback_ridge": 9},
@@ -112,6 +113,7 @@ def test_help_names_the_presets_that_read_a_field(preset):
     usual = plans(make(CMCGS, config), 2)
     for name, value in OTHER.items():
         readers = entries.partition(f" {name}: ")[2].partition("so by: ")[2].partition(".")[0]
+        value = "samples" if getattr(config, name) == "evidence" else value
         found = plans(make(CMCGS, replace(config, **{name: value})), 2)
         same = all(torch.allclose(a, b, atol=1e-3) for a, b in zip(found, usual, strict=True))
         assert (preset in readers.split(", ")) == (not same), name

@@ -18,7 +18,13 @@ SHIPPED, THIRD_PARTY = {"head_size": 96}, {"reward_size": 300, "reward_depth": 4
 ALL = ("rollout", "backup", "widening", "refit", "deepening")
 PLANNERS = {  # the model's sizes, the planner, and the kernels that are particular to the two
     "the paper's": (THIRD_PARTY, CMCGS, CMCGSConfig(), False, ALL),
-    "auto with a policy": (SHIPPED, CMCGS, CMCGSConfig.auto(), True, ("rollout", "refit")),
+    "auto with a policy": (
+        SHIPPED,
+        CMCGS,
+        CMCGSConfig.auto(),
+        True,
+        ("rollout", "refit", "learning"),
+    ),
     "cem": (THIRD_PARTY, CEM, CEMConfig(), False, ("rollout",)),
     "auto": (SHIPPED, CMCGS, CMCGSConfig.auto(budget=120_000), False, ("rollout", "refit")),
     "greedy": (SHIPPED, CMCGS, CMCGSConfig(epsilon=0.5, buffer_size=800), True, ALL),

@@ -53,6 +53,31 @@ def test_many_features_and_actions_come_in_parts(name, device):
     examined(contest, contest.variants[0], device, seeds=(0, 1))
 
 
+@pytest.mark.parametrize(
+    ("features", "actions", "settings"),
+    [
+        (30, 6, {"buffer_size": 66, "max_depth": 18, "feedback": True, "foresight": 1.0}),
+        (32, 32, {"buffer_size": 7, "feedback": True}),
+        (1, 1, {"buffer_size": 131, "adaptive_noise": True}),
+    ],
+)
+def test_learning_equals_torch_whatever_the_order(features, actions, settings, device):
+    contest = listed(device, features, actions, warm_start=True, **settings)["learning"]
+    examined(contest, contest.variants[0], device, seeds=(0, 1, 3))
+
+
+@pytest.mark.filterwarnings("ignore:Ward's Triton kernel")  # which an emulation lacks
+@pytest.mark.parametrize("model", [drift, drift_until_far])
+def test_every_kernel_call_of_auto_equals_torch(model, device, monkeypatch):
+    monkeypatch.setattr(KernelChecker, "_is_due", lambda *_, **__: True)
+    config = CMCGSConfig.auto(budget=300, horizon=4)
+    planner, state = CMCGS(model, [-1, -2], [1, 1], config=config, seed=0), STATE.to(device)
+    for _ in range(3):
+        state = model(state, planner(state))[0] + 0.01
+    assert planner.kernels["learning"] == planner.kernels["refit"] == "CUDA C++"
+    assert planner._cache.checker.checks["learning"] == 3
+
+
 def outliers(state, action):
     after, reward = drift(state, action)
     return after, reward - 1e6 * (action[:, 0] > 0.9)
@@ -87,7 +112,8 @@ def test_whole_decisions_equal_the_torch_search(model, settings, options, device
 
     monkeypatch.setattr(KernelChecker, "_is_due", lambda *_, **__: True)
     found, expected, checked = both(make, STATE.to(device))
-    assert checked == {"backup", "widening", "refit", "deepening"}
+    assert checked - {"learning"} == {"backup", "widening", "refit", "deepening"}
+    assert ("learning" in checked) == (settings is SOFT)
     torch.testing.assert_close(leaves(found), leaves(expected), atol=1e-3, rtol=1e-3)
 
 

@@ -74,6 +74,22 @@ def test_it_chooses_as_torch_does_beside_a_policy(kind, config, device):
         examined(contest, variant, device)
 
 
+@pytest.mark.parametrize(
+    ("kind", "config"),
+    [
+        (CMCGS, CMCGSConfig.auto(budget=70, horizon=2)),
+        (MPPI, MPPIConfig(budget=70, horizon=2)),
+    ],
+)
+def test_it_plays_a_tryout_beside_a_policy(kind, config, device, monkeypatch):
+    monkeypatch.setattr(KernelChecker, "_is_due", lambda *_, **__: True)
+    world = planet.World(networks(**ODD), device=device, precision="fp16", seed=0)
+    planner = planner_on(world, kind, config, guided=True)
+    plan = planner.plan(roots_of(world, 2), trace=True)
+    assert planner.kernels["rollout"].startswith("CUDA C++")
+    assert planner._runtime().checker.checks["rollout"] == len(plan.trace) + 1
+
+
 @pytest.mark.parametrize("part", ["wide", "thin", "bias", "policy", "reward"])
 def test_a_trial_notices_one_wrong_tile_of_any_weights(part, device, monkeypatch):
     def pack(plain, real=cuda_weights.pack):

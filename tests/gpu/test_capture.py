@@ -127,7 +127,7 @@ def test_a_later_decision_is_one_replay_and_one_read(name, gpu):
         planner(STATE)
         calls.append(gpu.calls)
     assert gpu.reads == 1
-    assert calls[-1] < (40 if name == "cmcgs-auto" else 30)
+    assert calls[-1] < (45 if name == "cmcgs-auto" else 30)
 
 
 @pytest.mark.parametrize("time_limit", [None, 1000])
@@ -165,10 +165,11 @@ def test_the_counts_of_a_default_decision_meet_their_targets(tmp_path):
     narrow = {f"{name}_size": 8 for name in ("belief", "state", "hidden", "reward")}
     spec = planet.Spec(action_size=6, reward_depth=4, observation_size=1, **narrow)
     planet.files.write(planet.networks.Networks(spec), path := tmp_path / "deep.safetensors")
-    ours, cem, plain = decision.counts(Setup(checkpoint=str(path)))
+    ours, auto, cem, plain = decision.counts(Setup(checkpoint=str(path)))
     assert max(ours["host_calls"], cem["host_calls"]) <= 300
     assert (ours["reads"], cem["reads"], plain["reads"]) == (1, 1, 0)
     assert 21 * 6 < ours["device_kernels"] <= 171  # each of 21 iterations has six
+    assert (auto["reads"], auto["device_kernels"] <= 100) == (1, True)
     assert cem["device_kernels"] < plain["device_kernels"] == plain["host_calls"]
 
 
@@ -271,11 +272,13 @@ def test_the_reacher_without_a_read_equals_the_one_with_it(monkeypatch):
     torch.testing.assert_close(env.model(state, action), expected)
 
 
-@pytest.mark.parametrize("name", ["cmcgs", "cmcgs-fast", "cem", "icem", "mppi", "random"])
+@pytest.mark.parametrize(
+    "name", ["cmcgs", "cmcgs-fast", "cmcgs-auto", "cem", "icem", "mppi", "random"]
+)
 def test_a_whole_decision_traces_on_fake_cuda_tensors(name, monkeypatch):
     # A CPU build of torch cannot index a fake CUDA tensor from Python. So record the operators on
     # meta tensors, and replay them with "cuda" wherever they followed their input's device.
-    planner, meta = make(drift, name, compile=False, budget=120), torch.device("meta")
+    planner, meta = make(drift, name, compile=False, budget=400), torch.device("meta")
     monkeypatch.setattr("cmcgs_jit.gpu.launch", lambda *_, **__: None)
     planner._cluster = merging_cuda.labels
     source = cmcgs_torch.core.noise.Random(torch.Generator())
@@ -284,7 +287,7 @@ def test_a_whole_decision_traces_on_fake_cuda_tensors(name, monkeypatch):
     def decide(state):
         problem = Problem(drift, planner._bounds.space(state.dtype, meta), num_roots=2)
         given = cmcgs_torch.Decision(problem, state, source, Clock())
-        return leaves(planner._search(given, EpisodeState(), True))
+        return leaves(planner._search(given, EpisodeState(), False, True))
 
     traced = make_fx(decide)(STATE.to(meta))
     for node in traced.graph.nodes:

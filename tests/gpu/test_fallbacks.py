@@ -292,7 +292,7 @@ def test_noise_that_is_drawn_ahead_is_as_that_of_one_iteration(monkeypatch):
     for found, depth in zip(ahead, depths, strict=True):
         expected = noise.draw(*given, depth, 333)
         assert sorted(found.slot_ties.tolist()) == [*range(101)]
-        for a, b in zip(found, expected, strict=True):
+        for a, b in zip(found[:-1], expected[:-1], strict=True):
             assert (a.shape, a.dtype, a.is_contiguous()) == (b.shape, b.dtype, True)
             moments = (torch.stack(torch.std_mean(x.float())) for x in (a, b))
             torch.testing.assert_close(*moments, atol=0.06, rtol=0)

@@ -160,7 +160,7 @@ def test_the_rollout_adds_the_feedback_that_the_torch_search_does(kernel_device)
     planner = make()
     planner(roots_of(planner.model.__self__, 2))
     checker = planner._runtime().checker
-    assert checker.checks["rollout"] == 4
+    assert checker.checks["rollout"] == 6  # two iterations and a tryout, twice
     assert not checker.refused
 
 

@@ -117,9 +117,7 @@ def test_voronoi_samples_lie_in_the_best_actions_cell():
 
 def test_full_covariance_is_scipys_density(monkeypatch):
     graphs, view = [], cmcgs.view
-    monkeypatch.setattr(
-        cmcgs, "view", lambda graph, *rest: graphs.append(graph) or view(graph, *rest)
-    )
+    monkeypatch.setattr(cmcgs, "view", lambda *given: graphs.append(given[1]) or view(*given))
     plan(config={"covariance": "full"})
     (samples, nodes, layers, *_), layer = graphs[0], 2
     x = samples.features[:, layer, :7]

@@ -1,4 +1,4 @@
-"""The rules of `CMCGSConfig.auto`: softmax, feedback, and the measured discount and noise."""
+"""The rules of `CMCGSConfig.auto`: branching, the tryout, splitting, and what it learns."""
 
 import copy
 import pickle
@@ -65,20 +65,144 @@ def test_feedback_holds_an_unstable_state_in_its_rollouts(path):
     assert expected(feedback=False) < 3 * expected(feedback=True) < 0
 
 
-@pytest.mark.parametrize("model", [drift, drift_until_far])
-@pytest.mark.parametrize("nodes", [1, 3])
-def test_the_kernels_and_the_stand_in_plan_as_torch_does(model, nodes, monkeypatch):
-    def episode(kernels, **overrides):
-        monkeypatch.setenv("CMCGS_KERNELS", kernels)
-        planner = make(model, budget=400, max_depth=4, max_nodes=nodes, **overrides)
+@pytest.mark.parametrize("model", [drift, drift_until_far, reach])
+def test_the_stand_in_plans_as_torch_does(model, monkeypatch):
+    def episode(**overrides):
+        planner = make(model, budget=400, max_depth=4, **overrides)
         plans = [planner.plan(STATE + step / 10) for step in range(3)]
-        assert (plans[-1].graph.num_nodes.max() > 1) == (nodes > 1)
         return leaves([(x.sequence, x.expected_return) for x in plans]), planner._episode.adaptation
 
-    expected = episode("0")
-    torch.testing.assert_close(episode("1"), expected, atol=2e-3, rtol=2e-3)
+    monkeypatch.setenv("CMCGS_KERNELS", "0")
+    expected = episode()
     with as_on_a_gpu(lambda *_: 1):
-        torch.testing.assert_close(episode("0", compile=True), expected, atol=2e-3, rtol=2e-3)
+        torch.testing.assert_close(episode(compile=True), expected, atol=2e-3, rtol=2e-3)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_every_call_of_a_cpu_kernel_equals_torch(seed):
+    luck, size = torch.Generator().manual_seed(seed), 1 + seed % 3
+    wind = 0.02 * (seed % 4 == 1)  # which brings some doubt
+
+    def model(state, action):
+        state = state + 0.2 * action + wind * torch.randn(state.shape, generator=luck)
+        reward = -(state - 0.4).abs().sum(1) - 9 * (state[:, 0] < -0.3)
+        return state, reward, *[state[:, 0] > 0.7] * (seed % 2)
+
+    options = {"constraint": lambda s, a: a[:, -1] - 0.5} if seed > 4 else {}
+    options |= {"policy": lambda s: 0.4 - s} if seed % 3 == 2 else {}
+    planner = make(model, size, options, budget=600 + 150 * seed, horizon=3 + seed)
+    state = torch.zeros(3, size)
+    planner._runtime().checker.thorough = True
+    for _ in range(6):
+        state = model(state, planner(state))[0]
+    checks = planner._cache.checker.checks
+    assert not planner._cache.checker.refused
+    assert min(checks[name] for name in ("branching", "noise", "adaptation", "refit")) >= 12
+
+
+def corridor(state, action):
+    """Gates, each of which lets through about one action in five."""
+    crash = (action[:, 0] - 0.6 * (3 * state[:, 0]).sin()).abs() > 0.25
+    return state + 1, 1.0 - crash.float(), crash
+
+
+def test_branching_finds_a_way_through_many_gates(path):
+    def longest(branching):
+        plan = make(corridor, 1, horizon=12, branching=branching).plan(torch.zeros(8, 1))
+        state, passed, going = torch.zeros(8, 1), 0, True
+        for action in plan.sequence.unbind(1):
+            state, reward, crash = corridor(state, action)
+            passed, going = passed + reward * going, going & ~crash
+        assert torch.equal(passed, plan.expected_return)
+        return passed.mean()
+
+    assert longest(branching=False) < 10.5 < 11.5 < longest(branching=True)
+
+
+def test_each_stored_trajectory_is_one_that_the_model_would_give(path):
+    def model(state, action):
+        state = state + 0.3 * action
+        return state, -state.abs().sum(1) - 20 * (state[:, 0] > 0.5)
+
+    planner = make(model, max_nodes=1)
+    graph = [planner.plan(STATE).graph for _ in range(2)][1]
+    states, actions = graph.sample_features, graph.sample_actions.clamp(-1, 1)
+    assert len(actions[0, 0].unique(dim=0)) < 0.9 * actions.shape[2]  # so some have branched
+    torch.testing.assert_close(states[:, 1:], (states + 0.3 * actions)[:, :-1])
+
+
+def test_a_bad_start_that_pays_in_the_end_is_seen_through(path):
+    def toll(x, action):
+        x = x + 0.25 * action
+        return x, -50.0 * ((x[:, 0] > 0.1) & (x[:, 0] < 0.45)) + 30 * (x[:, 0] > 0.9)
+
+    planner, x = make(toll, 1), torch.zeros(8, 1)
+    for _ in range(8):
+        x = toll(x, planner(x))[0]
+    assert (x > 0.9).all()
+
+
+def test_an_ending_at_a_goal_is_sought(path):
+    def model(place, action):
+        place = place + 0.15 * action
+        return place, -torch.ones(len(place)), (place - 0.6).norm(dim=1) < 0.25
+
+    assert (make(model).plan(torch.zeros(8, 2)).expected_return >= -4).all()
+
+
+@pytest.mark.parametrize(("goals", "split"), [([-1.0, 1.0], True), ([0.3], False)])
+def test_a_layer_splits_only_where_the_good_rows_fall_into_groups(path, goals, split):
+    def model(x, action):
+        x = x + 0.3 * action
+        return x, -(x - torch.tensor(goals)).square().amin(1)
+
+    graph = make(model, 1, horizon=8, branching=False).plan(torch.zeros(16, 1)).graph
+    assert ((graph.num_nodes[:, 4:] == 2).float().mean() > 0.5) == split
+
+
+def test_doubt_follows_each_roots_own_error(path):
+    planner, state = make(lambda s, a: (s + 0.1 * a, -s.square().sum(1))), torch.zeros(3, 2)
+    for _ in range(5):
+        state = state + 0.1 * planner(state) + torch.tensor([[0], [0.01], [0.3]])
+    learned = planner._episode.adaptation
+    # Three times the error, over the 0.085 that a deviation of the noise moves the state.
+    assert learned.doubt.usual[:, 0].tolist() == pytest.approx([0, 3 * 0.01 / 0.085, 1], abs=0.1)
+    assert learned.log_scale[0].exp().max() < 0.1 < learned.log_scale[2].exp().min()
+
+
+def test_each_dimension_finds_its_own_noise(path):
+    def model(clock, action):
+        return clock + 1, -1e4 * action[:, 0] ** 2 - (action[:, 1] - (0.2 * clock[:, 0]).sin()) ** 2
+
+    planner = make(model)
+    for step in range(15):
+        planner(torch.full((4, 1), float(step)))
+    stiff, soft = planner._episode.adaptation.log_scale.mean(0).exp()
+    assert 5 * stiff < soft
+
+
+def test_the_noise_widens_at_once_when_the_goal_jumps(path):
+    def model(state, action):
+        state = state + 0.1 * action
+        return state, -(state - goal).square().sum(1) - 0.01 * action.square().sum(1)
+
+    planner, state, goal = make(model), torch.zeros(4, 2), torch.zeros(2)
+    for step in range(18):
+        goal += torch.tensor([1.0, -1.0]) * (step == 15)
+        state = model(state, planner(state))[0]
+    assert (state - goal).norm(dim=1).max() < goal.norm() - 0.33  # of 0.42 at full speed
+
+
+def test_a_reference_that_moves_with_time_is_tracked(path):
+    planner = make(lambda t, a: (t + 1, -((a - (0.35 * t).sin()) ** 2).sum(1)), 1, initial_std=0.2)
+    errors = [planner(torch.full((1, 1), float(t))) - np.sin(0.35 * t) for t in range(40)]
+    assert torch.cat(errors[20:]).abs().mean() < 0.03
+
+
+def test_the_graph_shows_the_deviation_that_was_sampled(path):
+    planner = make(reach, max_nodes=1)
+    graph = [planner.plan(STATE).graph for _ in range(5)][-1]
+    torch.testing.assert_close(graph.action_std[:, :, 0], graph.sample_actions.std(2, correction=0))
 
 
 def test_a_decision_reads_a_gpu_once():
@@ -97,7 +221,7 @@ def test_the_discount_follows_how_long_an_action_matters(path):
             state = memory * state + action
             return state, state[:, 0]
 
-        planner = make(model, 1, feedback=False, adaptive_noise=False)
+        planner = make(model, 1, feedback=False, adaptive_noise=False, num_trajectories=64)
         for _ in range(10):
             planner.plan(torch.zeros(1, 1), start=torch.zeros(1, 1, 1), budget=1000)
         return adapt.discount(planner.config.foresight, measured(planner)).item()
@@ -109,7 +233,7 @@ def test_the_discount_follows_how_long_an_action_matters(path):
     assert discount(memory=0.0) < 0.75
 
 
-def test_the_noise_shrinks_only_while_its_size_is_what_costs(path):
+def test_the_floor_of_the_noise_falls_only_while_its_size_is_what_costs(path):
     planner = make(lambda s, a: (s, s[:, 0] * a[:, 0] - s[:, 1] * a.square().sum(1)), 4)
     for _ in range(30):
         action = planner(torch.tensor([[0.0, 1.0], [1.0, 0.0]]))
@@ -158,7 +282,7 @@ def test_odd_features_cost_little_and_ruin_no_plan(features, path):
         state = model(state, planner(state))[0]
     assert (state - 0.5).abs().max() < 0.15
     memory = leaves(planner._episode.adaptation)
-    assert sum(x.numel() for x in memory) < 40_000
+    assert sum(x.numel() for x in memory) < 60_000
     assert all(x.isfinite().all() for x in memory)
 
 

@@ -162,7 +162,7 @@ def test_the_score_equals_its_twin(seed):
         for score in scores:
             score.add(*result)
         torch.testing.assert_close(scores[0].stats, scores[1].stats, equal_nan=True)
-        torch.testing.assert_close(*(x.rewards() for x in scores), equal_nan=True)
+        torch.testing.assert_close(*(x.rewards(None) for x in scores), equal_nan=True)
         assert scores[0].most_counting() == scores[1].most_counting()
 
 

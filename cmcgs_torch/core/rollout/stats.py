@@ -120,11 +120,19 @@ class Score:
         if self._steps:
             self._rewards.append(stats.last_reward)
 
-    def rewards(self) -> Tensor:
-        """Return the discounted rewards [B, T, N], with 0 for a step that does not count."""
+    def branch(self, parents: Tensor) -> None:
+        """Give each trajectory its parent's statistics. The kept rewards stay with their makers."""
+        self.stats = RolloutStats(*(part.gather(1, parents) for part in self.stats))
+
+    def rewards(self, lineage: Tensor | None) -> Tensor:
+        """Return the discounted rewards [B, T, N], with 0 for a step that does not count.
+
+        `lineage` [B, T, N] has the row that made each step, if any has branched.
+        """
         length, missing = self.stats.length, self._steps - len(self._rewards)
         counted = torch.arange(self._steps, device=length.device)[:, None] < length[:, None]
-        return torch.stack(self._rewards + self._rewards[:1] * missing, dim=1).where(counted, 0)
+        rewards = torch.stack(self._rewards + self._rewards[:1] * missing, dim=1)
+        return (rewards if lineage is None else rewards.gather(2, lineage)).where(counted, 0)
 
     def most_counting(self) -> int:
         """Count the trajectories whose next step counts, for the root that has most."""

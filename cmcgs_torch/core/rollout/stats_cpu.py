@@ -63,8 +63,13 @@ class CpuScore:
         _record(*self._arrays, rewards, dones, broken, self._horizon, self._weight, self._rewards)
         self._weight *= self._discount
 
-    def rewards(self) -> Tensor:
-        return torch.from_numpy(self._rewards)
+    def branch(self, parents: Tensor) -> None:
+        for part in self.stats:
+            part.copy_(part.gather(1, parents))
+
+    def rewards(self, lineage: Tensor | None) -> Tensor:
+        rewards = torch.from_numpy(self._rewards)
+        return rewards if lineage is None else rewards.gather(2, lineage)
 
     def most_counting(self) -> int:
         return _most_counting(*self._arrays[1:3], self._horizon, self._shape[1])

@@ -1,6 +1,6 @@
 """N trajectories from each of B roots, advanced through the model together."""
 
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -70,9 +70,10 @@ class Trajectories:
         self._roots, self._discount, self._horizon = roots, discount, horizon
         self._score = _score_class(problem)(problem.space, roots, width, horizon, discount, steps)
         self._final: Tensor | None = None
-        self._valued = bool(problem.value or problem.terms.tie_break)
         self._values: Any = 0.0  # at each root's horizon
-        self._distances: list[Tensor] = []  # squared, from the episode's first root
+        self._distances: Any = (0.0, 0.0)  # squared, from the episode's first root: last and sum
+        self._parents: dict[int, Tensor] = {}  # of the branchings, by the steps before each
+        self._made = 0  # steps
         self._reads = problem.reads_are_free
         self._shrink, self._needed = shrink, width  # rows a root
 
@@ -88,8 +89,9 @@ class Trajectories:
     def step(self, scaled_action: Any) -> None:
         """Apply actions [B, N, A]."""
         problem, score = self.problem, self._score
-        valued = self._valued and self._horizon is not None
-        live = counting(score.stats, self._horizon).clone() if valued else None
+        valued = problem.value and self._horizon is not None
+        live: Any = valued or problem.first_root is not None
+        live = counting(score.stats, self._horizon).clone() if live else None
         if accelerator := problem.backend.accelerator:
             self._compiled_step(accelerator, scaled_action)
         else:
@@ -101,50 +103,99 @@ class Trajectories:
             self.first = score.stats.returns.clone()
             if (violation := self._running.violation) is not None:
                 self.first = self.first.masked_fill(violation.view(self.shape) > 0, -torch.inf)
+            if problem.timed and problem.usage.first_step is None:
+                problem.usage.first_step = torch.as_tensor(scaled_action).clone(), self.first
+        self._made += 1
         if problem.first_root is not None:
             places = flatten(self.state).unflatten(0, self.shape).float()
             offsets = (places - problem.first_root[:, None]).nan_to_num(0)
-            self._distances.append(offsets.square().sum(2))
-        if live is not None:
+            distance, (last, total) = offsets.square().sum(2), self._distances
+            self._distances = distance.where(live, last), total + distance.where(live, 0)
+        if valued:
             self._values = self._estimate().where(live, self._values)
-        if problem.usage.terminates and self._reads:
-            self._needed = score.most_counting()
-            self.over = not self._needed
+        self._count()
+
+    def standing(self) -> tuple[RolloutStats, Tensor | None]:
+        """Return the statistics so far, and the summed violations [B, N] of any constraint."""
+        violation = self._running.violation
+        return self._score.stats, None if violation is None else violation.view(self.shape)
+
+    def branch(self, parents: Tensor) -> bool:
+        """Let each row go on from its parent's [B, N] state and past. False says that none did."""
+        if self._reads and parents.equal(self._own):
+            return False
+        rows = (parents + self._starts).flatten()
+        by_row, by_root = (self.state, self._running), (self.first, self._values, self._distances)
+        self.state, self._running = map_state(lambda x: x[rows], by_row)
+        self.first, self._values, self._distances = map_state(
+            lambda x: x.gather(1, parents), by_root
+        )
+        self._score.branch(parents)
+        self._parents[self._made] = parents
+        self._count()
+        return True
+
+    def lineage(self, steps: int) -> Tensor | None:
+        """Find the row [B, T, N] that made each step of a trajectory. None if none has branched."""
+        if not self._parents:
+            return None
+        makers = [self._own]
+        for made in range(steps, 0, -1):
+            parents = self._parents.get(made)
+            makers.append(makers[-1] if parents is None else parents.gather(1, makers[-1]))
+        return torch.stack(makers[:0:-1], dim=1)
 
     def outcome(self) -> RolloutStats:
         """Close the statistics. A return is -inf if a reward, state or value was not finite.
 
         Under a constraint, the returns are those of `constraints.ranked`.
         """
-        _, survival, violation = self._running
-        if self._valued and self._horizon is None:
-            self._values = self._estimate()
-        if self._valued:
-            values = self._values if survival is None else self._values * survival.view(self.shape)
-            self._final = final_values(self._score.stats, values, self._discount)
-        stats = closed(self._score.stats, self._final)
+        problem, stats, (_, survival, violation) = self.problem, self._score.stats, self._running
+        if problem.value:
+            values = self._estimate() if self._horizon is None else self._values
+            values = values if survival is None else values * survival.view(self.shape)
+            self._final = final_values(stats, values, self._discount)
+        if problem.first_root is not None:
+            cost = problem.terms.tie_break * tie_breaking(
+                closed(stats, self._final), *self._distances
+            )
+            self._final = -cost if self._final is None else self._final - cost
+        stats = closed(stats, self._final)
         if violation is None:
             return stats
-        return RolloutStats(ranked(stats.returns, violation.view(self.shape)), *stats[1:])
+        return RolloutStats(
+            ranked(stats.returns, violation.view(self.shape), self.first), *stats[1:]
+        )
 
-    def rewards(self) -> Tensor:
+    def rewards(self, lineage: Tensor | None = None) -> Tensor:
         """Return each step's part [B, T, N] of the returns. The last step has the value too."""
-        return with_final(self._score.rewards(), self._score.stats.length, self._final)
+        return with_final(self._score.rewards(lineage), self._score.stats.length, self._final)
 
-    def _estimate(self) -> Any:
+    @cached_property
+    def _own(self) -> Tensor:
+        """Each row's place [B, N] among those of its root."""
+        return torch.arange(self.shape[1], device=self.first.device).expand(self.shape)
+
+    @cached_property
+    def _starts(self) -> Tensor:
+        """Each root's first place [B, 1] among the model's rows."""
+        return self.shape[1] * torch.arange(self.shape[0], device=self.first.device)[:, None]
+
+    def _estimate(self) -> Tensor:
         """Estimate the returns [B, N] after the present states."""
-        problem, reward = self.problem, self._score.stats.last_reward
-        values = problem.estimate(self.state).view(self.shape) if problem.value else 0
-        if problem.first_root is None:
-            return values
-        return values + problem.terms.tie_break * tie_breaking(reward, self._distances)
+        return self.problem.estimate(self.state).view(self.shape)
+
+    def _count(self) -> None:
+        """Count the rows that still need the model, where that is free."""
+        if self.problem.usage.terminates and self._reads:
+            self._needed = self._score.most_counting()
+            self.over = not self._needed
 
     def _on_needed_rows(self, state: State, action: Tensor) -> list[Any]:
         """Step only as many rows as still count. The others keep their state."""
         roots, width = self.shape
         ended = ~counting(self._score.stats, self._horizon)
-        starts = width * torch.arange(roots, device=action.device)[:, None]
-        rows = (starts + ended.argsort(dim=1, stable=True)[:, : self._needed]).flatten()
+        rows = (self._starts + ended.argsort(dim=1, stable=True)[:, : self._needed]).flatten()
         after, *results = self.problem.step(map_state(lambda x: x[rows], state), action[rows])
         merged = map_state(
             lambda new, old: old.to(new.dtype).index_copy(0, rows, new), after, state

@@ -10,7 +10,7 @@ from typing import Any
 from cmcgs_torch.core.config import Config
 from cmcgs_torch.experiments.grid import spelling
 from cmcgs_torch.experiments.grid.devices import choose_device
-from cmcgs_torch.experiments.grid.planners import PLANNERS, Entry, leader, make_config
+from cmcgs_torch.experiments.grid.planners import PLANNERS, Entry, leader, make_config, weighs_value
 from cmcgs_torch.experiments.grid.settings import MAX_EPISODES, SEED, Settings, once
 from cmcgs_torch.experiments.grid.source import Machine, Source
 from cmcgs_torch.experiments.grid.tasks import find_tasks
@@ -73,6 +73,11 @@ def resolve(settings: Settings) -> Grid:
     where = (settings.home, settings.action_repeat, settings.env_kwargs)
     own = [source for task in settings.tasks for source in find_tasks(task, *where)]
     once(source.name for source in own)
+    names = [source.name for source in own]
+    for task in (task for part in settings.scores.values() for task in part if task not in names):
+        raise ValueError(
+            f"the scores name {task}, which is no task here; they are {', '.join(names)}"
+        )
     sources = _with_models(own, settings)
     simulated = all(source.preset in ("control", "discrete") for source in sources)
     batch = settings.batch or (_SIMULATOR_BATCH if simulated else 1)
@@ -82,7 +87,7 @@ def resolve(settings: Settings) -> Grid:
     arms = [arm for x in sources for arm in _arms(x, seeds[x.name], settings, device != "cpu")]
     for source in sources:
         _warn_of_unused_heads(source, [arm for arm in arms if arm.source is source], settings)
-    left_out = ("budgets", "variants", "slurm", "study", "home", "reference", "own")
+    left_out = ("budgets", "variants", "slurm", "study", "home", "reference", "own", "scores")
     asked = {name: value for name, value in vars(settings).items() if name not in left_out}
     asked |= {"tasks": list(seeds), "device": device, "batch": batch}
     machine = Machine(device, settings.precision, settings.threads)
@@ -190,7 +195,8 @@ def arm_label(entry: Entry, variant: dict[str, Any], cell: dict[str, Any]) -> st
 def _warn_of_unused_heads(source: Source, arms: list[Arm], settings: Settings) -> None:
     def uses(arm: Arm, setting: str) -> bool:
         asked = setting in arm.overrides or not arm.entry.searches or bool(arm.own)
-        return asked or bool(getattr(arm.config, setting, None))
+        of_value = setting == "value_weight" and weighs_value(vars(arm.config))
+        return asked or of_value or bool(getattr(arm.config, setting, None))
 
     switches = {"value": "value_weight", "policy": "policy_share"}
     if idle := [x for x in source.heads if not any(uses(arm, switches[x]) for arm in arms)]:

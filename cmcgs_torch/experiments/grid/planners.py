@@ -100,11 +100,17 @@ def make_config(planner: str | Entry, preset: str, overrides: Mapping[str, Any])
     return make(**entry.taken(overrides))
 
 
+def weighs_value(config: Mapping[str, Any]) -> bool:
+    """Tell whether a config's fields give a value head any weight, which may be its own."""
+    weight = config.get("value_weight", 0)
+    return bool(weight) or (weight is None and "policy_share" in config)
+
+
 def make_planner(
     planner: str | Entry, config: Config, model: Any, space: Any, **offered: Any
 ) -> Any:
     """It gets those of the offered arguments that it takes, and a value only with a weight."""
-    if not getattr(config, "value_weight", None):
+    if not weighs_value(vars(config)):
         offered.pop("value", None)
     kind = (PLANNERS[planner] if isinstance(planner, str) else planner).kind
     taken = {key: x for key, x in offered.items() if key in parameters(kind) and x is not None}

@@ -1,6 +1,7 @@
 """What a user asks for, by flags, a study file or `evaluate`. Our planners' names load no torch."""
 
 import json
+import math
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
@@ -22,6 +23,7 @@ THREADS = between(1, 1024)
 SEED = between(0, 2**30 - 1)  # training draws its episodes from above this
 
 _EPISODES = between(1, MAX_EPISODES)
+_RETURN = Rule(float, math.isfinite, "a finite number")
 _PRECISION = one_of("auto", "fp32", "bf16", "fp16", "int8")
 _SLURM = {
     **dict.fromkeys(("partition", "account", "qos", "constraint", "gres", "mem", "setup"), TEXT),
@@ -64,6 +66,7 @@ class Settings:
     budgets: tuple[int, ...] = ()
     variants: tuple[dict[str, Any], ...] = ()  # "name" labels one, and "planner" limits it
     slurm: dict[str, Any] | None = None
+    scores: dict[str, Any] = field(default_factory=dict)  # by part and task: returns of 0 and 1
     study: bool = False  # its folder may gain arms, and a job that fails stops no other
     home: str = "."  # where a task's module is looked for first
     own: dict[str, Entry] = field(default_factory=dict)  # the user's planners, by name
@@ -91,6 +94,7 @@ class Settings:
             put("variants", tuple(map(self._variant, spelling.listed("variants", self.variants))))
         if self.slurm is not None:
             put("slurm", {k: _slurm(k, x) for k, x in keyed(self.slurm, _SLURM, "[slurm]").items()})
+        put("scores", _scores(self.scores))
         self._check_together()
 
     def entry(self, planner: str) -> Entry:
@@ -162,7 +166,8 @@ def options() -> dict[str, Any]:
 
 
 def top_keys() -> list[str]:
-    return ["tasks", "planners", "budgets", *options(), "config", "env_kwargs", "variants", "slurm"]
+    tables = ("config", "env_kwargs", "variants", "slurm", "scores")
+    return ["tasks", "planners", "budgets", *options(), *tables]
 
 
 def keyed(table: Any, valid: Iterable[str], where: str) -> dict[str, Any]:
@@ -208,6 +213,22 @@ def _env_kwargs(given: Any) -> dict[str, Any]:
             "the results. For more, give a Task a function that makes the environment"
         ) from None
     return found
+
+
+def _scores(given: Any) -> dict[str, dict[str, tuple[float, ...]]]:
+    def anchors(task: str, pair: Any) -> tuple[float, ...]:
+        name, listed = f"a return for {task}", pair if isinstance(pair, list | tuple) else ()
+        returns = tuple(spelling.value(_RETURN, name, x) for x in listed)
+        if len(returns) != 2 or returns[0] >= returns[1]:
+            raise ValueError(
+                f"the scores of {task} are {pair!r}; expected the return that counts as 0, and a "
+                "higher one that counts as 1"
+            )
+        return returns
+
+    if not isinstance(given, dict) or not all(isinstance(x, dict) and x for x in given.values()):
+        raise ValueError("scores needs named parts; write a table such as [scores.small] for each")
+    return {part: {task: anchors(task, x) for task, x in given[part].items()} for part in given}
 
 
 def _slurm(key: str, given: Any) -> Any:

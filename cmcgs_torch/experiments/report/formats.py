@@ -11,7 +11,8 @@ from typing import Any
 from cmcgs_torch.experiments.report import tables
 from cmcgs_torch.experiments.results.across import Across, across_tasks
 from cmcgs_torch.experiments.results.intervals import Estimate
-from cmcgs_torch.experiments.results.summary import Group, Row
+from cmcgs_torch.experiments.results.scores import Score
+from cmcgs_torch.experiments.results.summary import Group, Row, interval
 
 Cells = Sequence[Sequence[str]]  # the titles first
 
@@ -20,6 +21,23 @@ def closing_table(rows: list[Row]) -> str:
     parts = [tables.of_tasks(rows)]
     parts += [tables.of_all(across)] if (across := across_tasks(rows)) else []
     return "\n\n".join([*(aligned(x.flat(), left=2) for x in parts), "\n".join(tables.notes(rows))])
+
+
+def score_cells(found: list[Score]) -> list[list[str]]:
+    """Lay out a suite's scores, with the titles first."""
+    lines = (
+        [
+            x.part,
+            x.planner,
+            f"{x.budget:,}",
+            interval(x.mean, ".2f"),
+            f"{x.worst:.2f}",
+            x.worst_task,
+            f"{x.episodes:,}",
+        ]
+        for x in found
+    )
+    return [["part", "planner", "budget", "score [95%]", "least", "on", "n"], *lines]
 
 
 def aligned(lines: Cells, left: int) -> str:

@@ -11,7 +11,7 @@ from typing import Any
 from cmcgs_torch import machine
 from cmcgs_torch.experiments.grid import spelling
 from cmcgs_torch.experiments.grid.arms import Arm, Grid
-from cmcgs_torch.experiments.grid.planners import PLANNERS
+from cmcgs_torch.experiments.grid.planners import PLANNERS, weighs_value
 from cmcgs_torch.experiments.grid.source import Identity
 from cmcgs_torch.experiments.grid.users import PROBED
 from cmcgs_torch.experiments.results.store import Record, arm_key
@@ -22,6 +22,7 @@ _AXES = ("tasks", "planners")  # a study may gain some
 _SPEED_ONLY = ("compile",)
 # Heads came with these two settings, so a folder without them used none.
 WITHOUT_HEADS = {"value_weight": 0.0, "policy_share": 0.0}
+_BEFORE = {"tryout": "needed"}  # the nearest to what the folders that predate it did
 _OF_WEIGHTS = ("checkpoint hash", "heads_sha256")
 
 
@@ -34,7 +35,7 @@ def describe(grid: Grid, models: dict[str, Identity]) -> Record:
         """Heads count only for the planners that use them, so adding some locks no folder."""
         values, alone = asdict(arm.config), not arm.entry.searches
         values |= {"code_sha256": arm.entry.digest} if arm.entry.digest else {}
-        uses = alone or values.get("value_weight") or values.get("policy_share")
+        uses = alone or weighs_value(values) or values.get("policy_share")
         return values | (
             {"heads_sha256": models[arm.task].file} if uses and arm.task in models else {}
         )
@@ -70,7 +71,7 @@ def full_configs(header: Record) -> dict[str, Record]:
     """A setting that a folder predates was at the value that changes nothing."""
 
     def defaults(fields: dict[str, Field[Any]]) -> Record:
-        unused = {name: x for name, x in WITHOUT_HEADS.items() if name in fields}
+        unused = {name: x for name, x in (WITHOUT_HEADS | _BEFORE).items() if name in fields}
         return {name: field.default for name, field in fields.items()} | unused
 
     return {arm: defaults(_fields(arm)) | config for arm, config in header["configs"].items()}
@@ -97,8 +98,13 @@ def extend(folder: Path, stored: Record | None, header: Record, complete: bool) 
     if ("study" in stored) != ("study" in header):
         command = "cmcgs run" if "study" in stored else "cmcgs eval or compare"
         raise ValueError(f"{folder} belongs to {command}; choose another --out")
-    now = _identity(header)
+    now, problems = _identity(header), []
     shipped = not any(x["settings"].get("checkpoint") for x in (stored, header))
+    same_flags = stored["settings"].get("config") == header["settings"]["config"]
+    # The same command as then, on presets that have changed since.
+    older = same_flags and any(
+        "tryout" not in x and "tryout" in _fields(arm) for arm, x in stored["configs"].items()
+    )
     # Only what the folder knows of: a setting from a later release does not lock it out.
     for name, value in _identity(stored).items():
         if now.get(name, value) == value or name.startswith(_SPEED_ONLY):
@@ -113,9 +119,12 @@ def extend(folder: Path, stored: Record | None, header: Record, complete: bool) 
             problem = f"{folder} holds a run with different settings: "
             problem += f"{name} is {there} there and {here} here"
             way_out = "Go back to those"
-        # Nobody chose these two, so they only matter if more is to be played.
-        if not complete or not (name == "device" or reshipped):
+        # Nobody chose these, so they only matter if more is to be played.
+        of_preset = older and not of_weights and " for " in name
+        if not complete or not (name == "device" or reshipped or of_preset):
             raise ValueError(f"{problem}. {way_out}, or choose another --out")
+        problems.append(problem)
+    for problem in problems[:1]:
         warnings.warn(f"{problem}. It is complete, and this is its table", stacklevel=1)
     settings = dict(header["settings"])
     for name in _AXES:

@@ -1,19 +1,19 @@
-"""What a root learns in one decision, and takes into the next: its feedback, discount and noise."""
+"""What a root learns in one decision, and takes into the next."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from cmcgs_torch.core.actions import ActionSpace
 from cmcgs_torch.core.containers import replaced
 from cmcgs_torch.core.episode import or_zeros
-from cmcgs_torch.core.weights import softmax_weights
-from cmcgs_torch.search.adaptive import feedback, measures
+from cmcgs_torch.core.states import map_state
+from cmcgs_torch.search.adaptive import doubt, feedback, measures
+from cmcgs_torch.search.adaptive.doubt import Doubt, Forecast
 from cmcgs_torch.search.adaptive.feedback import Regression
 from cmcgs_torch.search.adaptive.measures import Measured
 from cmcgs_torch.search.config import CMCGSConfig
-from cmcgs_torch.search.graph import Graph, Learned
+from cmcgs_torch.search.graph import Graph
 
 
 class Adaptation(NamedTuple):
@@ -21,67 +21,90 @@ class Adaptation(NamedTuple):
 
     regression: Regression
     measured: Measured
+    forecast: Forecast
+    doubt: Doubt
+    log_scale: Tensor  # [B, A], of `Learned.scale`
+    calm: Tensor  # [B]
 
     @classmethod
     def for_graph(cls, carried: "Adaptation | None", graph: Graph) -> "Adaptation":
         """Take what was carried, and zeros for each part that does not fit this graph."""
         like = graph.nodes.action_mean
         (roots, layers, _, actions), features = like.shape, graph.nodes.state_mean.shape[3]
-        shapes = (*Regression.shapes(features, actions), *Measured.shapes(layers))
-        parts = [*carried.regression, *carried.measured] if carried else [None] * len(shapes)
-        fitted = [or_zeros(x, like, roots, *shape) for x, shape in zip(parts, shapes, strict=True)]
-        return cls(Regression(*fitted[:4]), Measured(*fitted[4:]))
+
+        def fitted(name: str, *shapes: tuple[int, ...]) -> list[Tensor]:
+            old = getattr(carried, name, [None] * len(shapes))
+            pairs = zip([old] if isinstance(old, Tensor) else old, shapes, strict=True)
+            return [or_zeros(x, like, roots, *shape) for x, shape in pairs]
+
+        return cls(
+            Regression(*fitted("regression", *Regression.shapes(features, actions))),
+            Measured(*fitted("measured", (layers,), (1,))),
+            Forecast(*fitted("forecast", (features,), (features,))),
+            Doubt(*fitted("doubt", (1,), (1,), (1,))),
+            *fitted("log_scale", (actions,)),
+            *fitted("calm", ()),
+        )
 
 
 def apply_adaptation(
-    config: CMCGSConfig, graph: Graph, adaptation: Adaptation, carried: Tensor | None
-) -> tuple[Graph, Tensor | None]:
-    """Give a new graph its feedback, discount and noise, and return the means to start it at.
+    config: CMCGSConfig, graph: Graph, adaptation: Adaptation, roots: Tensor, carried: Tensor | None
+) -> tuple[Graph, Doubt, Tensor | None]:
+    """Give a new graph its doubt, discount, noise and feedback. Also returns its first means.
 
-    `carried` is the last decision's `layer_policies`, or a caller's start. That has no states, and
-    so gets no feedback.
+    `roots` are features [B, F]. `carried` [L, B, 1, A + F] are the last decision's actions and
+    states, or else a start. That has no states, and so gets no feedback.
     """
-    learned, (regression, measured) = graph.learned, adaptation
-    (_, layers, _, actions), nodes = graph.nodes.action_mean.shape, graph.nodes
-    gain, credit, noise = learned.gain, learned.credit, learned.noise
+    regression, measured, forecast, doubted, log_scale, calm = adaptation
+    (_, layers, _, actions), nodes, learned = (
+        graph.nodes.action_mean.shape,
+        graph.nodes,
+        graph.learned,
+    )
+    if config.doubt:
+        doubted = doubt.update(doubted, forecast, roots.to(forecast.state.dtype))
+        learned = replaced(learned, doubt=doubted.recent[:, 0])
     if config.foresight:
         discounts = measures.discount(config.foresight, measured)
+        if config.doubt:  # near rewards count for more only as far as the model is usually wrong
+            discounts = 1 - (1 - discounts) * doubted.usual[:, 0].square()
         credit = measures.credit_matrix(discounts, layers + config.rollout_length)
+        learned = replaced(learned, credit=credit)
     if config.adaptive_noise:
-        noise = noise * measured.log_noise[:, 0].exp()
+        least = doubted.recent * measured.log_noise.exp()
+        scale = log_scale.exp().maximum(least)
+        learned = replaced(learned, scale=scale, least_scale=least[:, 0], calm=calm.clone())
     if carried is not None and carried.shape[3] > actions:
-        means, states = carried[:, :, 0, :actions].transpose(0, 1), carried[:, :, 0, actions:]
-        states = torch.cat([states[:-1], states[max(0, layers - 2)][None]]).transpose(0, 1)
-        proposed, gain = feedback.proposals(regression, states), regression.gain
-        means = torch.cat([means.lerp(proposed, config.feedback_pull)[:, :-1], proposed[:, -1:]], 1)
+        means, states = carried[:, :, 0].transpose(0, 1).tensor_split([actions], dim=2)
+        last = torch.arange(layers, device=means.device)[:, None] == layers - 1
+        trust = learned.scale[:, None] * (regression.mass > 0)  # little noise teaches little
+        pull = trust.where(last, config.feedback_pull * trust)
+        means = means.lerp(feedback.proposals(regression, states), pull)
         centres = torch.cat([states[:, :, None], nodes.state_mean[:, :, 1:]], dim=2)
         nodes, carried = replaced(nodes, state_mean=centres), means.transpose(0, 1)[:, :, None]
-    learned = Learned(gain, credit, noise, learned.limits)
-    return replaced(graph, nodes=nodes, learned=learned), carried
+        learned = replaced(learned, gain=regression.gain)
+    return replaced(graph, nodes=nodes, learned=learned), doubted, carried
 
 
 def update_adaptation(
-    config: CMCGSConfig, graph: Graph, adaptation: Adaptation
-) -> tuple[Adaptation, Tensor]:
-    """Learn from a finished search, and give the return [B] that its policies expect."""
-    (regression, measured), samples = adaptation, graph.samples
-    weights = softmax_weights(samples.returns, config.bandit_temperature).nan_to_num(0)
-    rewards = measures.rewards_by_trajectory(samples)
+    config: CMCGSConfig,
+    graph: Graph,
+    adaptation: Adaptation,
+    weights: Tensor,
+    next_root: tuple[Tensor, Tensor] | None,
+) -> Adaptation:
+    """Learn from a finished search, whose samples have these `weights` [B, L, S].
+
+    `next_root` is a tryout's mean and variance [B, F] of the features after the first action.
+    """
+    (regression, measured, forecast, doubted, *_), samples = adaptation, graph.samples
     if config.feedback:
         regression = feedback.learn(config, regression, graph, weights, graph.learned.limits)
-    if config.foresight or config.adaptive_noise:
-        measured = measures.measure(measured, samples, rewards)
-    expected = (weights[:, 0] * rewards.sum(1)).sum(1)
-    expected = expected.where(graph.best.returns.isfinite(), -torch.inf)
-    return Adaptation(regression, measured), expected
-
-
-def layer_policies(config: CMCGSConfig, graph: Graph, space: ActionSpace) -> Tensor:
-    """Average each layer's policies, as [L, B, 1, A], with feedback beside its mean state [F]."""
-    nodes = graph.nodes
-    parts = torch.cat([space.within(nodes.action_mean, 0), nodes.state_mean], dim=3)
-    parts = parts if config.feedback else parts[..., : len(space.centre)]
-    if parts.shape[2] > 1:
-        share = nodes.counts / nodes.counts.sum(2, keepdim=True).clamp(min=1)
-        parts = (share[..., None] * parts).sum(2, keepdim=True)
-    return parts.transpose(0, 1)
+    if config.measures:
+        measured = measures.measure(measured, samples, measures.rewards_by_trajectory(samples))
+    if config.doubt and next_root:
+        forecast = doubt.forecast(graph, config.noise_factor, *next_root)
+    else:
+        forecast = map_state(torch.zeros_like, forecast)
+    scale, calm = graph.learned.scale, graph.learned.calm
+    return Adaptation(regression, measured, forecast, doubted, scale.log(), calm)

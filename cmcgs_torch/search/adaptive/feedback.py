@@ -15,9 +15,9 @@ from cmcgs_torch.search.config import CMCGSConfig
 from cmcgs_torch.search.graph import Graph
 
 MOST_PUSH = 2.0  # in half ranges
-_MOST_FEATURES, _LARGEST = 128, 1e12
-_RETENTION = 0.97  # of the moments, from one decision to the next
-_PRIOR = 40  # layers' worth of samples that a new regression is as careful as
+_MOST_FEATURES, LARGEST = 128, 1e12
+RETENTION = 0.97  # of the moments, from one decision to the next
+PRIOR = 40  # layers' worth of samples that a new regression is as careful as
 
 
 class Regression(NamedTuple):
@@ -35,6 +35,11 @@ class Regression(NamedTuple):
         return [(1, 1), (1, used + actions), (used, used + actions), (features, actions)]
 
 
+def tamed(features: Tensor) -> Tensor:
+    """Set those features to 0 that are not finite, or whose squares would overflow."""
+    return features.where(features.abs() < LARGEST, 0)
+
+
 def push(offsets: Tensor, gain: Tensor) -> Tensor:
     """Compute what the feedback adds to an action [..., A], for a state's `offsets` [..., F]."""
     with full_precision(gain.device):
@@ -47,20 +52,19 @@ def learn(
     """Add the stored samples, with their `weights` [B, L, S], and solve for the gain."""
     samples, layers = graph.samples, weights.shape[1]
     stride = _stride(samples.features.shape[3])
-    x = samples.features[..., ::stride]
-    x = x.where(x.abs() < _LARGEST, 0)  # or its square would overflow
+    x = tamed(samples.features[..., ::stride])
     rows, used = torch.cat([x, samples.actions.clamp(*limits)], 3).flatten(1, 2), x.shape[3]
     # A late layer has seen few rewards, and its best actions are short-sighted.
     foresight = torch.linspace(1, 1 / layers, layers, dtype=x.dtype, device=x.device)[:, None]
     weights = (weights * foresight * allowed(samples.returns, True)).flatten(1)[:, None]
 
     with full_precision(x.device):
-        kept = _RETENTION * old.mass
+        kept = RETENTION * old.mass
         mass = kept + weights.sum(2, keepdim=True)
         mean = old.mean + weights @ (rows - old.mean) / mass.clamp(min=1e-6)
         offsets, moved = rows - mean, old.mean - mean
         scatter = (offsets[..., :used].mT * weights) @ offsets
-        scatter = scatter + _RETENTION * old.scatter + kept * moved[..., :used].mT * moved
+        scatter = scatter + RETENTION * old.scatter + kept * moved[..., :used].mT * moved
         gain = torch.zeros_like(old.gain)
         gain[:, ::stride] = _ridge(config.feedback_ridge, mass, mean, scatter)
     return Regression(mass, mean, scatter, gain)
@@ -80,7 +84,7 @@ def _ridge(strength: float, mass: Tensor, mean: Tensor, scatter: Tensor) -> Tens
     varies = spread > 64 * eps * mean[..., :used].mT.abs() * mass.sqrt()
     unit = torch.where(varies, 1 / spread, 0)
     eye = torch.eye(used, dtype=mass.dtype, device=mass.device)
-    penalty = strength * (1 + _PRIOR / mass.clamp(min=1e-6)) * eye
+    penalty = strength * (1 + PRIOR / mass.clamp(min=1e-6)) * eye
     # Unlike `solve`, these do not ask a GPU whether all went well.
     root = torch.linalg.cholesky_ex(unit * scatter[..., :used] * unit.mT + penalty).L
     half = torch.linalg.solve_triangular(root, unit * scatter[..., used:], upper=False)

@@ -1,4 +1,4 @@
-"""Choose each root's discount and noise from what its last samples showed.
+"""Choose each root's discount, and how far its noise may shrink in doubt, from its last samples.
 
 Both compare the two trajectories of a pair, whose noise is opposite. Half their difference is what
 the noise's direction earns, and their mean is what its size costs.
@@ -12,22 +12,17 @@ from torch import Tensor
 
 from cmcgs_torch.search.graph import Samples
 
-_RETENTION = 0.98  # of the influence, from one decision to the next
+RETENTION = 0.98  # of the influence, from one decision to the next
 _PRIOR = 0.05  # the influence that every lag is credited with at first
 _LEAST_DISCOUNT = 0.7
-_CURVED, _RATE, _LEAST_NOISE = 2.0, 0.1, 0.1
+CURVED, RATE, LEAST_NOISE = 2.0, 0.1, 0.1
 
 
 class Measured(NamedTuple):
     """What a root's samples have shown so far. It starts as zeros."""
 
     influence: Tensor  # [B, L]: a fading sum of the rewards' R² on the first action
-    log_noise: Tensor  # [B, 1], at most 0
-
-    @staticmethod
-    def shapes(layers: int) -> list[tuple[int]]:
-        """List the shapes of the fields, without the axis B."""
-        return [(layers,), (1,)]
+    log_noise: Tensor  # [B, 1], at most 0: of the factor on the floor that doubt sets
 
 
 def rewards_by_trajectory(samples: Samples) -> Tensor:
@@ -39,14 +34,12 @@ def rewards_by_trajectory(samples: Samples) -> Tensor:
 
 
 def measure(old: Measured, samples: Samples, rewards: Tensor) -> Measured:
-    """Measure how long the first action's effect lasts, and adjust the noise.
+    """Measure how long the first action's effect lasts, and adjust the floor of the noise.
 
-    The noise shrinks while the first reward varies more with its size than the return does with
-    its direction, and grows back otherwise.
+    The floor falls while the first reward varies more with its size than the return does with
+    its direction, and rises again otherwise.
     """
     pairs = rewards.shape[2] // 2
-    if pairs < 2:
-        return old
 
     def halves(x: Tensor) -> tuple[Tensor, Tensor]:
         return x[..., : 2 * pairs : 2], x[..., 1 : 2 * pairs : 2]
@@ -63,9 +56,9 @@ def measure(old: Measured, samples: Samples, rewards: Tensor) -> Measured:
     # feedback learns from it. Rewards that are mere chance give a curvature of 1.
     charged = rewards.shape[1] * torch.add(*halves(rewards[:, 0])).var(1, keepdim=True)
     curvature = charged / torch.sub(*halves(rewards.sum(1))).square().mean(1, keepdim=True)
-    change = _RATE * (_CURVED / curvature).log().nan_to_num(0).clamp(-2, 1)
-    log_noise = (old.log_noise + change).clamp(math.log(_LEAST_NOISE), 0)
-    return Measured(_RETENTION * old.influence + influence, log_noise)
+    change = RATE * (CURVED / curvature).log().nan_to_num(0).clamp(-2, 1)
+    log_noise = (old.log_noise + change).clamp(math.log(LEAST_NOISE), 0)
+    return Measured(RETENTION * old.influence + influence, log_noise)
 
 
 def discount(foresight: float, measured: Measured) -> Tensor:

@@ -29,6 +29,8 @@ def selection(recipe: Recipe, kernel: Offer) -> Offer:
 
 def widening(recipe: Recipe, kernel: Offer) -> Offer:
     """Take the kernel for Ward's clustering."""
+    if recipe.config.splitting == "evidence":
+        return "it weighs the evidence in torch, around the clustering"
     return kernel if recipe.cluster is ward_labels else "the clustering is not Ward's"
 
 
@@ -51,10 +53,14 @@ def always(_: Recipe, kernel: Offer) -> Offer:
 RULES = {
     "selection": selection,
     "rollout": selection,  # a fused rollout also selects
+    "branching": always,
+    "noise": always,
+    "adaptation": always,
     "backup": always,
     "widening": widening,
     "refit": refit,
     "deepening": always,
+    "learning": always,
 }
 
 
@@ -69,28 +75,46 @@ class ChosenPhases:
 
     def __init__(self, recipe: Recipe, problem: Problem, features: int) -> None:
         plain, checker = TorchPhases(recipe, problem), problem.backend.checker
-        backend = _backend_kernels(plain, problem)
+        backend, names = _backend_kernels(plain, problem), _phases_of(recipe, problem)
         if isinstance(backend, str):
-            checker.chosen, kernels = dict.fromkeys(RULES, f"torch: {backend}"), {}
+            checker.chosen, kernels = dict.fromkeys(names, f"torch: {backend}"), {}
         else:
-            choices = {name: RULES[name](recipe, x) for name, x in backend.offered().items()}
+            offered = backend.offered()
+            choices = {name: RULES[name](recipe, offered[name]) for name in names}
             kernels = {name: x for name, x in choices.items() if not isinstance(x, str)}
-            checker.chosen = {x: "" if x in kernels else f"torch: {choices[x]}" for x in RULES}
+            checker.chosen = {x: "" if x in kernels else f"torch: {choices[x]}" for x in names}
             backend.prepare(set(kernels), features)  # which fills in the kernels' names
 
-        stepwise = partial(plain.simulate, chooser=kernels.get("selection"))
+        stepwise = partial(
+            plain.simulate, chooser=kernels.get("selection"), forks=kernels.get("branching")
+        )
         self.empty = backend.empty if isinstance(backend, CudaKernels) else plain.empty
         self.simulate = kernels.get("rollout", stepwise)
+        self.vary = kernels.get("noise", plain.vary)
+        self.adapt = partial(plain.adapt, adapt_to=kernels.get("adaptation"))
         self.credit = plain.credit
         self.backup = kernels.get("backup", plain.backup)
         self.widen = kernels.get("widening", plain.widen)
         self.refit = kernels.get("refit", plain.refit)
         self.deepen = kernels.get("deepening", plain.deepen)
+        self.learn = kernels.get("learning", plain.learn)
 
 
 def can_fuse(recipe: Recipe) -> bool:
     """Tell whether a model's fused rollout could select for this search."""
     return recipe.usual_choice and recipe.config.buffer_size <= MOST_POINTS
+
+
+def _phases_of(recipe: Recipe, problem: Problem) -> list[str]:
+    """List the phases that a search has. The paper's neither branches, adapts nor learns."""
+    adapts = recipe.config.adaptive_noise
+    has = {
+        "branching": recipe.config.branching and not problem.backend.fused,
+        "noise": adapts,
+        "adaptation": adapts,
+        "learning": recipe.config.learns,
+    }
+    return [name for name in RULES if has.get(name, True)]
 
 
 def _backend_kernels(plain: TorchPhases, problem: Problem) -> Any:

@@ -15,7 +15,7 @@ def backup(graph: Graph, visits: Visits, outcome: Outcome, depth: Tensor) -> Gra
     Each root uses its first `depth` [B] layers.
     """
     roots, layers, slots = graph.samples.node.shape
-    (stats, rewards, credits, _), device = outcome, visits.node.device
+    (stats, rewards, credits, *_), device = outcome, visits.node.device
     assert credits is not None
     layer = torch.arange(layers, device=device)[:, None]
     in_graph = layer < stats.length.minimum(depth[:, None])[:, None]  # [B, L, N]

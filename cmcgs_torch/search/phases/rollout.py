@@ -24,6 +24,8 @@ class Outcome(NamedTuple):
     rewards: Tensor  # [B, T, N]: each step's part of the return
     credits: Tensor | None = None  # [B, T, N]: what each layer stores, if not the whole return
     first: Tensor | None = None  # [B, N], as `Trajectories.first`; None from a fused rollout
+    lineage: Tensor | None = None  # [B, T, N]: the row that made each step, if any has branched
+    falls: Tensor | None = None  # [B, N]: how often a row branched from an ending or a violation
 
     def candidates(self, actions: Tensor) -> Candidates | None:
         """Offer these trajectories, with their `actions` [B, L, N, A], as safe ones to play."""
@@ -49,12 +51,13 @@ def roll_out(trajectories: Trajectories, noise: Noise) -> Outcome:
             break
         proposed = trajectories.proposals()
         trajectories.step(noise.uniform[step] if proposed is None else proposed)
-    return Outcome(trajectories.outcome(), trajectories.rewards(), None, trajectories.first)
+    stats, lineage = trajectories.outcome(), trajectories.lineage(len(noise.uniform))
+    return Outcome(stats, trajectories.rewards(lineage), None, trajectories.first, lineage)
 
 
 def credited(credit: Credit, outcome: Outcome, constrained: bool = False) -> Outcome:
     """Apply a credit rule. A trajectory that it gives no finite credit is lost."""
-    stats, rewards, _, first = outcome
+    stats, rewards, _, first, *_ = outcome
     sound = allowed(stats.returns, constrained)
     credits = credit(torch.where(sound[:, None], rewards, 0))
     if not isinstance(credits, Tensor) or credits.shape != rewards.shape:
@@ -71,7 +74,7 @@ def credited(credit: Credit, outcome: Outcome, constrained: bool = False) -> Out
 
 def discounted(matrix: Tensor, outcome: Outcome, constrained: bool) -> Outcome:
     """Credit each layer with its row of `matrix` [B, T, T] times the rewards."""
-    stats, rewards, _, first = outcome
+    stats, rewards, _, first, *_ = outcome
     steps, returns = rewards.shape[1], stats.returns[:, None]
     with full_precision(rewards.device):
         credits = matrix[:, :steps, :steps] @ rewards

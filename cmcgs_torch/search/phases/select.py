@@ -23,6 +23,16 @@ class Visits(NamedTuple):
     actions: Tensor  # [B, L, N, A]
     node: Tensor  # [B, L, N]
 
+    def padded(self, layers: int) -> "Visits":
+        """Fill up to that many layers."""
+        return Visits(*(with_layers(part, layers) for part in self))
+
+    def along(self, lineage: Tensor) -> "Visits":
+        """Give each trajectory the visits of the rows [B, T, N] that made its steps."""
+        makers = lineage[:, : self.node.shape[1]]
+        features, actions = (x.gather(2, makers[..., None].expand_as(x)) for x in self[:2])
+        return Visits(features, actions, self.node.gather(2, makers))
+
 
 class Chooser(Protocol):
     """Makes and collects the choices of one iteration, in torch or on a kernel."""
@@ -34,11 +44,22 @@ class Chooser(Protocol):
         """Return the choices of all layers."""
 
 
-def select(chooser: Chooser, features: Features, trajectories: Trajectories, layers: int) -> Visits:
-    """Take every trajectory through the graph, with one model call a layer."""
+def select(
+    chooser: Chooser,
+    features: Features,
+    trajectories: Trajectories,
+    layers: int,
+    branch: Callable[[int], None] | None = None,
+) -> Visits:
+    """Take every trajectory through the graph, with one model call a layer.
+
+    After each layer, `branch` may put the trajectories on other rows' states.
+    """
     for layer in range(layers):
         x = trajectories.features(features)
         trajectories.step(chooser.choose(layer, x, trajectories.proposals()))
+        if branch:
+            branch(layer)
         if trajectories.over:
             break
     return chooser.visits()
@@ -65,6 +86,14 @@ class TorchChooser:
 def stacked(visits: list[Visits]) -> Visits:
     """Join the visits of single layers along the axis L."""
     return Visits(*(torch.stack(part, dim=1) for part in zip(*visits, strict=True)))
+
+
+def with_layers(x: Tensor, layers: int) -> Tensor:
+    """Cut axis 1 to that many, or repeat its first: shapes then do not depend on the depth."""
+    if x.shape[1] == layers:
+        return x
+    first = x[:, :1].expand(-1, max(0, layers - x.shape[1]), *x.shape[2:])
+    return torch.cat([x[:, :layers], first], dim=1)
 
 
 def choose(
@@ -96,6 +125,9 @@ def choose(
     if proposed is not None:
         jitter = config.policy_noise * graph.initial_std * visit.normal
         action = torch.where(noise.guided[..., None], proposed + jitter, action)
+    if noise.scripted:
+        free = torch.arange(x.shape[1], device=x.device) < x.shape[1] - noise.scripted
+        action = action.where(free[:, None], visit.normal)
     beyond = visit.uniform if proposed is None else proposed
     return Visits(x, torch.where(inside[:, None, None], action, beyond), node)
 

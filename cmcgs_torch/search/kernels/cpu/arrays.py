@@ -21,7 +21,9 @@ STEP_COST = 16  # a step of these kernels takes about as long as so many multipl
 
 def views(parts: Any) -> Any:
     """View every tensor of nested named tuples as an array."""
-    return parts.numpy() if isinstance(parts, Tensor) else type(parts)(*map(views, parts))
+    if isinstance(parts, Tensor):
+        return parts.numpy()
+    return type(parts)(*map(views, parts)) if isinstance(parts, tuple) else parts
 
 
 class GraphViews:
@@ -47,13 +49,14 @@ def _types() -> list[Any]:
     graph = empty_graph(config, space, roots=1, layers=1, features=1)
     noise = draw(Random(torch.Generator()), graph, config, layers=1, width=1)
     visits = Visits(graph.samples.features, graph.samples.actions, graph.samples.node)
-    examples = (graph, graph.nodes, noise, visits, RolloutStats.start((1, 1), like))
+    examples = (graph, graph.nodes, graph.learned, noise, visits, RolloutStats.start((1, 1), like))
     return [numba.typeof(views(example)) for example in examples]
 
 
-_GRAPH, _NODES, _NOISE, _VISITS, _STATS = _types()
+_GRAPH, _NODES, _LEARNED, _NOISE, _VISITS, _STATS = _types()
 GraphArrays = Annotated[Any, _GRAPH]
 NodeArrays = Annotated[Any, _NODES]
+LearnedArrays = Annotated[Any, _LEARNED]
 NoiseArrays = Annotated[Any, _NOISE]
 VisitArrays = Annotated[Any, _VISITS]
 StatsArrays = Annotated[Any, _STATS]

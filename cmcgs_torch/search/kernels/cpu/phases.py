@@ -4,23 +4,31 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from cmcgs_jit.compiler import unchecked
 from cmcgs_jit.threads import in_threads
 from cmcgs_torch.clustering.merging_cpu import array_labels
+from cmcgs_torch.core.rollout.stats import RolloutStats
 from cmcgs_torch.core.rollout.stats_cpu import array
 from cmcgs_torch.core.runtime.agreement import Function, Pair
 from cmcgs_torch.core.runtime.checker import KernelChecker
-from cmcgs_torch.search.graph import Graph
-from cmcgs_torch.search.kernels.cpu import backup, refit, widen
+from cmcgs_torch.search.adaptive.spread import Evidence
+from cmcgs_torch.search.graph import Graph, Learned
+from cmcgs_torch.search.kernels.cpu import backup, branch, refit, spread, widen
 from cmcgs_torch.search.kernels.cpu.arrays import NOTHING, STEP_COST, GraphViews, views
 from cmcgs_torch.search.kernels.cpu.chooser import CheckedChooser, CpuChooser
 from cmcgs_torch.search.kernels.params import KernelParams
 from cmcgs_torch.search.noise import Noise
+from cmcgs_torch.search.phases.branch import Forks
 from cmcgs_torch.search.phases.in_torch import TorchPhases
 from cmcgs_torch.search.phases.rollout import Outcome
 from cmcgs_torch.search.phases.select import Chooser, Visits
+from cmcgs_torch.search.presets import probes
+
+_ON_THE_GRAPH = ("selection", "backup", "refit")
+_UNCONSTRAINED = np.zeros((0, 0), np.float32)
 
 
 class CpuKernels:
@@ -31,6 +39,8 @@ class CpuKernels:
         self._params, self._views = KernelParams.of(plain.config), GraphViews()
         self._limits = plain.space.limits(plain.config.clip_margin).numpy()
         self._types_can_change, self._typed = True, set[Any]()
+        self._trusts_forks = checker.trusts("branching")
+        self._latest: dict[type, Any] = {}
 
     def offered(self) -> dict[str, Function | str]:
         """Give each phase's kernel, or the reason why a CPU has none."""
@@ -38,23 +48,29 @@ class CpuKernels:
         return {
             "selection": self._chooser,
             "rollout": plain.backend.why_not_fused,
+            "branching": self._checked("branching", self._forks, plain.forks),
+            "noise": self._checked("noise", self._vary, plain.vary),
+            "adaptation": self._checked("adaptation", self._adapt, plain.adapt_to),
             "backup": self._checked("backup", self._backup, plain.backup),
             "widening": self._checked("widening", self._widen, plain.widen),
             "refit": self._checked("refit", self._refit, plain.refit),
             "deepening": "it is a single sum",
+            "learning": "it is a few matrix products",
         }
 
     def prepare(self, names: set[str], features: int) -> None:
         """Take note of the kernels that were chosen."""
         self._checker.chosen |= dict.fromkeys(names, "Numba")
-        self._types_can_change = len(names) < 4 or self._plain.recipe.credit is not None
+        self._types_can_change = (
+            not names.issuperset(_ON_THE_GRAPH) or self._plain.recipe.credit is not None
+        )
 
     def _checked(self, name: str, kernel: Function, reference: Function) -> Function:
         """Wrap a kernel in its checks, unless it has passed them all."""
         pair = Pair(name, kernel, reference)
         return kernel if self._checker.trusts(name) else partial(self._call, pair)
 
-    def _call(self, pair: Pair, *arguments: Any) -> Graph:
+    def _call(self, pair: Pair, *arguments: Any) -> Any:
         allowed = self._checker.allows(pair, *arguments)
         return pair.fast(*arguments) if allowed else pair.reference(*arguments)
 
@@ -64,10 +80,54 @@ class CpuKernels:
             return fast
         return CheckedChooser(fast, self._plain.recipe, self._checker, graph, noise, depth)
 
+    def _forks(
+        self,
+        learned: Learned,
+        stats: RolloutStats,
+        violation: Tensor | None,
+        pick: Tensor,
+        *sizes: int,
+    ) -> Forks | None:
+        """Choose the parents. Once it is trusted, it returns None if all rows are their own."""
+        out = np.empty(pick.shape, np.int64), np.empty(pick.shape, np.bool_)
+        violations = _UNCONSTRAINED if violation is None else array(violation)
+        inputs = (self._viewed(learned), self._viewed(stats), violations, pick.numpy())
+        if not self._entry(branch.forks)(*inputs, *sizes, *out) and self._trusts_forks:
+            return None
+        return Forks(*map(torch.from_numpy, out))
+
+    def _vary(
+        self, learned: Learned, normal: Tensor, factor: float, paired: bool, shaped: bool
+    ) -> Tensor:
+        out = np.empty(normal.shape, np.float32)
+        spread.vary(
+            self._viewed(learned),
+            array(normal),
+            factor,
+            paired,
+            shaped,
+            probes(normal.shape[2]),
+            out,
+        )
+        return torch.from_numpy(out)
+
+    def _adapt(self, learned: Learned, noise: Tensor, evidence: Evidence) -> tuple[Learned, Tensor]:
+        returns, count = evidence.returns.clone(), probes(noise.shape[2])
+        self._entry(spread.adapt)(self._viewed(learned), array(noise), *views(evidence), count)
+        returns[:, :count] = -torch.inf
+        return learned, returns
+
+    def _viewed(self, parts: Any) -> Any:
+        """View a named tuple as arrays, once for as long as it is the latest of its type."""
+        known, arrays = self._latest.get(type(parts), (None, None))
+        if known is not parts:
+            _, arrays = self._latest[type(parts)] = parts, views(parts)
+        return arrays
+
     def _backup(
         self, graph: Graph, visits: Visits, outcome: Outcome, depth: Tensor | None
     ) -> Graph:
-        (roots, layers, _), (stats, rewards, credits, _) = visits.node.shape, outcome
+        (roots, layers, _), (stats, rewards, credits, *_) = visits.node.shape, outcome
         earned = (views(stats), array(rewards), NOTHING if credits is None else array(credits))
         depths = np.full(roots, layers) if depth is None else depth.numpy()
         inputs = (self._views.of(graph), views(visits), *earned, depths, self._limits)

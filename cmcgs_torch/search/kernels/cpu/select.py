@@ -81,6 +81,9 @@ def choose(
                     action[a] = (
                         proposed[b, n, a] if len(proposed) else noise.uniform[layer, b, n, a]
                     )
+            elif n >= width - noise.scripted:
+                for a in range(size):
+                    action[a] = normal[a]
             elif len(proposed) and noise.guided[b, n]:
                 for a in range(size):
                     action[a] = proposed[b, n, a] + policy_noise * initial_std[a] * normal[a]

@@ -12,7 +12,7 @@ from cmcgs_torch.core import constraints, weights
 from cmcgs_torch.core.problem import Problem
 from cmcgs_torch.core.rollout import fused
 from cmcgs_torch.core.runtime.contest import Contest
-from cmcgs_torch.search.adaptive import feedback
+from cmcgs_torch.search.adaptive import doubt, feedback, measures
 from cmcgs_torch.search.budget import depth_bound, search_width
 from cmcgs_torch.search.config import CMCGSConfig
 from cmcgs_torch.search.graph import MIN_STATE_STD, node_capacity, top_capacity
@@ -39,6 +39,7 @@ class Sizes(NamedTuple):
     actions: int
     softmax: bool
     feedback: bool
+    measures: bool = False
 
     @classmethod
     def of(cls, config: CMCGSConfig, problem: Problem, features: int) -> "Sizes":
@@ -55,6 +56,7 @@ class Sizes(NamedTuple):
             actions=len(problem.space.centre),
             softmax=config.bandit == "softmax",
             feedback=config.feedback,
+            measures=config.measures,
         )
 
     def rounded(self) -> "Sizes":
@@ -73,6 +75,7 @@ def contests(problem: Problem, sizes: Sizes, names: set[str]) -> list[Contest]:
         sizes.nodes > 1 and _widening(device, sizes),
         _refit(device, sizes),
         _contest("deepening", device, sizes, _source("deepen.cu")),
+        _learning(device, sizes),
     ]
     return [contest for contest in listed if contest and contest.name in names]
 
@@ -127,6 +130,27 @@ def _refit(device: torch.device, sizes: Sizes) -> Contest:
     )
     limit = _beyond(sizes, slots=2048, nodes=64, **_WIDEST)
     return _contest("refit", device, sizes, source, limit, has_triton=not sizes.softmax)
+
+
+def _learning(device: torch.device, sizes: Sizes) -> Contest:
+    source = _source(
+        "learn.cu",
+        F=sizes.features,
+        A=sizes.actions,
+        FEEDBACK=sizes.feedback,
+        MEASURES=sizes.measures,
+        LARGEST=feedback.LARGEST,
+        RETENTION=feedback.RETENTION,
+        PRIOR=feedback.PRIOR,
+        FADING=measures.RETENTION,
+        CURVED=measures.CURVED,
+        RATE=measures.RATE,
+        LEAST_NOISE=measures.LEAST_NOISE,
+        LEAST_EFFECT=doubt.LEAST_EFFECT,
+        LEAST_ALLOWED=constraints.LEAST_ALLOWED,
+    )
+    limit = _beyond(sizes, features=32, actions=32, layers=1 << 12, slots=1 << 14)
+    return _contest("learning", device, sizes, source, limit, has_triton=False)
 
 
 def _source(file: str, **constants: Any) -> Program:

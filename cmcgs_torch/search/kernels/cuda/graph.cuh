@@ -19,7 +19,7 @@ struct Best {
   bool* unfinished;
 };
 struct Learned {
-  const float *gain, *credit, *noise, *limits;
+  const float *gain, *credit, *scale, *least_scale, *calm, *doubt, *limits;
 };
 
 struct Graph {

@@ -14,6 +14,8 @@ from cmcgs_torch.clustering import merging_cuda
 from cmcgs_torch.core.problem import Problem
 from cmcgs_torch.core.rollout import fused
 from cmcgs_torch.core.states import State, map_state
+from cmcgs_torch.search.adaptive.adaptation import Adaptation
+from cmcgs_torch.search.config import CMCGSConfig
 from cmcgs_torch.search.graph import Graph
 from cmcgs_torch.search.kernels.params import KernelParams
 from cmcgs_torch.search.noise import Noise
@@ -137,3 +139,32 @@ def deepen(program: Program | None, share: float, graph: Graph, grew: Tensor | b
     else:
         _launch("refit_triton:deepen", blocks, *arguments)
     return graph
+
+
+def learn(
+    program: Program,
+    config: CMCGSConfig,
+    graph: Graph,
+    old: Adaptation,
+    weights: Tensor,
+    next_root: tuple[Tensor, Tensor] | None,
+) -> Adaptation:
+    """Launch what a root learns from its search, with one block a root."""
+    (graph, shape), old = _described(graph), map_state(Tensor.contiguous, old)
+    fresh = map_state(torch.empty_like, old)
+    new = fresh._replace(
+        regression=(fresh if config.feedback else old).regression,
+        measured=(fresh if config.measures else old).measured,
+        doubt=old.doubt,
+        calm=graph.learned.calm,
+    )
+    forecast = next_root if config.doubt and next_root else (None, None)
+    inputs = map_state(Tensor.contiguous, (weights, *forecast))
+    rewards, settings = (
+        torch.empty_like(graph.samples.rewards),
+        (config.feedback_ridge, config.noise_factor),
+    )
+    gpu.launch(
+        Kernel(program, "learn"), len(weights), graph, shape, old, new, *inputs, rewards, *settings
+    )
+    return new

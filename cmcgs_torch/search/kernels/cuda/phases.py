@@ -15,6 +15,7 @@ from cmcgs_torch.core.runtime import trial
 from cmcgs_torch.core.runtime.agreement import Function, Pair
 from cmcgs_torch.core.runtime.copies import clone_all
 from cmcgs_torch.core.states import State
+from cmcgs_torch.search.adaptive.adaptation import Adaptation
 from cmcgs_torch.search.graph import Graph, empty_graph
 from cmcgs_torch.search.kernels.cuda import launch
 from cmcgs_torch.search.kernels.cuda.contests import Sizes, contests
@@ -42,10 +43,12 @@ class CudaKernels:
         return {
             "selection": "a GPU has this kernel only inside a fused rollout",
             "rollout": self.simulate if backend.fused else backend.why_not_fused,
+            **dict.fromkeys(("branching", "noise", "adaptation"), "compile=True fuses it"),
             "backup": self.backup,
             "widening": self.widen,
             "refit": self.refit,
             "deepening": self.deepen,
+            "learning": self.learn,
         }
 
     def prepare(self, names: set[str], features: int) -> None:
@@ -104,6 +107,13 @@ class CudaKernels:
         share = self._plain.missing_step_share
         pair = self._pair("deepening", launch.deepen, share, self._plain.deepen)
         return self._checker.kernel(pair, graph, grew)
+
+    def learn(self, *arguments: Any) -> Adaptation:
+        """Update what each root has learned."""
+        if not self.variants["learning"]:  # Triton has no such kernel
+            return self._plain.learn(*arguments)
+        pair = self._pair("learning", launch.learn, self._config, self._plain.learn)
+        return self._checker.kernel(pair, *arguments)
 
     def _pair(self, name: str, kernel: Function, setting: Any, reference: Function) -> Pair:
         variant = self.variants[name]

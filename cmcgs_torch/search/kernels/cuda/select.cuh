@@ -9,6 +9,7 @@ struct Noise {
   const bool *greedy, *guided;
   const float *pick, *node_ties;
   const i64* slot_ties;
+  Int scripted;
 };
 
 struct ChoiceArguments {
@@ -111,6 +112,7 @@ template <int WARPS, int ROWS> struct Chooser {
     const int node = NODES > 1 ? likeliest(row, tie[turn]) : 0;
     if (team.records && is_visit(step, row) && lane_index() == 0)
       given.visits.node[visit_of(step, row)] = node;
+    if (team.first + row >= team.width - given.noise.scripted) return {noise[turn], false};
     if (GUIDED && s.guided[row]) return {s.jitter[a] * noise[turn], true};
 
     if (GREEDY && s.greedy[row]) {

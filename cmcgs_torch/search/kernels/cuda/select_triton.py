@@ -55,6 +55,7 @@ def choose(
             chosen = tl.where(
                 tl.load(noise.guided + root * width + n, real, 0) != 0, action + jitter, chosen
             )
+        chosen = tl.where(n >= width - noise.scripted, normal, chosen)
         tl.store(visits.actions + visit * A + a, chosen, there)
         tl.store(visits.node + visit, node, real)
         action = chosen

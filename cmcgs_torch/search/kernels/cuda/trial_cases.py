@@ -17,6 +17,7 @@ from cmcgs_torch.core.rollout.stats import RolloutStats
 from cmcgs_torch.core.runtime.checker import KernelChecker
 from cmcgs_torch.core.trial_decision import trial_decision
 from cmcgs_torch.search import noise, rules
+from cmcgs_torch.search.adaptive.adaptation import Adaptation
 from cmcgs_torch.search.config import CMCGSConfig
 from cmcgs_torch.search.graph import Graph, empty_graph
 from cmcgs_torch.search.kernels.cuda.contests import Sizes
@@ -56,6 +57,8 @@ class Case:
             bandit="softmax" if sizes.softmax else "gaussian",
             feedback=sizes.feedback,
             warm_start=sizes.feedback,
+            foresight=1.0 if sizes.measures else None,
+            doubt=True,
             discount=0.9,
             policy_share=0.3,
             clip_margin=0.5,
@@ -130,6 +133,7 @@ def rollout(*arguments: Any) -> None:
     """Roll out on the model's stand-in, which the last argument describes."""
     case = Case(*arguments)
     drawn = noise.draw(case.random, case.graph, case.config, case.sizes.layers, case.sizes.width)
+    drawn = drawn._replace(scripted=case.sizes.width // 4)
     case.kernels("rollout").simulate(case.decision, case.graph, drawn, None)
 
 
@@ -155,3 +159,23 @@ def deepening(*arguments: Any) -> None:
     """Deepen the graph."""
     case = Case(*arguments)
     case.kernels("deepening").deepen(case.graph, True)
+
+
+def learning(*arguments: Any) -> None:
+    """Learn from the graph twice, so that the second time adds to the first."""
+    case = Case(*arguments)
+    graph, normal, samples = case.graph, case.random.normal, case.graph.samples
+    roots, layers, slots, features = samples.features.shape
+    order = torch.arange(slots, device=samples.node.device)
+    shifts = torch.arange(layers, device=order.device)[:, None]
+    samples.trajectory.copy_(1 + (order + shifts) % slots + slots * (order == 3) * shifts)
+    samples.rewards.copy_(samples.actions[:, :1, :, 0].roll(-1, 2) + normal(roots, layers, slots))
+    samples.features[..., -1] = 7  # which gets no gain
+    graph.learned.scale.mul_(0.1 + case.random.uniform(*graph.learned.scale.shape))
+    weights, learn = (
+        case.random.uniform(roots, layers, slots) / slots,
+        case.kernels("learning").learn,
+    )
+    next_root = (normal(roots, features), normal(roots, features).square()) if layers > 1 else None
+    first = learn(graph, Adaptation.for_graph(None, graph), weights, None)
+    learn(graph, first, weights.flip(2), next_root)
