@@ -5,28 +5,18 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 
 returns() {
+    cmcgs run studies/suite/rules-pixels.toml --out results/suite/rules-pixels
+    cmcgs run studies/suite/boxes.toml --out results/suite/boxes
+    cmcgs run studies/suite/budgets.toml --out results/suite/budgets
+    cmcgs compare cheetah-run --checkpoint weights/cheetah-run --planners cmcgs-auto icem \
+        --budget 3000 --episodes 16 --batch 8 --seed 31000 --out results/suite/third-party
+    cmcgs eval cheetah-run --model simulator --planner cmcgs-auto --budget 1000 --episodes 8 \
+        --seed 31000 --out results/suite/simulator
+    cmcgs eval Hopper-v5 --planner cmcgs-auto --budget 3000 --episodes 3 --seed 31000 \
+        --out results/suite/hopper
+
     cmcgs run studies/auto/mppi.toml --out results/auto/mppi
     cmcgs run studies/auto/icem-cem.toml --out results/auto/icem-cem
-    cmcgs run studies/auto/tuned.toml --out results/auto/tuned
-    cmcgs run studies/auto/ablations.toml --out results/auto/ablations
-    cmcgs run studies/auto/heads.toml --out results/auto/heads
-    cmcgs run studies/auto/clusters.toml --out results/auto/clusters
-    cmcgs eval cheetah-run --model simulator --planner cmcgs-auto --budget 1000 --episodes 10 \
-        --seed 21000 --out results/auto/simulator
-    cmcgs eval cheetah-run --checkpoint weights/cheetah-run --planner cmcgs-auto --budget 3000 \
-        --episodes 20 --batch 5 --seed 21000 --out results/auto/third-party
-    cmcgs eval Hopper-v5 --planner cmcgs-auto --budget 3000 --episodes 3 --seed 21000 \
-        --out results/auto/hopper
-    cmcgs run studies/auto/hopper-deeper.toml --out results/auto/hopper-deeper
-    cmcgs run studies/auto/hopper-standing.toml --out results/auto/hopper-standing
-    cmcgs eval Pusher-v5 --planner cmcgs-auto --budget 3000 --episodes 10 --seed 21000 \
-        --out results/auto/pusher
-    cmcgs eval Pusher-v5 --planner cmcgs-auto --no-adaptive-noise --budget 3000 --episodes 3 \
-        --seed 21000 --out results/auto/pusher-fixed-noise
-    # A CEM without noise does nothing.
-    cmcgs eval Pusher-v5 --planner cem --initial-std 1e-9 --budget 20 --episodes 10 --seed 21000 \
-        --out results/auto/pusher-still
-
     cmcgs run studies/curves/seven.toml --out results/curves/seven
     cmcgs run studies/curves/seven-120000.toml --out results/curves/seven-120000
     cmcgs run studies/curves/seven-120000-rivals.toml --out results/curves/seven-120000-rivals
@@ -68,8 +58,10 @@ trained() {
         --episodes 2 --test-episodes 3 --seed 100 --space horizon=10..16 discount=0.85..1 \
         paired_noise=true/false iterations=3..5 noise_scale=0.7..1.4 temperature=0.2..0.5 \
         --out results/tuning/baselines
-    python examples/ensemble.py
-    cmcgs run studies/auto/held-out.toml --out results/auto/held-out
+    python studies/suite/cheetah.py
+    python studies/suite/anchors.py unseen
+    cmcgs run studies/suite.toml --out results/suite/all
+    cmcgs run studies/suite/rules-zoo.toml --out results/suite/rules-zoo
 
     cmcgs train cartpole-swingup --method planet --observations states --embedding-size 128 \
         --batch-size 32 --chunk-size 25 --free-nats 0 --kl-weight 0.05 --planner cmcgs-fast \
@@ -97,6 +89,7 @@ speed() {
     cmcgs bench --checkpoint weights/cheetah-run --json results/bench/counts.json --only counts
     cmcgs bench --checkpoint weights/cheetah-run --json results/bench/scaling.json --only scaling
     cmcgs bench --only mujoco reserved --rounds 7 --json results/bench/mujoco.json
+    cmcgs bench --only auto --json results/bench/auto.json
     cmcgs bench --only deadline --json results/bench/deadline.json
     CMCGS_EMULATE_CUDA=1 cmcgs bench --checkpoint weights/cheetah-run --only twins \
         --json results/bench/twins.json

@@ -13,13 +13,14 @@ from collections.abc import Callable
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
-from statistics import median
 from typing import Any
 
+from cmcgs_torch.experiments.grid import study
 from cmcgs_torch.experiments.report import tables
-from cmcgs_torch.experiments.report.formats import as_markdown
+from cmcgs_torch.experiments.report.formats import as_markdown, score_cells
 from cmcgs_torch.experiments.results.across import Across, across_tasks
 from cmcgs_torch.experiments.results.merge import merge
+from cmcgs_torch.experiments.results.scores import Score, scores
 from cmcgs_torch.experiments.results.store import Record
 from cmcgs_torch.experiments.results.summary import (
     EQUAL_STEPS,
@@ -124,7 +125,11 @@ def curve_table(results: Path, panel: str) -> Cells:
 
 def leads(*folders: Path) -> Cells:
     """The leader's return, and its lead over each other planner on the seeds that they share."""
-    (name, ours), *others = by_name(read(*folders)).items()
+    return leads_of(read(*folders))
+
+
+def leads_of(rows: list[Row]) -> Cells:
+    (name, ours), *others = by_name(rows).items()
     columns = [["task", *(x.group.task for x in ours), "mean"]]
     columns.append([name, *(interval(x.mean, ".0f") for x in with_overall(ours))])
     for name, theirs in others:
@@ -133,43 +138,71 @@ def leads(*folders: Path) -> Cells:
     return [list(line) for line in zip(*columns, strict=True)]
 
 
+def suite(*folders: Path) -> Cells:
+    """A line for each part of the suite, and for each planner its score and its worst problem."""
+    cells = {}
+    for x in scored(*folders):
+        worst = f"{x.worst:.2f} on {x.worst_task.split(':')[-1]}"
+        cells[x.part, x.planner] = f"{interval(x.mean, '.2f')}; {worst}"
+    parts, planners = (dict.fromkeys(names) for names in zip(*cells, strict=True))
+    return [["part", *planners], *([x, *(cells[x, y] for y in planners)] for x in parts)]
+
+
+def rules(folder: Path) -> Cells:
+    """A line for each variant on the zoo."""
+    return [[line[1], *line[3:6]] for line in score_cells(scored(folder))]
+
+
+def scored(*folders: Path) -> list[Score]:
+    anchors = study.read(Path(__file__).parents[1] / "studies/suite.toml").scores
+    return scores(read(*folders), anchors)
+
+
+def pixel_leads(folder: Path) -> Cells:
+    """The `leads` on the suite's pixel tasks."""
+    return leads_of([x for x in read(folder) if x.records[0]["family"] == "shipped"])
+
+
 def aims(results: Path) -> Cells:
     """What cmcgs-auto was designed to reach, and what it does."""
-    auto, found = results / "auto", script("curves.py")
-    points = found["points"](results, found["SEVEN"])
-    seven = {n: interval(x.mean, ".0f") for (name, n), x in points.items() if name == "cmcgs-auto"}
-    rivals = leads(auto / "mppi", auto / "icem-cem")[-1][2:] + leads(auto / "tuned")[-1][2:]
-    times = load(results / "curves/times.json")[found["SEVEN"]].values()
-    pairs = (zip(x["cmcgs-auto/3000"], x[found["EQUAL_STEPS"]], strict=True) for x in times)
-    longer = median(ours / theirs for pair in pairs for ours, theirs in pair)
+    folder, counts = results / "suite", bench(results / "bench/counts.json", "counts")
+    parts = {x.part: x for x in scored(folder / "all") if x.planner == "cmcgs-auto"}
+    titles, *_, pixels = pixel_leads(folder / "all")
+    cut = {x.group.budget: interval(x.mean, ".0f") for x in across_tasks(read(folder / "budgets"))}
+    [time] = bench(results / "bench/auto.json", "auto")
+    [kernels] = (x["device_kernels"] for x in counts if x["name"] == "cmcgs-auto")
 
-    def of(folder: str) -> str:
-        [row] = read(auto / folder)
-        return f"{interval(row.mean, '.0f')}, n={len(row.returns)}"
+    def part(name: str) -> str:
+        return f"{interval(parts[name].mean, '.2f')}, {parts[name].worst:.2f}"
 
+    def first(name: str) -> str:
+        row = read(folder / name)[0]
+        return f"{mean(row)}, n={len(row.returns)}"
+
+    def over_icem(rows: list[Row]) -> str:
+        ours, theirs = (by_name(rows)[name][0] for name in ("cmcgs-auto", "icem"))
+        lead = gap(replace(ours, reference=theirs), ".0f")
+        return f"{lead} on its {theirs.mean.mean:.0f}, n={len(ours.returns)}"
+
+    ensemble = [x for x in read(folder / "all") if x.group.task == "cheetah:ensemble"]
+    third_party = read(folder / "third-party")
     return [
         ["at 3,000 steps, unless it says otherwise", "aim", "cmcgs-auto"],
-        ["seven tasks", "856", seven[3000]],
-        ["its least lead there", "above 0", min(rivals, key=lambda x: float(x.split()[0]))],
-        ["seven tasks at 12,000", "no lower", seven[12_000]],
-        ["seven tasks at 120,000", "no lower", seven[120_000]],
-        ["third-party cheetah", "620", of("third-party")],
-        ["simulated cheetah at 1,000", "720", of("simulator")],
-        ["Hopper-v5, steps before it falls", "1,000", lengths(*read(auto / "hopper"))],
-        ["Pusher-v5", f"above doing nothing: {of('pusher-still')}", of("pusher")],
-        ["Pusher-v5 without adaptive noise", "", of("pusher-fixed-noise")],
-        ["time over MPPI's, at equal steps", "1.25", f"{longer:.2f}"],
+        ["the zoo: mean, least", "0.96, 0.85", part("zoo")],
+        ["unseen problems: mean, least", "0.96, 0.85", part("unseen")],
+        ["the paper's boxes at 1,000", "0.9", first("boxes")],
+        ["the simulated cheetah at 1,000", "750", first("simulator")],
+        ["seven pixel tasks", "840", pixels[1]],
+        ["their lead over MPPI", "above 0", pixels[titles.index("lead over mppi")]],
+        ["lead over iCEM on the third-party PlaNet", "not below 0", over_icem(third_party)],
+        ["lead over iCEM on the MLP ensemble", "not below 0", over_icem(ensemble)],
+        ["the pixel tasks' first 60 decisions, n=2", "", cut[3000]],
+        ["those at 12,000", "no lower", cut[12_000]],
+        ["those at 120,000", "no lower", cut[120_000]],
+        ["time over our MPPI's, at equal steps", "1.35", ratio(time)],
+        ["kernels that a GPU is asked for", "100", str(kernels)],
+        ["Hopper-v5, steps before it falls", "1,000", lengths(*read(folder / "hopper"))],
     ]
-
-
-def falls(*folders: Path) -> Cells:
-    """For how long each planner keeps the hopper up."""
-    lines = [["planner", "paid for", "steps before it falls"]]
-    for folder in folders:
-        changed = load(folder / "settings.json")["settings"].get("env_kwargs") or {}
-        pay = "staying up" if changed.get("forward_reward_weight") == 0 else "staying up and speed"
-        lines += [[row.name, pay, lengths(row)] for row in read(folder)]
-    return lines
 
 
 def papers_pixels(folder: Path) -> Cells:
@@ -372,7 +405,9 @@ TABLES: list[Callable[..., Cells]] = [
     ablations,
     leads,
     aims,
-    falls,
+    suite,
+    rules,
+    pixel_leads,
     curves,
 ]
 TABLES += [third_party, papers_pixels, papers_control, card, trained, hosts]

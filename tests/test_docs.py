@@ -90,7 +90,7 @@ def test_the_tables_are_what_the_committed_results_give(script):
 def test_the_readmes_figures_are_in_the_tables():
     tables = "".join(re.findall(r"^\|.*", RESULTS.read_text("utf-8"), re.MULTILINE))
     text = " ".join((ROOT / "README.md").read_text("utf-8").split())
-    figures = re.findall(r"[-+]?\d+ \[[^]]*\d\]|\d+ ms", text)
+    figures = re.findall(r"[-+]?[\d.]+ \[[^]]*\d\]|\d+ ms", text)
     assert len(figures) > 5
     assert [x for x in figures if f" {x}" not in tables] == []
 
