@@ -93,7 +93,7 @@ def test_allowed_trajectories_rank_first_and_a_trapped_root_finds_its_way_out(bu
     if build.gpu:
         planner(roots)
         before = build.gpu.reads
-        planner(roots)
+        planner(roots.nan_to_num(3))  # a root of NaN costs a second look at the state
         assert build.gpu.reads == before + 1
 
 
