@@ -113,7 +113,7 @@ def test_the_baselines_get_it(kind, config, device, monkeypatch):
     planner = planner_on(world, kind, config(budget=70, horizon=2, iterations=2))
     plan = planner.plan(roots_of(world, 2))
     assert planner.kernels["rollout"].startswith("CUDA C++")
-    assert planner._runtime().checker.checks["rollout"] == 2
+    assert planner._runtime().checker.checks["rollout"] == 2 + (kind is MPPI)  # with its tryout
     assert plan.model_rows.tolist() == plan.model_steps.tolist()
 
 
