@@ -47,7 +47,7 @@ class Decision(NamedTuple):
             num_nodes: [B, L], from a planner that has a graph.
         """
         if self.problem.trace is not None:
-            returns = unranked(returns, self.problem.terms.constraint is not None)
+            returns = unranked(returns, self.problem.constrained)
             self.problem.trace.append(Iteration.of(returns, count, num_nodes))
 
     def compiled(self, name: str, function: Callable[..., Result], *arguments: Any) -> Result:
@@ -143,7 +143,7 @@ class Decision(NamedTuple):
         allowed = first.isfinite()
         gaps = (tried - action[:, None]).square().sum(2).where(allowed, torch.inf)
         nearest = tried.take_along_dim(gaps.argmin(1)[:, None, None], dim=1)[:, 0]
-        swap = allowed.any(1) & (~allowed.all(1) | (problem.terms.constraint is not None))
+        swap = allowed.any(1) & (~allowed.all(1) | problem.constrained)
         return nearest.where(swap[:, None], action), swap
 
     def _keeps_constraint(self, action: Tensor) -> Tensor:

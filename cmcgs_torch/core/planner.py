@@ -292,7 +292,8 @@ class Planner(ABC, Generic[ConfigT]):
         is_lost = constraints.is_broken if self.constraint else (-math.inf).__eq__
         lost = [root for root, x in enumerate(expected.tolist()) if is_lost(x)]
         if self.constraint and 0 < len(lost) < roots.size:
-            return [root for root in lost if not flatten(roots.state)[root].isnan().any()]
+            is_nan = flatten(roots.state).isnan().any(1).tolist()
+            return [root for root in lost if not is_nan[root]]
         return lost
 
     def _search(

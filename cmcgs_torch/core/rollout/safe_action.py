@@ -56,24 +56,24 @@ class SafeActionSelector:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._constrained = problem.terms.constraint is not None
+        self._constrained = problem.constrained
         self._reads = problem.reads_are_free
         self._on_kernels = problem.backend.kernels == "cpu"
-        self.last: Candidates | None = None
+        self._last: Candidates | None = None
         self.cautious: Tensor | None = None
         if self._constrained:
             self.cautious = problem.space.low.new_ones(problem.num_roots, dtype=torch.bool)
 
     def see(self, tried: Candidates) -> None:
         """Keep an iteration, and make the roots that met a forbidden trajectory cautious."""
-        self.last = tried
+        self._last = tried
         if not self._constrained and not (self._reads and tried.returns.numpy().min() > -torch.inf):
             met = tried.returns.amin(1) == -torch.inf
             self.cautious = met if self.cautious is None else self.cautious | met
 
     def choose(self, mean: Choice | None, best: Choice) -> Choice:
         """Choose what to play. `mean` is None for a planner that plays its best trajectory."""
-        tried, constrained = self.last, self._constrained
+        tried, constrained = self._last, self._constrained
         if tried is None or (mean is None and not constrained):
             return mean or best
         wide = tried.returns.shape[1] >= _MIN_WIDTH

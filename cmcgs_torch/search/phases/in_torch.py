@@ -29,7 +29,7 @@ class TorchPhases:
         self.recipe, self.config, self.space = recipe, recipe.config, problem.space
         self.backend, self._accelerator = problem.backend, problem.backend.accelerator
         self._guided, self._reads = problem.policy is not None, problem.reads_are_free
-        self._constrained = problem.terms.constraint is not None
+        self._constrained = problem.constrained
         # A value already stands for the steps that a shorter trajectory lacks.
         without_value = 1 - problem.value_weight if problem.value else 1
         self.missing_step_share = self.config.discount * without_value
