@@ -83,7 +83,16 @@ def load_kernels(device: str) -> None:
 def versions() -> dict[str, str]:
     found = {"cmcgs-torch": cmcgs_torch.__version__, "python": platform.python_version()}
     found["torch"] = str(torch.__version__)  # with its build, as in 2.14.1+cu130
-    for name in ("numpy", "numba", "triton", "gymnasium", "dm_control", "mujoco", "cmaes"):
+    for name in (
+        "numpy",
+        "numba",
+        "triton",
+        "gymnasium",
+        "dm_control",
+        "mujoco",
+        "cmaes",
+        "optuna",
+    ):
         with contextlib.suppress(metadata.PackageNotFoundError):
             found[name] = metadata.version(name)
     return found

@@ -16,7 +16,7 @@ from planet.atomic import replacing
 from planet.layouts import Conventions, Weights
 from planet.networks import Networks
 from planet.pickles import refuse_pointer, unpickle
-from planet.spec import OVERRIDES, CheckpointError, MissingCheckpoint, Spec
+from planet.spec import CONVENTIONS, OVERRIDES, CheckpointError, MissingCheckpoint, Spec
 
 FORMAT_VERSION = 1
 
@@ -77,7 +77,12 @@ def read(source: Source, **overrides: Any) -> Networks:
     path = locate(source)
     try:
         weights, conventions = _read_folder(path) if path.is_dir() else _read_file(path)
-        return layouts.assemble(weights, {**conventions, **overrides})
+        record = conventions.get(
+            "training", {"guessed": list(CONVENTIONS)} if _is_pickle(path) else {}
+        )
+        if "guessed" in record:  # the layout's defaults, which a run holds to an episode
+            record = {**record, "guessed": [x for x in record["guessed"] if x not in overrides]}
+        return layouts.assemble(weights, {**conventions, "training": record, **overrides})
     except (ValueError, OSError) as error:
         raise CheckpointError(f"{path}: {error}") from None
 
@@ -126,8 +131,12 @@ def check_target(target: Source, *, half: bool, force: bool) -> Path:
     return path
 
 
+def _is_pickle(path: Path) -> bool:
+    return path.suffix != ".safetensors"
+
+
 def _read_file(path: Path) -> tuple[Weights, Conventions]:
-    if path.suffix != ".safetensors":
+    if _is_pickle(path):
         return layouts.recognise(unpickle(path))
     refuse_pointer(path)
     try:

@@ -36,6 +36,10 @@ class _Skipped:
 
 def unpickle(path: Path) -> Any:
     refuse_pointer(path)
+    if danger := unsafe_torch():
+        raise CheckpointError(
+            f"{danger}; upgrade torch, or use a newer one's `cmcgs convert` to make .safetensors"
+        )
     stand_ins: list[Any] = [(_Skipped, name) for name in _BESIDE]
     try:
         with warnings.catch_warnings(), torch.serialization.safe_globals(stand_ins):
@@ -50,6 +54,13 @@ def unpickle(path: Path) -> Any:
         else:
             cause = "truncated, damaged or no PyTorch file; fetch it again"
         raise CheckpointError(cause) from None
+
+
+def unsafe_torch() -> str | None:
+    """Say why this torch must read no pickle, if it must not."""
+    if tuple(map(int, re.findall(r"\d+", torch.__version__)[:2])) >= (2, 10):
+        return None
+    return f"torch {torch.__version__} cannot read a pickle safely (CVE-2026-24747), as 2.10 can"
 
 
 def refuse_pointer(path: Path) -> None:

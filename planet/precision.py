@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_leaves
 
 import cmcgs_jit
 from cmcgs_jit import gpu
@@ -34,7 +35,7 @@ class Stepper:
         # A compiler cannot trace the kernel, and would gain nothing from rounding in torch.
         floats = Step.of(networks, torch.float32) if precision == "int8" else self.step
         self._traced = CompilableStep(floats)
-        self._device = device
+        self._device, self._only_fused = device, only_fused
         self._kernel = self._choose_kernel()
 
     def __call__(
@@ -45,6 +46,17 @@ class Stepper:
         if self._kernel:
             return self._kernel(belief, state, action, noise.skip(state.numel()))
         return self.step(belief, state, action, noise.like(state))
+
+    def reload(self, networks: Networks) -> None:
+        """Write other weights of the same sizes into the tensors that compiled code has bound."""
+        new = Stepper(networks, self.precision, self._device, self._only_fused)
+        for target, source in zip(self._tensors(), new._tensors(), strict=True):
+            target.copy_(source)
+        self._kernel = new._kernel
+
+    def _tensors(self) -> list[Tensor]:
+        parts = tree_leaves((self.step.layers, self.packed, vars(self._traced)))
+        return [x for x in parts if isinstance(x, Tensor)]
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_kernel": None}  # its weights are packed for this CPU

@@ -41,7 +41,8 @@ class World:
     Its noise is one counter, so on a GPU it serves one stream at a time.
 
     Args:
-        networks: It keeps a copy of their weights, and follows no later change.
+        networks: It computes with copies of their weights, which follow each change of them.
+            They are kept as `world.networks`, for an optimiser.
         device: cpu, cuda or cuda:N.
         precision: Of `imagine`: auto, fp32, bf16, fp16 or int8.
         seed: Of its samples. None takes fresh entropy.
@@ -57,7 +58,9 @@ class World:
     ) -> None:
         self.spec = networks.spec
         self.device = check_device(device)
-        self._networks = copy.deepcopy(networks).to(self.device)
+        self.networks, self._networks = networks, copy.deepcopy(networks).to(self.device)
+        self._followed = [x for x in networks.parameters() if not x.is_inference()]
+        self._version = self._edits()
         with self._own_precision():
             self._step = resolve(precision, self._networks, self.device)
         self.precision = self._step.precision
@@ -76,6 +79,22 @@ class World:
         else:
             self._generator.manual_seed(seed)
         self._noise.restart(self._generator)
+
+    def refresh_weights(self) -> None:
+        """Take on any change of `networks`, in place, so that compiled code goes on serving.
+
+        A planner calls this before each decision. In int8, a change is rounded anew, which is slow.
+        """
+        # An edit through `.data` goes uncounted, so weights that can be trained are compared.
+        if self._version == self._edits() and not any(x.requires_grad for x in self._followed):
+            return
+        self._version = self._edits()
+        with torch.inference_mode(), self._own_precision():
+            own: list[Tensor] = list(self._networks.parameters())
+            new = [x.to(self.device) for x in self.networks.parameters()]
+            if torch.stack([(x != y).any() for x, y in zip(own, new, strict=True)]).any():
+                torch._foreach_copy_(own, new)
+                self._step.reload(self._networks)
 
     def initial(self, batch_size: int = 1) -> Latent:
         """Make the latent before an episode's first frame.
@@ -105,6 +124,7 @@ class World:
         Returns:
             The posterior's sample.
         """
+        self._follow()
         if latent is None:
             latent, moves = self.initial(len(frame)), self.spec.first_step == "transition"
             action = latent.state.new_zeros(len(frame), self.spec.action_size) if moves else None
@@ -128,6 +148,7 @@ class World:
         Returns:
             The next latent, and its reward [N].
         """
+        self._follow()
         belief, state = self._latent(latent)
         action = self._action(action, belief.shape[0])
         with self._own_precision():
@@ -195,8 +216,16 @@ class World:
     def _head(self, name: str, latent: Latent) -> Tensor:
         if not self.has_heads:
             raise ValueError("these weights have no heads; add them with `cmcgs train --heads-for`")
+        self._follow()
         with self._own_precision():
             return getattr(self._networks, name)(torch.cat(self._latent(latent), dim=1))
+
+    def _edits(self) -> int:
+        return sum([x._version for x in self._followed])
+
+    def _follow(self) -> None:
+        if not torch.compiler.is_compiling() and self._version != self._edits():
+            self.refresh_weights()
 
     def _own_precision(self) -> AbstractContextManager[Any]:
         """`precision` says how the world computes, whatever autocast its caller is under."""

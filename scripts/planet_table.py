@@ -3,7 +3,7 @@
 The defaults are the paper's, and want a GPU. The same command resumes. It ends with a Markdown
 table of the tasks that it was given.
 
-    python scripts/planet_table.py --checkpoint FOLDER_OF_KAIXHINS_WEIGHTS
+    python scripts/planet_table.py --checkpoint FOLDER_OF_KAIXHINS_WEIGHTS --action-repeat planet
     python scripts/planet_table.py --budget 12000 --batch 5 --tuning results/tuning/cem
 """
 
@@ -49,6 +49,7 @@ def parse() -> argparse.Namespace:
     add = parser.add_argument
     add("--tasks", nargs="+", default=TASKS, metavar="TASK", help="default: the paper's seven")
     add("--checkpoint", help="a folder of TASK.pth or TASK.safetensors (default: the shipped ones)")
+    add("--action-repeat", help="of weights that store none: a number, or planet for each task's")
     add("--budget", default=120_000, help="model steps per decision (default: 120000)")
     add("--episodes", default=20, help="paired episodes per task (default: 20)")
     add("--tuning", type=spelling.path, help="a study of CEM: its best horizon and clipping play")
@@ -80,7 +81,9 @@ def best_trial(planner: str, arm: Arm, folder: Path) -> dict[str, Any]:
 def play(task: str, options: argparse.Namespace, out: Path) -> list[Row]:
     """All rows have CMCGS as their reference, whose episodes serve both matches."""
     config = {"budget": options.budget}
-    base = Settings(tasks=(task,), config=config, **{n: getattr(options, n) for n in SHARED})
+    repeat = find_task(task).repeat if options.action_repeat == "planet" else options.action_repeat
+    shared = {name: getattr(options, name) for name in SHARED}
+    base = Settings(tasks=(task,), config=config, action_repeat=repeat, **shared)
     arm = resolve(base).arms[0]
     if options.tuning:
         config = config | best_trial("cem", arm, options.tuning)

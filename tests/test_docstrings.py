@@ -50,6 +50,8 @@ def test_so_do_its_methods(exported):
     faults = {
         name: undocumented(method, inspect.getdoc(method) or "")
         for name, method in inspect.getmembers(exported, inspect.isroutine)
-        if not name.startswith("_") and not any(hasattr(x, name) for x in foreign)
+        if callable(method)
+        and not name.startswith("_")
+        and not any(hasattr(x, name) for x in foreign)
     }
     assert {name: fault for name, fault in faults.items() if fault} == {}

@@ -131,11 +131,24 @@ def embed(path):
         torch.testing.assert_close(planet.files.read(path).state_dict(), stored, atol=0, rtol=0)
 
 
+def test_a_folder_of_a_release_prints_its_table_and_takes_no_more(release, cli, refused):
+    line = "compare cartpole-swingup --budget 300 --max-decisions 2 --workers 1"
+    run_released(release, f"{line} --episodes 1")
+    [folder] = Path("runs").iterdir()
+    files = [folder / name for name in ("episodes.jsonl", "settings.json")]
+    before = [path.read_text() for path in files]
+    assert cli(f"{line} --out {folder} --episodes 1")[0] == 0
+    assert "--out" in refused(f"{line} --out {folder} --episodes 2")
+    assert [path.read_text() for path in files] == before
+
+
 @pytest.mark.parametrize("match", [pytest.param("steps", marks=pytest.mark.long), "time"])
-def test_a_folder_begun_before_the_kernels_goes_on_after_them(match, release, cli, monkeypatch):
+def test_a_folder_begun_without_the_kernels_goes_on_with_them(match, cli, monkeypatch):
     monkeypatch.setattr(matching, "_SECONDS", 0)
     line = f"compare cartpole-swingup --budget 300 --max-decisions 2 --workers 1 --match {match}"
-    run_released(release, f"{line} --episodes 1")
+    with monkeypatch.context() as patch:
+        patch.setenv("CMCGS_KERNELS", "0")
+        assert cli(f"{line} --episodes 1")[0] == 0
     [folder] = Path("runs").iterdir()
     line += f" --out {folder}"
     before = [(folder / name).read_text() for name in ("episodes.jsonl", "settings.json")]

@@ -15,7 +15,7 @@ SCRIPTS = Path(__file__).parents[1] / "scripts"
 def test_the_planet_table_plays_a_folder_of_weights_once(weights, script, monkeypatch, tmp_path):
     def table(*more):
         line = "--tasks Cartpole_Swingup --budget 0.2k --max-decisions 2 --workers 1 --device cpu"
-        paths = ["--checkpoint", tmp_path, "--out", tmp_path / "out"]
+        paths = ["--checkpoint", tmp_path, "--out", tmp_path / "out", "--action-repeat", "planet"]
         return script(f"{SCRIPTS / 'planet_table.py'} {line} --time-horizon 20", *paths, *more)
 
     monkeypatch.setattr("cmcgs_torch.experiments.play.matching._SECONDS", 0)
@@ -56,7 +56,8 @@ def test_the_planet_table_gives_cem_its_best_tuning_trial(weights, cli, script, 
         cem = header["configs"]["cartpole-swingup/cem"]
         assert (f"horizon={cem['horizon']}" in best, cem["clip_samples"]) == (True, True)
     assert "another --seed" in script(line, "cartpole-swingup", "--seed", 99)[2]
-    assert "other weights" in script(line, "cartpole-swingup", "--checkpoint", weights)[2]
+    other = ["--checkpoint", weights, "--action-repeat", 8]
+    assert "other weights" in script(line, "cartpole-swingup", *other)[2]
     assert "no episodes of cem on cheetah-run" in script(line, "cheetah-run")[2]
 
 

@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from cmcgs_torch.core.config import at_least
+from cmcgs_torch.adapters._continuity import carries, reset_unless_foreseen
+from cmcgs_torch.core.config import Config, at_least, between
 from cmcgs_torch.core.noise import seed_of_the_program
 from cmcgs_torch.search.cmcgs import CMCGS
 from cmcgs_torch.search.config import CMCGSConfig
@@ -20,9 +21,9 @@ class MPCPlanner(nn.Module):
 
     Args:
         action_size: The action dimensions.
-        planning_horizon, optimisation_iters, candidates: Their product is the budget in model
-            steps.
-        top_candidates: It has no counterpart in CMCGS, and is not used.
+        planning_horizon: The steps of every trajectory, whatever the config.
+        optimisation_iters, candidates: Their product is the number of trajectories.
+        top_candidates: Their share of the candidates is that of the elites, without a config.
         transition_model, reward_model: They are called afresh at every step, so they may keep
             training.
         min_action, max_action: The bounds.
@@ -48,19 +49,32 @@ class MPCPlanner(nn.Module):
         self.planning_horizon = at_least(1).check("planning_horizon", planning_horizon)
         self.optimisation_iters = at_least(1).check("optimisation_iters", optimisation_iters)
         self.candidates = at_least(1).check("candidates", candidates)
-        self.top_candidates = top_candidates
+        self.top_candidates = between(1, candidates).check("top_candidates", top_candidates)
         self.transition_model, self.reward_model = transition_model, reward_model
         self.min_action, self.max_action = min_action, max_action
 
         budget = planning_horizon * optimisation_iters * candidates
-        config = config or CMCGSConfig(budget=budget)
-        config = replace(config, budget=min(budget, config.budget))
+        config = config or CMCGSConfig(
+            elite_ratio=top_candidates / candidates, budget=max(budget, Config.budget)
+        )
+        rollout = min(config.rollout_length, planning_horizon - 1)
+        depths: Any = dict.fromkeys(("initial_depth", "max_depth"), planning_horizon - rollout)
+        config = replace(
+            config, **depths, rollout_length=rollout, budget=min(budget, config.budget)
+        )
+        self._foreseen: Tensor | None = None  # the next belief, which no chance moves
         low, high = (_per_action(bound, action_size) for bound in (min_action, max_action))
         seed = seed_of_the_program()
         self.search = CMCGS(self._step, low, high, config=config, features=itemgetter(1), seed=seed)
 
     def forward(self, belief: Tensor, state: Tensor) -> Tensor:
-        return self.search((belief, state))
+        if not carries(self.search.config):
+            return self.search((belief, state))
+        reset_unless_foreseen(self.search, self._foreseen, belief)
+        action = self.search((belief, state))
+        with torch.no_grad():
+            self._foreseen = self._step((belief, state), action)[0][0]
+        return action
 
     def _step(self, latent: tuple[Tensor, Tensor], action: Tensor) -> tuple[Any, Tensor]:
         belief, state = latent

@@ -11,7 +11,6 @@ from cmcgs_torch.adapters._preset import host_preset
 from cmcgs_torch.core.config import above, at_least
 from cmcgs_torch.core.noise import seed_of_the_program
 from cmcgs_torch.core.particles import Particles
-from cmcgs_torch.core.plan import Plan
 from cmcgs_torch.search.cmcgs import CMCGS
 from cmcgs_torch.search.config import CMCGSConfig
 
@@ -29,7 +28,7 @@ class Controller:
 
     The search works on controls in units of their noise, which gives each its own deviation.
     `u_min`, `u_max`, `u_scale`, `u_per_command`, `lambda_`, `U`, `F` and `running_cost` may be set
-    between commands.
+    between commands. CMCGS weighs no trajectory by a temperature, so `lambda_` changes nothing.
     """
 
     _planned: Tensor | None  # the `U` that the search carries by itself
@@ -133,8 +132,7 @@ class Controller:
         if self._planned is None or not shift_nominal_trajectory or not start.equal(self._planned):
             self.search._start_from((start / self._std)[None, int(shift_nominal_trajectory) :])
         plan = self.search.plan(self._particles.spread(root) if self._particles else root)
-        scaled = torch.cat([self._first_action(plan), plan.sequence[0, 1:]])
-        self.U = (scaled * self._std).clamp(*self._bounds)
+        self.U = (plan.sequence[0] * self._std).clamp(*self._bounds)
         self._planned = self.U.clone()
         return (
             self.U[0].clone() if self.u_per_command == 1 else self.U[: self.u_per_command].clone()
@@ -158,13 +156,6 @@ class Controller:
         self.search = CMCGS(model, low, high, config=config, seed=self._seed, **self._heads)
         self._bounds, self._seed = bounds, (self._seed + 1) % 2**63
         self._planned = None
-
-    def _first_action(self, plan: Plan) -> Tensor:
-        """The mean of the root's best actions, with MPPI's weights."""
-        returns, actions = plan.graph.sample_returns[0, 0], plan.graph.sample_actions[0, 0]
-        best, slots = returns.topk(min(self.search.config.num_top, len(returns)))
-        action = ((best / self.lambda_).softmax(0)[:, None] * actions[slots]).sum(0, keepdim=True)
-        return action.to(plan.action).where(action.isfinite(), plan.action)
 
     def _step(self, rows: Rows, action: Tensor) -> tuple[Rows, Tensor]:
         u = self.u_scale * self._std * action

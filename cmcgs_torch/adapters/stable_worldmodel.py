@@ -23,7 +23,8 @@ Info = dict[str, Any]
 class Solver:
     """Scores `num_samples` × `n_steps` sequences, as CEM would, unless a config sets the budget.
 
-    Actions stay in the environment's bounds. If the policy normalises them, pass `bounded=False`.
+    Actions are unbounded, as CEM's are, since the policy may normalise them. If it does not,
+    `bounded=True` keeps them in the environment's bounds.
     """
 
     n_envs = horizon = action_dim = 0  # until `configure`
@@ -41,7 +42,7 @@ class Solver:
         callbacks: Any = None,
         *,
         config: CMCGSConfig | None = None,
-        bounded: bool = True,
+        bounded: bool = False,
     ) -> None:
         from stable_worldmodel.wm.tdmpc2 import TDMPC2
 
@@ -49,10 +50,8 @@ class Solver:
             raise ValueError("callbacks watch CEM's iterations, which CMCGS lacks; leave them out")
         sizes = {"batch_size": batch_size, "num_samples": num_samples, "n_steps": n_steps}
         self._batch, self._width, self._rounds = (at_least(1).check(*x) for x in sizes.items())
-        self._top, self._std = (
-            at_least(1).check("topk", topk),
-            above(0).check("var_scale", var_scale),
-        )
+        self._top = at_least(1).check("topk", topk)
+        self._std = above(0).check("var_scale", var_scale)
         self.model, self.device, self._seed = model, device, seed
         self._config, self._bounded = config, bounded
         weights = model.parameters() if hasattr(model, "parameters") else ()
@@ -77,7 +76,6 @@ class Solver:
             expansion_threshold=max(2, min(50, width // 2)),
             num_top=self._top,
             initial_std=self._std,
-            tryout="never",  # so that it scores as many sequences as the host's own solver
         )
         depth: dict[str, Any] = {
             "initial_depth": horizon,
@@ -108,6 +106,7 @@ class Solver:
             rows = slice(first, first + self._batch)
             self._info = {key: self._on_device(x[rows]) for key, x in info_dict.items()}
             self._expanded: tuple[int, Info] = 0, {}
+            self.search.reset()  # these may be other environments than the last call's
             self.search._start_from(start[rows])
             root = self.model.encode(self._info) if self.stepwise else torch.zeros_like(start[rows])
             self._roots = len(root)

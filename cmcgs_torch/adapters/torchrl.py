@@ -10,6 +10,8 @@ from torch import Tensor
 from torchrl.envs import EnvBase, step_mdp
 from torchrl.modules.planners.common import MPCPlannerBase
 
+from cmcgs_torch.adapters._continuity import carries, reset_unless_foreseen
+from cmcgs_torch.core.states import flatten
 from cmcgs_torch.search.cmcgs import CMCGS
 from cmcgs_torch.search.config import CMCGSConfig
 
@@ -39,6 +41,7 @@ class CMCGSPlanner(MPCPlannerBase):
         box = spec.space or (-torch.inf, torch.inf)
         low, high = (torch.as_tensor(end).expand(spec.shape).flatten() for end in box)
         self._roots = 0  # of the last decision
+        self._foreseen: Tensor | None = None  # their next states, if nothing tracks the episodes
         self._labels = _Labels()
         heads = (x for x in ("features", "value", "policy") if callable(options.get(x)))
         options |= {name: partial(self._labels.call, options[name]) for name in heads}
@@ -46,14 +49,20 @@ class CMCGSPlanner(MPCPlannerBase):
 
     def planning(self, td: TensorDictBase) -> Tensor:
         env, roots = self.env, td.reshape(-1)
-        if self.search.config.warm_start and (fresh := _beginnings(roots)) is not None:
-            self.search.reset(fresh if len(fresh) == self._roots else None)
-        self._roots = len(roots)
+        fresh = _beginnings(roots)
         others = (self.action_key, *env.reward_keys, *env.done_keys, "next", "collector", "is_init")
         dropped = [key for key in others if key not in env.observation_spec.keys(True, True)]
         state = self._labels.begin(roots.exclude(*dropped)).filter_empty_()
-        action = self.search(state).to(self._action_dtype)
-        return action.reshape(*td.batch_size, *self._action_shape)
+        guesses = fresh is None and carries(self.search.config)
+        if guesses:
+            reset_unless_foreseen(self.search, self._foreseen, flatten(state))
+        elif fresh is not None:
+            self.search.reset(fresh if len(fresh) == self._roots else None)
+        action, self._roots = self.search(state), len(roots)
+        if guesses:
+            with torch.no_grad():
+                self._foreseen = flatten(self._step(state.clone(), action)[0])
+        return action.to(self._action_dtype).reshape(*td.batch_size, *self._action_shape)
 
     def _step(self, state: TensorDictBase, action: Tensor) -> tuple[Any, Tensor, Tensor]:
         env, rows = self.env, len(action)

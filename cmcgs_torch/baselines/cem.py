@@ -44,6 +44,7 @@ class CEM(ShootingPlanner[CEMConfig]):
                 if not clock.ramping or width == config.population:
                     actions, returns, elite = _elites(scored, config.elite_ratio)
                     mean, std = fit(actions, elite, mean, std)
+                    shooting.weigh(Scored(actions, returns, scored.paid), elite)
         if elite is None or config.final_action == "best":
             return shooting.plan()
         return shooting.plan(mean, mean_return(returns, elite))

@@ -53,6 +53,7 @@ class ICEM(ShootingPlanner[ICEMConfig]):
                     returns = torch.cat([scored.returns, elites.returns[:, :kept]], dim=1)
                     scored = Scored(actions, returns, scored.paid)
                 elites = best_of(scored, min(config.num_elites, max(2, width // 2)))
+                shooting.weigh(elites, elites.returns.isfinite())
                 new = fit(elites.actions, elites.returns.isfinite(), mean, std)
                 mean, std = (
                     x.lerp(old, config.momentum) for x, old in zip(new, (mean, std), strict=True)

@@ -62,6 +62,7 @@ class MPPI(ShootingPlanner[MPPIConfig]):
                     std = torch.where(moved.isfinite(), fitted, std)
         if weights is not None:
             mean = shooting.try_out(mean, (weights, actions))
+            shooting.weigh(scored, weights[:, :, 0], mean if config.draw_action else None)
         if config.warm_start:
             problem.episode.keep(self._carried(problem, mean))
         if weights is None:

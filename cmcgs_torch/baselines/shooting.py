@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -31,6 +32,7 @@ from cmcgs_torch.core.rollout.stats import RolloutStats
 from cmcgs_torch.core.rollout.trajectories import Trajectories
 from cmcgs_torch.core.runtime import trial
 from cmcgs_torch.core.states import Head, State, map_state
+from cmcgs_torch.core.targets import RootSamples
 
 # After early ends: the least share of an iteration's steps, and the most multiples of its width.
 _WORTH_A_WAVE, _WIDEST_WAVE = 0.05, 4
@@ -186,6 +188,7 @@ class Shooting:
         self._entrant = problem.entrant(config.horizon)
         self._tryout_rows = 0  # that `widths` has left of the budget
         self._verdict: tryout.Verdict | None = None
+        self._samples: RootSamples | None = None
 
     def noise(self, width: int, exponent: float = 0) -> Tensor:
         """Draw standard normal sequences. The first is zeros for a root that must try its mean.
@@ -303,10 +306,22 @@ class Shooting:
         """
         self.decision.record(returns, returns.shape[1] if count is None else count)
         (top, row), self._searched = returns.max(1), returns
+        self._samples = RootSamples(actions[0], returns)
         sequence = actions.take_along_dim(row[None, :, None, None], dim=2)
         self.best = torch.where((top > self.best_return)[:, None, None], sequence, self.best)
         self.best_return, self.steps = self.best_return.maximum(top), self.steps + steps
         self.decision.clock.lap()
+
+    def weigh(self, scored: Scored, weights: Tensor, mean: Tensor | None = None) -> None:
+        """Say which sequences make `Plan.root`, in place of the last iteration's best tenth.
+
+        Args:
+            scored: The sequences.
+            weights: [B, N], in any unit.
+            mean: [T, B, 1, A], if the search prefers another sequence than it plays.
+        """
+        first = None if mean is None else mean[0, :, 0]
+        self._samples = RootSamples(scored.actions[0], scored.returns, weights, first)
 
     def try_out(self, mean: Tensor, samples: tuple[Tensor, Tensor] | None = None) -> Tensor:
         """Play the decision's tryout, if it has one. `plan` calls this unless it has been called.
@@ -320,8 +335,8 @@ class Shooting:
         """
         decision, rows, self._tryout_rows = self.decision, self._tryout_rows, 0
         constrained = decision.problem.constrained
-        with decision.clock.closing() as in_time:
-            if rows and in_time:
+        with decision.clock.closing() if rows else nullcontext(False) as in_time:
+            if in_time:
                 inside, ends = mean, decision.problem.space.ends
                 if samples:
                     inside = tryout.inside(*samples, ends, mean[:, :, 0])[:, :, None]
@@ -348,13 +363,14 @@ class Shooting:
         """
         self.try_out(self.best if mean is None else mean)
         if self._verdict:
-            return self._verdict.choice.plan(self.steps)
+            samples = self._samples and self._samples._replace(is_tried=True)
+            return self._verdict.choice.plan(self.steps, samples)
         best, own = Choice(self.best[:, :, 0].transpose(0, 1), self.best_return), None
         if mean is not None:
             top = self.best_return
             expected = top if expected is None else expected.where(expected.isfinite(), top)
             own = Choice(mean[:, :, 0].transpose(0, 1), expected)
-        return self._selector.choose(own, best).plan(self.steps)
+        return self._selector.choose(own, best).plan(self.steps, self._samples)
 
 
 def _require_memory(decision: Decision, horizon: int, width: int, per_root: int) -> None:

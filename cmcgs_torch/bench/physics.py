@@ -34,16 +34,16 @@ def compare(setup: Setup) -> Iterator[Row]:
     }
     for task in _TASKS:
         for label, config in configs.items():
-            env, simulator = _open(task, threads=1)
+            env, simulator = opened(task, threads=1)
             name, steps = f"{task}: {label}", _steps(env, simulator, config)
             contenders = {
-                "mujoco.rollout": _replay(env, [[*map(np.concatenate, zip(*steps, strict=True))]]),
+                "mujoco.rollout": replay(env, [[*map(np.concatenate, zip(*steps, strict=True))]]),
                 name: _decision(env, simulator, config),
             }
             bare = f"{task}: mujoco.rollout call by call"
             if label == "cmcgs":
-                contenders[name + _TWO] = _decision(*_open(task, threads=2), config)
-                contenders |= {bare: _replay(env, steps), bare + _TWO: _replay(env, steps, 2)}
+                contenders[name + _TWO] = _decision(*opened(task, threads=2), config)
+                contenders |= {bare: replay(env, steps), bare + _TWO: replay(env, steps, 2)}
             times = interleave(contenders, setup.rounds)
             found = [ratio(times, name, "mujoco.rollout")]
             threaded = (x for x in (name, bare) if x + _TWO in times)
@@ -66,7 +66,7 @@ def reserved(setup: Setup) -> list[Row]:
     return rows
 
 
-def _open(task: str, threads: int) -> tuple[Any, Any]:
+def opened(task: str, threads: int) -> tuple[Any, Any]:
     """An environment at its first state, and its simulator."""
     with any_backend():
         env: Any = gymnasium.make("Walker2d-v5" if task == _FILE else task).unwrapped
@@ -108,7 +108,7 @@ def _steps(env: Any, simulator: Any, config: CMCGSConfig) -> list[Any]:
     return calls
 
 
-def _replay(env: Any, calls: list[Any], threads: int = 1) -> Contender:
+def replay(env: Any, calls: list[Any], threads: int = 1) -> Contender:
     """Each step from its state and its solver's warm start."""
     import mujoco.rollout
 

@@ -10,15 +10,18 @@ from cmcgs_torch import machine
 from cmcgs_torch.bench import (
     agreement,
     clustering,
+    context,
     deadline,
     decision,
     episode,
     pendulum,
     physics,
+    robots,
     scaling,
 )
 from cmcgs_torch.bench.setup import Setup
 from cmcgs_torch.bench.timing import Row
+from cmcgs_torch.outputs import without_folders
 from planet.atomic import make_folder, write_json
 from planet.files import fingerprint, read
 
@@ -36,6 +39,9 @@ _PARTS: dict[str, tuple[str, Callable[[Setup], Iterable[Row]]]] = {
     "threads": ("A second thread", decision.threads),
     "deadline": ("Under a limit of 20 ms", deadline.measure),
     "mujoco": ("A decision on MuJoCo", physics.compare),
+    "robots": ("simulator.planner()", robots.robots),
+    "unstable": ("A decision that looks deep", robots.unstable),
+    "context": ("A goal of 196 × 384 numbers", context.compare),
     "reserved": ("A simulator's address space", physics.reserved),
     "twins": ("Kernels against their twins", agreement.measure),
     "start": ("A new process", scaling.start),
@@ -74,7 +80,7 @@ def run(setup: Setup, path: Path | None) -> Iterator[str | list[list[str]]]:
         make_folder(path.parent)
     results = {
         "format_version": FORMAT_VERSION,
-        "benchmark": asdict(setup),
+        "benchmark": without_folders(asdict(setup)),
         "checkpoint_sha256": fingerprint(setup.checkpoint),
         "hardware": machine.hardware(setup.device),
         "kernels": machine.kernels(setup.device),
@@ -108,7 +114,9 @@ def run(setup: Setup, path: Path | None) -> Iterator[str | list[list[str]]]:
 
 def _is_ours(path: Path) -> bool:
     try:
-        return "benchmark" in json.loads(path.read_bytes())
+        return {"benchmark", "format_version", "checkpoint_sha256"} <= set(
+            json.loads(path.read_bytes())
+        )
     except (ValueError, TypeError):
         return not path.stat().st_size
 

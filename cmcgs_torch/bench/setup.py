@@ -7,7 +7,17 @@ from cmcgs_torch.search.config import CMCGSConfig
 
 PARTS = (
     *("decision", "auto", "roots", "pendulum", "episode", "phases", "ward", "counts", "threads"),
-    *("deadline", "mujoco", "reserved", "twins", "start", "scaling"),
+    *(
+        "deadline",
+        "mujoco",
+        "robots",
+        "unstable",
+        "context",
+        "reserved",
+        "twins",
+        "start",
+        "scaling",
+    ),
 )
 
 
@@ -18,6 +28,7 @@ class Setup:
     budget: int = CMCGSConfig.budget
     rounds: int = 5
     threads: int = 1
+    xml: tuple[str, ...] = ()
     parts: tuple[str, ...] = PARTS
 
     def __post_init__(self) -> None:

@@ -64,6 +64,8 @@ def run(todo: list[Part], folder: Path) -> Iterator[Outcome]:
         began, log = time.monotonic(), folder / f"{part.name}.log"
         status = _execute(part, log, max(1, end - began - _KEPT * (len(todo) - number)))
         output = log.read_text("utf-8", errors="replace").strip()
+        for private, public in ((sys.prefix, "PYTHON"), (Path.cwd(), "."), (Path.home(), "~")):
+            output = output.replace(f"{private}{os.sep}", f"{public}{os.sep}")
         status = "fell back" if status == "ok" and _FALLBACK.search(output) else status
         outcome = Outcome(part.name, status, time.monotonic() - began, output)
         with (folder / "report.md").open("a", encoding="utf-8") as report:

@@ -28,9 +28,13 @@ def compare(arguments: Namespace) -> int:
 
     from cmcgs_torch.experiments.report import formats, page
     from cmcgs_torch.experiments.run import run
+    from cmcgs_torch.outputs import in_the_way
 
-    results = run(settings, arguments.out)
+    results = run(settings, arguments.out, then_writes=page.CLOSING)
     print(formats.closing_table(results.rows))
+    if kept := in_the_way(results.folder / name for name in page.CLOSING):
+        print(f"{results.folder} was complete, and {kept.name} is left as it is.")
+        return 0
     page.write_closing(results.rows, results.folder)
     videos = ", videos/" if (results.folder / "videos").exists() else ""
     print(f"Saved in {results.folder}: episodes.jsonl, summary.txt, returns.png{videos}")

@@ -133,6 +133,9 @@ def build() -> argparse.ArgumentParser:
     sub.checked("--rounds", at_least(1), Setup.rounds, "timed turns of each contender")
     about = f"{', '.join(PARTS)} (default: all; the last two take minutes)"
     sub.add_argument("--only", nargs="+", default=PARTS, metavar="PART", help=about)
+    sub.add_argument(
+        "--xml", nargs="+", default=(), metavar="FILE", help="models for the part robots"
+    )
     sub.add_argument("--json", type=path, metavar="FILE", help="store the results")
     _add_machine_flags(sub)
 

@@ -1,5 +1,6 @@
 """Let a command finish when nobody reads its output any more, as after `| head`."""
 
+import errno
 import os
 import sys
 from collections.abc import Callable, Iterator
@@ -24,7 +25,9 @@ class _Forgiving:
     def _try(self, call: Callable[..., object], *arguments: str) -> None:
         try:
             call(*arguments)
-        except BrokenPipeError:
+        except OSError as error:
+            if error.errno not in (errno.EPIPE, errno.EINVAL):  # the second is Windows' word for it
+                raise
             with open(os.devnull, "wb") as nowhere:
                 os.dup2(nowhere.fileno(), self._stream.fileno())
 

@@ -28,7 +28,7 @@ def ward_cluster(points: Tensor, num_clusters: int | Tensor, mask: Tensor | None
     """Cluster each of P sets of points, as SciPy's `linkage(method="ward")` does.
 
     Args:
-        points: [P, n, F].
+        points: [P, n, F]. The time grows with the square of n.
         num_clusters: An int, or a tensor [P].
         mask: [P, n], false for rows to leave out. Those may hold anything.
 

@@ -156,6 +156,11 @@ class Config:
         """The smallest budget that pays for a decision."""
         return 1
 
+    @property
+    def plan_length(self) -> int | None:
+        """The most actions in a plan, if the settings say."""
+        return getattr(self, "horizon", None)
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class BatchConfig(Config):
@@ -172,6 +177,9 @@ class BatchConfig(Config):
     )
     paired_noise: bool = setting(False, SWITCH, "draw the noise in opposite pairs")
     tryout: str = setting("needed", TRYOUTS, TRYOUT)
+    refine_steps: int = setting(
+        0, at_least(0), "gradient steps on the final sequence, through a differentiable model"
+    )
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -201,6 +209,11 @@ def tryout_rows(when: str, needed: bool, plans: int, budget: int, steps: int) ->
     """Count the rows of a tryout. There are none if they would take a quarter of the budget."""
     rows, wanted = PLAYS * plans, when == "always" or (when == "needed" and needed)
     return rows if wanted and 4 * rows * steps <= budget else 0
+
+
+def refining_rows(steps: int) -> int:
+    """Count the rollouts that so many gradient steps take. The last only scores their result."""
+    return steps + bool(steps)
 
 
 class FastSizes(NamedTuple):

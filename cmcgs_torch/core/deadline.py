@@ -4,7 +4,7 @@ import time
 import warnings
 from collections import deque
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import torch
@@ -116,6 +116,28 @@ class Clock:
             self._closing = 1.5 * needed
         if in_time:
             self._closing = max(self._closing, self._now() - began)
+
+    @contextmanager
+    def leaving(self, share: float) -> Iterator[None]:
+        """Have a block end so early that a `share` of the limit is left for `spare_time`."""
+        if self.limit is None:
+            yield
+            return
+        end, self._end = self._end, self._end - share * self.limit
+        try:
+            yield
+        finally:
+            self._end = end
+
+    @contextmanager
+    def spare_time(self) -> Iterator[None]:
+        """Run a loop that counts its own steps, and leave it quietly when time is up."""
+        lost = self.lost_steps
+        if self.limit is not None:
+            self._call, self._last = 0.0, self._now()
+        with suppress(_TimeUp):
+            yield
+        self.lost_steps = lost
 
     @contextmanager
     def stopped(self) -> Iterator[None]:

@@ -128,6 +128,7 @@ class Decision(NamedTuple):
             model_rows=torch.full_like(plan.model_steps, problem.usage.rows // problem.num_roots),
             feasible=feasible,
             trace=problem.trace,
+            samples=None if guess else plan.samples,
         )
 
     def _guess(self, action: Tensor) -> tuple[Tensor, Tensor]:

@@ -11,7 +11,7 @@ from cmcgs_torch.core.states import describe, map_state
 
 
 class Sequences(NamedTuple):
-    """A warm start: action sequences from the next step on."""
+    """A warm start: action sequences, whose first step is the one that was last played."""
 
     actions: Tensor  # [B, T, N, A], scaled
     valid: Tensor  # [B]: the roots that have any
@@ -20,6 +20,19 @@ class Sequences(NamedTuple):
     def of(cls, scaled: Tensor) -> "Sequences":
         """Take sequences [B, T, N, A] for every root."""
         return cls(scaled, scaled.new_ones(len(scaled), dtype=torch.bool))
+
+    @classmethod
+    def starting_with(cls, scaled: Tensor) -> "Sequences":
+        """Take sequences [B, T, N, A] that begin with the next action."""
+        return cls.of(torch.cat([scaled[:, :1], scaled], dim=1))
+
+    def after(self, elapsed: float) -> "Sequences":
+        """Move on by so many steps in place of one. Between two steps, they are interpolated."""
+        steps = self.actions.shape[1]
+        whole, part = divmod(min(elapsed, steps), 1)
+        step = torch.arange(steps + 1, device=self.actions.device) + int(whole)
+        early, late = (self.actions[:, x.clamp(0, steps - 1)] for x in (step - 1, step))
+        return Sequences(early.lerp(late, part), self.valid)
 
 
 @dataclass
@@ -34,16 +47,22 @@ class EpisodeState:
         last_action: [B, A + 1], the action that was played, if its rate of change has a cost.
         first_root: [B, F + 1], the episode's first state, if the distance from it breaks ties.
         adaptation: What the search has learned about each root, as any nesting of tensors.
+        watch: When each root looks deep for falls, if anything can end.
+        refuge: The plan that it has found to last, once any root has looked.
+        planned: [B, A], the last plan's action, which its caller may have overridden.
     """
 
     sequences: Sequences | None = None
     last_action: Tensor | None = None
     first_root: Tensor | None = None
     adaptation: Any = None
+    watch: Any = None
+    refuge: Any = None
+    planned: Tensor | None = None
 
     def keep(self, actions: Tensor) -> None:
-        """Carry sequences [T, B, N, A] on, without the step that is about to be played."""
-        self.sequences = Sequences.of(actions[min(1, len(actions) - 1) :].transpose(0, 1))
+        """Carry sequences [T, B, N, A] on. Their first step is about to be played."""
+        self.sequences = Sequences.of(actions.transpose(0, 1))
 
     def recall(self, steps: int, roots: int, nominal: Tensor) -> tuple[Any, Any]:
         """Return the warm start [T, B, N, A], and which roots have one [B, 1, 1].
@@ -53,7 +72,8 @@ class EpisodeState:
         """
         if self.sequences is None or len(self.sequences.valid) != roots:
             return None, None
-        actions = self.sequences.actions[:, :steps].transpose(0, 1).to(nominal)
+        played = min(1, self.sequences.actions.shape[1] - 1)
+        actions = self.sequences.actions[:, played : played + steps].transpose(0, 1).to(nominal)
         valid = self.sequences.valid.to(nominal.device)[:, None, None]
         if missing := steps - len(actions):
             actions = torch.cat([actions, actions[-1:].expand(missing, -1, -1, -1)])
@@ -69,6 +89,14 @@ class EpisodeState:
         """Return the last action [B, A], which is NaN for a root that has played none."""
         noted = or_zeros(self.last_action, space.centre, roots, len(space.centre) + 1)
         return noted[:, :-1].where(noted[:, -1:] > 0, torch.nan)
+
+    def amend(self, scaled: Tensor, changed: Tensor) -> None:
+        """Put a better plan [B, H, A] in the place of the warm start of the `changed` roots."""
+        if self.sequences and len(self.sequences.valid) == len(changed):
+            actions = self.sequences.actions.clone()
+            own = actions[:, : scaled.shape[1], 0, : scaled.shape[2]]
+            own[:] = scaled[:, : own.shape[1]].where(changed[:, None, None], own)
+            self.sequences = Sequences(actions, self.sequences.valid)
 
     def note_first_root(self, roots: Tensor) -> Tensor:
         """Return each root's first state [B, F] since its reset, which may be the present one."""
@@ -93,19 +121,25 @@ def or_zeros(carried: Tensor | None, like: Tensor, *shape: int) -> Tensor:
 
 def validate_start(start: Any, roots: int, space: ActionSpace) -> Sequences:
     """Check a caller's sequences [B, H, A], and scale and clip them into a warm start."""
+    scaled = space.scale(validate_actions("start", start, roots, space))
+    return Sequences.starting_with(space.within(scaled, 0)[:, :, None])
+
+
+def validate_actions(name: str, sequences: Any, roots: int, space: ActionSpace) -> Tensor:
+    """Check a caller's sequences, and return them as a tensor [B, H, A]."""
     size = len(space.centre)
     try:
-        actions = torch.as_tensor(start).to(space.centre)
+        actions = torch.as_tensor(sequences).to(space.centre)
     except (TypeError, ValueError, RuntimeError):
-        raise ValueError(f"start is {describe(start)}; expected a tensor [B, H, A]") from None
+        raise ValueError(f"{name} is {describe(sequences)}; expected a tensor [B, H, A]") from None
     if actions.ndim != 3 or actions.shape[::2] != (roots, size) or not actions.shape[1]:
         raise ValueError(
-            f"start has shape {describe(actions)}; expected [{roots}, H, {size}]: one sequence of "
+            f"{name} has shape {describe(actions)}; expected [{roots}, H, {size}]: one sequence of "
             "at least one action for each root"
         )
     if not actions.isfinite().all():
-        raise ValueError("start holds NaN or infinity; give finite actions")
-    return Sequences.of(space.within(space.scale(actions), 0)[:, :, None])
+        raise ValueError(f"{name} holds NaN or infinity; give finite actions")
+    return actions
 
 
 def _marked(rows: Tensor) -> Tensor:

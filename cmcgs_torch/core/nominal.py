@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from cmcgs_torch.core.actions import ActionSpace
-from cmcgs_torch.core.states import State, describe, leaves
+from cmcgs_torch.core.states import State, attribute_of, describe, leaves
 
 Nominal = Callable[[State], Any] | Any  # `nominal(state) -> [N, A]`, or one action [A]
 
 
 def nominal_of(model: Any) -> Nominal:
     """Find the `nominal` of a model, or of the object whose method it is. None if it has none."""
-    return getattr(getattr(model, "__self__", model), "nominal", None)
+    return attribute_of(model, "nominal")
 
 
 def constant_action(nominal: Any, space: ActionSpace, layout: Any) -> Tensor:
@@ -32,10 +32,8 @@ def actions_at(
     nominal: Callable[[State], Any], roots: State, space: ActionSpace, layout: Any
 ) -> Tensor:
     """Call a nominal function, and return its actions scaled as [B, A]."""
-    actions, shape = (
-        _flat(nominal(roots), space, layout),
-        [len(leaves(roots)[0]), len(space.centre)],
-    )
+    actions = _flat(nominal(roots), space, layout)
+    shape = [len(leaves(roots)[0]), len(space.centre)]
     if list(actions.shape) != shape:
         raise ValueError(f"nominal returned {describe(actions)}; expected a tensor {shape}")
     return space.within(space.scale(actions).nan_to_num(0, 0, 0), 0)

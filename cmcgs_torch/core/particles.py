@@ -1,13 +1,19 @@
 """Plan on an ensemble or a stochastic model, by running every trajectory several times."""
 
+import itertools
 import math
 from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from cmcgs_torch.core import memory
 from cmcgs_torch.core.config import Rule, at_least
+from cmcgs_torch.core.constraints import Constraint, violation_of
+from cmcgs_torch.core.context import takes_context, with_context
+from cmcgs_torch.core.nominal import nominal_of
 from cmcgs_torch.core.problem import check_model, checked_result, require_boolean_done
 from cmcgs_torch.core.states import Head, Model, State, flatten, map_state, validate_state
 
@@ -36,6 +42,8 @@ class Particles:
     def __init__(self, model: Model, count: int, *, risk: float = 0.0) -> None:
         self.model = check_model(model)
         self.count, self.risk = at_least(1).check("count", count), _RISK.check("risk", risk)
+        self.takes_context, nominal = takes_context(model), nominal_of(model)
+        self.nominal = partial(self._first, nominal) if callable(nominal) else nominal
 
     def spread(self, state: State) -> Swarm:
         """Copy states of the inner model into the roots that a planner takes.
@@ -46,7 +54,9 @@ class Particles:
         Returns:
             `count` copies of each.
         """
-        first = validate_state(state)[0]
+        first, *others = validate_state(state)
+        needed = self.count * sum(x.nbytes for x in (first, *others))
+        memory.require(needed, first.device, "lower the count, or spread fewer roots at once")
         copies = map_state(lambda x: x[:, None].repeat_interleave(self.count, dim=1), state)
         return Swarm(copies, first.new_zeros((len(first), self.count), dtype=torch.bool))
 
@@ -61,29 +71,42 @@ class Particles:
         """
         return self._mean(flatten, state)
 
-    def head(self, function: Head) -> Head:
-        """Average a function over the copies. Those that have ended count as 0.
+    def head(self, function: Head | Constraint) -> "_OverCopies":
+        """Make a function of the inner model's states into one of this model's.
+
+        A value, a policy or features are averaged over the copies, and a constraint must hold for
+        each. To a head, a copy that has ended counts as 0.
 
         Args:
-            function: A `value`, `policy` or `features` of the inner model's states.
+            function: A `value`, `policy`, `features` or `constraint`.
 
         Returns:
-            The same kind of function, of this model's states.
+            The same kind of function.
         """
-        return partial(self._mean, function, living=True)
+        return _OverCopies(self, function)
 
-    def __call__(self, state: Swarm, action: Tensor) -> tuple[Any, ...]:
+    def __call__(self, state: Swarm, action: Any, context: State | None = None) -> tuple[Any, ...]:
         """Step every copy.
 
         Args:
             state: N rows of copies.
             action: [N, A], which all copies of a row play.
+            context: Any, for the inner model. It gets that of the B roots `count` times over.
 
         Returns:
             The next copies, the reward [N], and `done` [N] if the inner model has it.
         """
         blocks, ended = self._blocks(state), state.ended
-        result = self.model(blocks, action.repeat(self.count, 1))
+        if hasattr(self.model, "capture"):  # a simulator finds each row's root by its place
+            pairs = (
+                (map_state(itemgetter((slice(None), x)), state.copies), action)
+                for x in range(self.count)
+            )
+            result = map_state(lambda *x: torch.cat(x), *itertools.starmap(self.model, pairs))
+        else:
+            result = with_context(self.model, self._repeated(context))(
+                blocks, self._repeated(action)
+            )
         after, *values = checked_result(result, blocks, ended.numel())
         copies, reward, *done = map_state(self._rows, (after, *values))
         reward = torch.where(ended, 0, reward if reward.is_floating_point() else reward.float())
@@ -100,6 +123,18 @@ class Particles:
         x = x if x.is_floating_point() else x.float()
         return (_where(state.ended, torch.zeros_like(x), x) if living else x).mean(1)
 
+    def _worst(self, constraint: Constraint, state: Swarm, action: Any) -> Tensor:
+        actions = self._repeated(action)
+        values = constraint(self._blocks(state), actions)
+        excess = violation_of(lambda *_: values, None, state.ended.flatten())
+        return self._rows(excess).amax(1)
+
+    def _first(self, function: Head, state: Swarm) -> Any:
+        return function(map_state(lambda x: x[:, 0], state.copies))
+
+    def _repeated(self, rows: Any) -> Any:
+        return map_state(lambda x: torch.cat([x] * self.count), rows)
+
     def _blocks(self, state: Swarm) -> State:
         if not isinstance(state, Swarm):
             raise ValueError("Particles got a state of the inner model; pass model.spread(state)")
@@ -107,6 +142,20 @@ class Particles:
 
     def _rows(self, blocks: Tensor) -> Tensor:
         return blocks.unflatten(0, (self.count, -1)).transpose(0, 1)
+
+
+class _OverCopies:
+    """A head or a constraint of `Particles`. Only a constraint gets an action."""
+
+    def __init__(self, particles: Particles, function: Any) -> None:
+        self._particles, self._function = particles, function
+        self.takes_context = takes_context(function)
+
+    def __call__(self, state: Swarm, action: Any = None, context: State | None = None) -> Tensor:
+        function = with_context(self._function, self._particles._repeated(context))
+        if action is None:
+            return self._particles._mean(function, state, living=True)
+        return self._particles._worst(function, state, action)
 
 
 def _where(ended: Tensor, old: Tensor, new: Tensor) -> Tensor:

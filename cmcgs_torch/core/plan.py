@@ -1,10 +1,13 @@
 """What a planner returns."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+
+from cmcgs_torch.core.targets import Root, RootSamples
 
 
 class Iteration(NamedTuple):
@@ -31,11 +34,13 @@ class Plan:
         action: What to play now: [B, A], or B samples of the space that the planner was made for.
         model_steps: [B], the steps that were charged to the budget.
         graph: A `GraphView` of CMCGS's nodes and samples.
-        sequence: [B, H, A], the actions to play open-loop, from `action` on.
+        sequence: [B, H, A], the actions to play open-loop, from `action` on. CMCGS's follow one
+            branch of its graph, since the mean of all could lie between two.
         expected_return: [B], the mean return of the trajectories behind it; NaN if time ran out.
         model_rows: [B], the rows that the model computed, also for trajectories that had ended.
         feasible: [B], whether the model allows the action.
         trace: A record of each iteration, if the caller asked for it.
+        samples: The search's last first actions, from which `root` is made.
     """
 
     action: Any
@@ -46,3 +51,20 @@ class Plan:
     model_rows: Tensor = field(default=None, kw_only=True)  # type: ignore[assignment]
     feasible: Tensor = field(default=None, kw_only=True)  # type: ignore[assignment]
     trace: list[Iteration] | None = field(default=None, kw_only=True)
+    samples: RootSamples | None = field(default=None, kw_only=True, repr=False)
+
+    @cached_property
+    def root(self) -> Root:
+        """Training targets: the distribution of the first action, and a value without noise.
+
+        They are computed when they are first read. If the decision had no tryout, the model then
+        plays the sequence once, so read them before you change its weights.
+        """
+        if "_targets" not in vars(self):
+            raise AttributeError("only a plan that a planner has returned has a root")
+        return vars(self).pop("_targets").root()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Give a copy the targets themselves, so that it holds no model."""
+        root = {"root": self.root} if "_targets" in vars(self) else {}
+        return vars(self) | root

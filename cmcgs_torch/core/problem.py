@@ -71,6 +71,11 @@ class Problem:
         """Whether there is a constraint, so that returns are those of `constraints.ranked`."""
         return self.terms.constraint is not None
 
+    @property
+    def can_end(self) -> bool:
+        """Whether the model has returned a `done`, or there is a constraint to break."""
+        return bool(self.usage.terminates) or self.constrained
+
     def recall(self, steps: int) -> Tensor | None:
         """Return where to start [T, B, N, A]: the warm start, or else any nominal action."""
         nominal = self.space.centre.new_zeros(1, 1) if self.nominal is None else self.nominal
@@ -194,6 +199,9 @@ def _per_row(name: str, value: Any, rows: int) -> Tensor:
             return value
         if value.shape == (rows, 1):
             return value[:, 0]
+    else:
+        kind = type(value).__name__
+        raise ValueError(f"got a {name} that is a {kind}; expected a torch tensor [{rows}]")
     raise ValueError(
         f"got a {name} of shape {describe(value)}; expected a tensor of shape [{rows}] or "
         f"[{rows}, 1], one value a row. Squeeze or sum any other axis"

@@ -5,7 +5,7 @@ from dataclasses import fields, replace
 from functools import lru_cache
 from typing import Any, TypeVar
 
-from cmcgs_torch.core.config import Config
+from cmcgs_torch.core.config import Config, refining_rows
 
 ConfigT = TypeVar("ConfigT", bound=Config)
 
@@ -18,6 +18,18 @@ def with_budget(config: ConfigT, budget: int) -> ConfigT:
     if type(config).presets and isinstance(budget, int) and budget < config.budget:
         return _resized(config, budget)
     return replace(config, budget=budget)
+
+
+@lru_cache(maxsize=64)
+def before_refining(config: Any) -> Any:
+    """Take the steps that `refine_steps` needs off the budget."""
+    needed = refining_rows(config.refine_steps) * config.plan_length
+    if config.budget - needed < config.min_budget:
+        raise ValueError(
+            f"refine_steps={config.refine_steps} takes {needed:,} steps, which leaves too few of "
+            f"the budget of {config.budget:,} for a search; raise the budget, or refine less"
+        )
+    return replace(config, budget=config.budget - needed)
 
 
 @lru_cache(maxsize=64)

@@ -15,21 +15,33 @@ Head = Callable[[State], Any]
 Features = Callable[[State], Tensor]
 
 
+def attribute_of(model: Model, name: str) -> Any:
+    """Look a name up on a model, or on the object whose method it is. None if it has none."""
+    return getattr(getattr(model, "__self__", model), name, None)
+
+
 def map_state(function: Callable[..., Any], state: State, *others: State) -> State:
     """Apply `function` to each tensor, or to corresponding tensors of several states."""
     if isinstance(state, Tensor):
         return function(state, *others)
-    if (parts := parts_of(state)) is None:
+    if state is None or isinstance(state, (str, float)) or (parts := parts_of(state)) is None:
         return state
     theirs: list[Any] = [parts_of(other) for other in others]
     mapped = {key: map_state(function, x, *(o[key] for o in theirs)) for key, x in parts.items()}
     return rebuilt(state, mapped)
 
 
+def where_rows(mask: Tensor, this: State, other: State) -> State:
+    """Take the rows of `this` where a mask [N] is true, and else those of `other`."""
+    return map_state(lambda x, y: x.where(mask.view(-1, *[1] * (x.ndim - 1)), y), this, other)
+
+
 def leaves(state: State) -> list[Any]:
     """List a state's tensors, and whatever else in it is neither a container nor a constant."""
     if isinstance(state, Tensor):
         return [state]
+    if state is None or isinstance(state, str):  # the usual constants, without the slower checks
+        return []
     if not isinstance(state, (tuple, list)):
         if (parts := parts_of(state)) is None:
             return [] if is_constant(state) else [state]

@@ -8,6 +8,7 @@ from cmcgs_torch.envs.dmc import DMCEnv
 from cmcgs_torch.envs.dmc_simulator import DMCSimulator
 from cmcgs_torch.envs.gym_simulator import GymSimulator
 from cmcgs_torch.envs.mujoco_simulator import MuJoCoSimulator
+from cmcgs_torch.envs.mujoco_state import MuJoCoState
 from cmcgs_torch.envs.navigation import NavigationEnv
 from cmcgs_torch.envs.reacher import ReacherEnv
 from cmcgs_torch.envs.toy import ToyEnv
@@ -17,6 +18,7 @@ __all__ = [
     "DMCSimulator",
     "GymSimulator",
     "MuJoCoSimulator",
+    "MuJoCoState",
     "NavigationEnv",
     "ReacherEnv",
     "ToyEnv",

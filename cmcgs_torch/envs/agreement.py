@@ -27,8 +27,8 @@ class Agreement:
     of a `MuJoCoSimulator`, which are its user's own.
     """
 
-    def __init__(self, simulator: Any, env: Any, *, strict: bool) -> None:
-        self._simulator, self._env, self._strict = simulator, env, strict
+    def __init__(self, simulator: Any, env: Any) -> None:
+        self._simulator, self._env = simulator, env
         self._foreseen: list[np.ndarray] = []  # the next state's first tensor, reward and done
 
     def before(self, state: State, action: Tensor) -> None:
@@ -57,15 +57,15 @@ class Agreement:
             cause = "Compare their MuJoCo models, frame_skip, and how an action becomes ctrl"
         if names := unseen_wrappers(self._env):
             cause = f"The simulator does not call the step of the wrapper {' or '.join(names)}"
-        message = f"the simulator and {name_of(self._env)} disagree about the {what}. {cause}"
-        if self._strict:
-            raise ValueError(message)
-        warnings.warn(message, stacklevel=1)
+        raise ValueError(
+            f"the simulator and {name_of(self._env)} disagree about the {what}. {cause}. If that "
+            "is meant, give its Task approximate=True"
+        )
 
 
 def try_out(simulator: Any, env: Any, steps: int = 20) -> None:
     """Play random actions in both, each after another that only the simulator tries."""
-    agreement, space = Agreement(simulator, env, strict=True), env.action_space
+    agreement, space = Agreement(simulator, env), env.action_space
     env.reset(seed=0)
     space.seed(0)
     for _ in range(steps):

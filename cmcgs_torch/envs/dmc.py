@@ -94,6 +94,8 @@ class DMCEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     """A task seen through camera 0, or with `pixels=False` through its flattened state.
 
     Rewards add up over the action repeat. An episode is truncated after 1,000 control steps.
+    Unless `MUJOCO_GL` is set, the first of EGL, OSMesa and GLFW that renders is used. A process
+    that has rendered cannot be forked, so give vector environments `context="spawn"`.
 
     Args:
         task: A name such as `cheetah-run`.

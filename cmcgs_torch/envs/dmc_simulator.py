@@ -90,7 +90,7 @@ class DMCSimulator:
 
     def __call__(self, state: DMCState, action: Tensor) -> tuple[DMCState, Tensor]:
         physics, actions = state.physics.double().numpy(force=True), action.numpy(force=True)
-        if self._rules:
+        if self._rules and self._physics.rolls_out_exactly([self._model]):
             columns = self._step_many(physics, actions, self._rules)
         else:
             columns = tuple(map(np.array, zip(*map(self._step_one, physics, actions), strict=True)))

@@ -1,7 +1,9 @@
 """A private copy of a Gymnasium environment, with the wrappers that map its actions and rewards."""
 
 import copy
+from collections import deque
 from collections.abc import Iterator
+from numbers import Number
 from types import CellType, FunctionType
 from typing import Any
 
@@ -19,6 +21,7 @@ _ONLOOKERS = (  # Gymnasium's wrappers whose `step` changes no action, reward or
     *("RecordVideo", "RenderCollection", "HumanRendering", "FrameStackObservation"),
     "TimeAwareObservation",
 )
+_PLAIN = (Number, np.ndarray, np.generic, list, tuple, dict, deque, type(None))
 
 
 class EnvCopy:
@@ -49,6 +52,15 @@ class EnvCopy:
         for wrapper in reversed(self.wrappers):
             reward = wrapper.reward(reward) if isinstance(wrapper, RewardWrapper) else reward
         return reward, terminated
+
+    def memories(self) -> dict[str, str]:
+        """Write down the plain attributes of the wrappers, which a step must leave as they are."""
+        return {
+            f"{type(wrapper).__name__}.{name}": repr(x)
+            for wrapper in self.wrappers
+            for name, x in vars(wrapper).items()
+            if isinstance(x, _PLAIN)
+        }
 
     def __getstate__(self) -> dict[str, Any]:
         """An EzPickle would come back as its constructor makes it."""

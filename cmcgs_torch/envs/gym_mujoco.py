@@ -10,7 +10,8 @@ from torch import Tensor
 
 from cmcgs_torch.envs.gym_rules import find_rule
 from cmcgs_torch.envs.mujoco_physics import Physics, require_awake
-from cmcgs_torch.envs.mujoco_simulator import MuJoCoSimulator, MuJoCoState, checked_step
+from cmcgs_torch.envs.mujoco_simulator import MuJoCoSimulator
+from cmcgs_torch.envs.mujoco_state import MuJoCoState, checked_step, state_of
 
 
 class GymMuJoCoSimulator:
@@ -39,7 +40,7 @@ class GymMuJoCoSimulator:
         read = {x: np.stack([getattr(env.data, x) for env in envs]) for x in ("qpos", *rule.fields)}
         position = rule.position(SimpleNamespace(**read), self._options)
         rows = np.stack([self._physics.read(env.data) for env in envs])
-        return MuJoCoState.of(np.column_stack([rows, self._options.roots, position]), self._physics)
+        return state_of(np.column_stack([rows, self._options.roots, position]), self._physics)
 
     def __call__(self, state: MuJoCoState, action: Tensor) -> tuple[Any, ...]:
         physics, rule = self._physics, self._rule
@@ -58,7 +59,7 @@ class GymMuJoCoSimulator:
         reward[diverged] = np.nan
         results = (reward,) if done is None else (reward, done | diverged)
         return (
-            MuJoCoState.of(np.column_stack([after, roots, position]), physics, action.device),
+            state_of(np.column_stack([after, roots, position]), physics, action.device),
             *(torch.from_numpy(x).to(action.device) for x in results),
         )
 

@@ -1,6 +1,5 @@
 """Plan on any Gymnasium environment whose state can be read and written."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from copy import deepcopy
 from typing import Any
@@ -14,6 +13,7 @@ from cmcgs_torch.core.spaces import samples_of
 from cmcgs_torch.envs import chance
 from cmcgs_torch.envs.checks import check_plannable
 from cmcgs_torch.envs.gym_copy import EnvCopy, unseen_wrappers
+from cmcgs_torch.envs.mujoco_actuators import control_model, validate_bounds
 
 TOLERANCE = 1e-3  # a state may leave out what only a solver's last digits depend on
 
@@ -30,6 +30,8 @@ class GymSimulator:
         set_state: `set_state(env, array)` puts it back. Both get the unwrapped environment.
     """
 
+    _is_tried = False  # whether its maker compares it with the environment, wrappers and all
+
     def __init__(
         self,
         env: gymnasium.Env[Any, Any],
@@ -37,13 +39,13 @@ class GymSimulator:
         set_state: Callable[[Any, np.ndarray], object],
     ) -> None:
         check_plannable(env)
-        if names := unseen_wrappers(env):
-            warnings.warn(
+        if not self._is_tried and (names := unseen_wrappers(env)):
+            raise ValueError(
                 f"the simulator does not call the step of the wrapper {' or '.join(names)}. If it "
-                "changes no action or reward, pass the environment beneath it",
-                stacklevel=2,
+                "changes no action or reward, pass the environment beneath it"
             )
         self._get, self._set, self._random = get_state, set_state, np.random.default_rng(0)
+        self._space, self._mujoco_model = env.action_space, control_model(env)
         self._take([env])
         if env.unwrapped._np_random is None:  # it has not been reset yet
             self._copies[0].env.reset(seed=0)
@@ -71,6 +73,15 @@ class GymSimulator:
         """
         self._random.bit_generator.state = np.random.default_rng(seed).bit_generator.state
 
+    def validate_bounds(self, low: np.ndarray, high: np.ndarray) -> None:
+        """Refuse bounds that pin a MuJoCo actuator without limits to 0. A new planner calls this.
+
+        Args:
+            low, high: The planner's.
+        """
+        if self._mujoco_model:
+            validate_bounds(self._mujoco_model, low, high)
+
     @property
     def generators(self) -> list[Any]:
         """All that the copies may draw from."""
@@ -78,11 +89,14 @@ class GymSimulator:
 
     def __call__(self, state: Tensor, action: Any) -> tuple[Tensor, Tensor, Tensor]:
         """The rows are grouped by root, as planners group them."""
-        states, actions = state.numpy(force=True), samples_of(action)
+        states, actions = state.numpy(force=True), samples_of(action, self._space)
         if not self._calls:
             real, luck = self._real_states(), chance.saved(self.generators)
         copies = [self._copies[i * len(self._copies) // len(states)] for i in range(len(states))]
+        memories = self._copies[0].memories() if (self._calls + 1).bit_count() == 1 else None
         rows = np.array(list(map(self._step, copies, states, actions)))
+        if memories:
+            self._require_forgetful(memories)
         if not self._calls:
             self._first = states[0].copy(), actions[0], luck, rows[0].copy()
             self._require_untouched(real)
@@ -117,6 +131,15 @@ class GymSimulator:
                 f"{self._name} cannot be copied: a step of its copy moved the real environment. A "
                 "global, a class attribute or a closure refers to the original; make it a method "
                 "or an attribute of the instance"
+            )
+
+    def _require_forgetful(self, before: dict[str, str]) -> None:
+        for name in (
+            name for name, x in self._copies[0].memories().items() if before.get(name) != x
+        ):
+            raise ValueError(
+                f"the wrapper's {name} changes in a step, so one trajectory's past would reach "
+                "the next. Pass the environment beneath it, or move that memory into the state"
             )
 
     def _require_repeatable(

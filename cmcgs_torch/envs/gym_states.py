@@ -16,6 +16,10 @@ from cmcgs_torch.envs.gym_rules import find_rule
 from cmcgs_torch.envs.gym_simulator import GymSimulator
 
 
+class _Tried(GymSimulator):
+    _is_tried = True
+
+
 def simulator_of(
     env: gymnasium.Env[Any, Any], threads: int = 1
 ) -> tuple[Any, Callable[[Any], Tensor]]:
@@ -44,9 +48,7 @@ def simulator_of(
 
 def _row_by_row(env: Any, get: Callable[[Any], Any], put: Callable[..., None]) -> GymSimulator:
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*step of the wrapper")  # the trial tells for sure
-            simulator = GymSimulator(env, get, put)
+        simulator = _Tried(env, get, put)
         try_out(simulator, env)
     except (AttributeError, TypeError, ValueError) as error:
         raise ValueError(

@@ -4,14 +4,16 @@ A row is MuJoCo's integration state: all that the next step depends on, with the
 applied forces and the mocap poses.
 """
 
+import os
+import threading
 from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cmcgs_torch.core.config import at_least
+from cmcgs_torch.envs.mujoco_warnings import has_diverged, quiet
 
 # MjData's fields in a row, by the name of their bit in mjtState.
 _IN_A_ROW = {
@@ -24,6 +26,18 @@ _ON_REQUEST = {
     **dict.fromkeys(("cacc", "cfrc_ext", "cfrc_int"), "mj_rnePostConstraint"),
     **dict.fromkeys(("subtree_linvel", "subtree_angmom"), "mj_subtreeVel"),
 }
+_CALLBACKS = ("control", "passive", "sensor", "act_dyn", "act_gain", "act_bias")
+_CONVERGED = 20  # iterations of Newton's solver, after which it has forgotten where it began
+_LARGEST = 1e10  # MuJoCo's own limit on positions and velocities, mjMAXVAL
+
+
+class _Threads(NamedTuple):
+    """What a forked process must make anew."""
+
+    process: int
+    lock: Any  # around every use of the MjDatas
+    rollout: Any
+    workers: ThreadPoolExecutor
 
 
 class Stepped(NamedTuple):
@@ -43,6 +57,8 @@ class Physics:
         self._whole, self._user = int(states.mjSTATE_INTEGRATION), int(states.mjSTATE_USER)
         self.size = mujoco.mj_stateSize(model, self._whole)
         self._datas = [mujoco.MjData(model) for _ in range(threads)]
+        self._callbacks = [getattr(mujoco, f"get_mjcb_{name}") for name in _CALLBACKS]
+        self._own_threads = self._new_threads()
         # Before any step, the arrays whose size follows the contacts are empty.
         arrays = {name: getattr(self._datas[0], name) for name in dir(mujoco.MjData)}
         self.shapes = {
@@ -74,6 +90,27 @@ class Physics:
         mujoco.mj_getState(self.model, data, row, self._whole)
         return row
 
+    def sense(self, row: np.ndarray, model: Any) -> np.ndarray:
+        """Compute the sensors of a row [S] as it stands."""
+        import mujoco
+
+        with self._threads().lock, quiet:
+            data = self._datas[0]
+            mujoco.mj_setState(model, data, row, self._whole)
+            mujoco.mj_forward(model, data)
+            return data.sensordata.copy()
+
+    def rolls_out_exactly(self, models: Collection[Any]) -> bool:
+        """Tell whether `mujoco.rollout` equals `mj_step` for these models.
+
+        It resets what a callback writes before each substep, and loses the solver's warm start.
+        """
+        import mujoco
+
+        newton = mujoco.mjtSolver.mjSOL_NEWTON
+        solved = (x.opt.solver == newton and x.opt.iterations >= _CONVERGED for x in models)
+        return all(solved) and not (self.model.nuserdata or any(x() for x in self._callbacks))
+
     def field(self, rows: np.ndarray, name: str) -> np.ndarray | None:
         """A view of one of MjData's fields in rows [N, S], if it is part of them."""
         if name not in self.columns:
@@ -90,18 +127,21 @@ class Physics:
     ) -> Stepped:
         """Call `mj_step` `count` times on each row, and give `fields` as MjData then has them.
 
-        `models` has one for each row. `mujoco.rollout` gives states and sensors only, so any other
-        field takes a loop in Python, which adds a few microseconds a row.
+        `controls` are [N, nu], or [N, count, nu], and `models` has one for each row. Where
+        `mujoco.rollout` cannot serve, a loop in Python adds a few microseconds a row.
         """
-        if set(fields) <= {"sensordata"}:
-            return self.roll_out(rows, controls, count, models)[0]
-        after = rows.copy()
-        after[:, self.columns["ctrl"]] = controls
-        found = {x: np.empty((len(rows), *self.shapes[x])) for x in {*fields, "sensordata"}}
-        warned = np.zeros(len(rows), bool)
-        work = self._loop(after, count, found, warned, models or [self.model] * len(rows))
-        list((self._workers.map if self.threads > 1 else map)(work, range(self.threads)))
-        return self._sound(rows, after, warned, found)
+        distinct = set(models or [self.model])
+        models = models or [self.model] * len(rows)
+        if not (set(fields) <= {"sensordata"} and self.rolls_out_exactly(distinct)):
+            return self._step_each(rows, controls, count, fields, models)
+        stepped = self.roll_out(rows, controls, count, models)[0]
+        if len(again := np.flatnonzero(stepped.diverged)):  # it stops at any warning
+            redone = self._step_each(
+                rows[again], controls[again], count, (), [models[x] for x in again.tolist()]
+            )
+            stepped.rows[again], stepped.diverged[again] = redone[:2]
+            stepped.fields["sensordata"][again] = redone.fields["sensordata"]
+        return stepped
 
     def roll_out(
         self,
@@ -117,7 +157,7 @@ class Physics:
         that it began in, so `look_ahead` adds a step, for those of the last state.
         """
         after, columns = rows.copy(), self.columns
-        after[:, columns["ctrl"]] = controls
+        after[:, columns["ctrl"]] = controls if controls.ndim == 2 else controls[:, -1]
         models = models or [self.model] * len(rows)
         timesteps = {model: model.opt.timestep for model in set(models)}
         dt = np.fromiter(map(timesteps.get, models), float, len(rows))
@@ -127,18 +167,23 @@ class Physics:
         start = after.take(self._physical, 1)
         states = np.empty((len(rows), steps, start.shape[1]))
         sensors = np.empty((len(rows), steps, self.model.nsensordata))
-        self._pool.rollout(
-            models,
-            self._datas,
-            start,
-            after.take(self._inputs, 1)[:, None].repeat(steps, 1),
-            control_spec=self._user,
-            skip_checks=True,
-            nstep=steps,
-            initial_warmstart=after[:, columns["qacc_warmstart"]].copy(),
-            state=states,
-            sensordata=sensors,
-        )
+        inputs = after.take(self._inputs, 1)[:, None].repeat(steps, 1)
+        if controls.ndim == 3:
+            inputs[:, :count, : controls.shape[2]] = controls  # which come first
+        threads = self._threads()
+        with threads.lock, quiet:
+            threads.rollout.rollout(
+                models,
+                self._datas,
+                start,
+                inputs,
+                control_spec=self._user,
+                skip_checks=True,
+                nstep=steps,
+                initial_warmstart=after[:, columns["qacc_warmstart"]].copy(),
+                state=states,
+                sensordata=sensors,
+            )
         last, before = states[:, count - 1], states[:, count - 2] if count > 1 else start
         after[:, self._physical] = last
         # It does not return the solver's last acceleration, from which the next step should start.
@@ -148,9 +193,28 @@ class Physics:
         found = {"sensordata": sensors[:, count - 1]}
         return self._sound(rows, after, stopped, found), states, sensors
 
+    def _step_each(
+        self,
+        rows: np.ndarray,
+        controls: np.ndarray,
+        count: int,
+        fields: Collection[str],
+        models: Sequence[Any],
+    ) -> Stepped:
+        after, ramps = rows.copy(), controls if controls.ndim == 3 else None
+        if ramps is None:
+            after[:, self.columns["ctrl"]] = controls
+        found = {x: np.empty((len(rows), *self.shapes[x])) for x in {*fields, "sensordata"}}
+        warned, threads = np.zeros(len(rows), bool), self._threads()
+        work = self._loop(after, ramps, count, found, warned, models)
+        with threads.lock, quiet:
+            list((threads.workers.map if self.threads > 1 else map)(work, range(self.threads)))
+        return self._sound(rows, after, warned, found)
+
     def _loop(
         self,
         rows: np.ndarray,
+        ramps: np.ndarray | None,
         count: int,
         found: dict[str, np.ndarray],
         warned: np.ndarray,
@@ -165,37 +229,49 @@ class Physics:
             data = self._datas[thread]
             copies = [(x, getattr(data, name)) for name, x in found.items() if x.size]
             warnings = data.warning.number
-            warnings[:], quiet = 0, bytes(warnings.nbytes)
+            warnings[:], none = 0, bytes(warnings.nbytes)
             for index in range(thread, len(rows), self.threads):
                 model, row = models[index], rows[index]
                 mujoco.mj_setState(model, data, row, self._whole)
-                mujoco.mj_step(model, data, count)
+                if ramps is None:
+                    mujoco.mj_step(model, data, count)
+                else:
+                    for data.ctrl in ramps[index]:
+                        mujoco.mj_step(model, data)
                 mujoco.mj_getState(model, data, row, self._whole)
                 for compute in extras:
                     compute(model, data)
                 for target, source in copies:
                     target[index] = source
-                if warnings.tobytes() != quiet:
-                    warned[index], warnings[:] = True, 0
+                if warnings.tobytes() != none:
+                    warned[index] = has_diverged(data)
 
         return work
 
     def _sound(
         self, rows: np.ndarray, after: np.ndarray, warned: np.ndarray, found: dict[str, np.ndarray]
     ) -> Stepped:
-        diverged = warned | ~(abs(after).max(1) < 1e10)  # MuJoCo's own limit, mjMAXVAL
-        np.copyto(after, rows, where=diverged[:, None])
+        joints = after[:, 1 : 1 + self.model.nq + self.model.nv]  # which follow the time
+        diverged = warned | ~(abs(joints).max(1, initial=0) < _LARGEST)
+        if diverged.any():
+            after[diverged] = rows[diverged]
         return Stepped(after, diverged, found)
 
-    @cached_property
-    def _pool(self) -> Any:
+    def _threads(self) -> _Threads:
+        if self._own_threads.process != os.getpid():
+            _INHERITED.append(self._own_threads)
+            self._own_threads = self._new_threads()
+        return self._own_threads
+
+    def _new_threads(self) -> _Threads:
         from mujoco.rollout import Rollout
 
-        return Rollout(nthread=self.threads if self.threads > 1 else 0)
+        pool = Rollout(nthread=self.threads if self.threads > 1 else 0)
+        return _Threads(os.getpid(), threading.Lock(), pool, ThreadPoolExecutor(self.threads))
 
-    @cached_property
-    def _workers(self) -> ThreadPoolExecutor:
-        return ThreadPoolExecutor(self.threads)
+
+# Destroying a pool joins its threads, which a fork has left behind.
+_INHERITED: list[_Threads] = []
 
 
 def require_awake(model: Any) -> None:

@@ -2,26 +2,26 @@
 
 import os
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from dataclasses import fields, replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from cmcgs_torch.core.config import at_least
+from cmcgs_torch.core.config import at_least, one_of
+from cmcgs_torch.core.context import takes_context, with_context
+from cmcgs_torch.core.particles import Particles, Swarm
+from cmcgs_torch.core.planner import OPTIONAL_FUNCTIONS, Planner, config_type
 from cmcgs_torch.core.problem import checked_result
+from cmcgs_torch.core.states import State, describe, map_state
+from cmcgs_torch.envs import mujoco_actuators, mujoco_state
+from cmcgs_torch.envs.mujoco_actuators import Actuators
 from cmcgs_torch.envs.mujoco_physics import Physics, Stepped, require_awake
+from cmcgs_torch.envs.mujoco_state import MuJoCoState, checked_step, sensor_columns, state_of
+from cmcgs_torch.search.cmcgs import CMCGS
 
-
-class MuJoCoState(NamedTuple):
-    qpos: Tensor  # [N, nq] float32, so that planners search in float32
-    qvel: Tensor  # [N, nv] float32
-    physics: Tensor  # [N, P] float64: MuJoCo's integration state, which is what gets stepped
-
-    @classmethod
-    def of(cls, rows: np.ndarray, physics: Physics, device: Any = "cpu") -> "MuJoCoState":
-        joints = (rows[:, physics.columns[x]].astype(np.float32) for x in ("qpos", "qvel"))
-        return cls(*(torch.from_numpy(x).to(device) for x in (*joints, rows)))
+_BUDGET = 3000
 
 
 class MuJoCoSimulator:
@@ -31,89 +31,242 @@ class MuJoCoSimulator:
 
     Args:
         model: An `MjModel`, or the path of an XML file. It is kept as `simulator.model` and not
-            copied, so a change to it counts from the next step.
+            copied, so a change to it counts from the next step. A list holds variants of one
+            robot, which all play each action, as the copies of `Particles` do.
         reward: `reward(data, action)` returns the rewards [N], or `(rewards, done)`. `data` has
             MjData's arrays as `mj_step` leaves them, as float64 tensors [N, ...], such as
-            `data.qpos`, `data.sensordata` and `data.site_xpos`, and `data.sensor(name)`.
+            `data.qpos`, `data.sensordata` and `data.site_xpos`, and `data.sensor(name)`. It gets
+            a plan's `context`, if it has that keyword.
         frame_skip: MuJoCo steps for each action.
         threads: That share the rows of a call.
+        interpolation: With "hold", `ctrl` jumps to each action. With "linear", it ramps there
+            within the `frame_skip`, so that the actions are the knots of a spline.
+        risk: How much the variants' spread of rewards costs, as for `Particles`.
     """
 
+    is_differentiable = False
+
     def __init__(
-        self, model: Any, reward: Callable[..., Any], *, frame_skip: int = 1, threads: int = 1
+        self,
+        model: Any,
+        reward: Callable[..., Any],
+        *,
+        frame_skip: int = 1,
+        threads: int = 1,
+        interpolation: str = "hold",
+        risk: float = 0.0,
     ) -> None:
         if not callable(reward):
             raise ValueError(f"reward is {reward!r}; expected a function of (data, action)")
         self.reward, self.frame_skip = reward, at_least(1).check("frame_skip", frame_skip)
-        self._physics = Physics(_loaded(model), threads)
+        self.interpolation = one_of("hold", "linear").check("interpolation", interpolation)
+        self.takes_context = takes_context(reward)
+        has_variants = isinstance(model, list | tuple)
+        self.models = _variants(model) if has_variants else [_loaded(model)]
+        self._physics = Physics(self.models[0], threads)
+        self._sensors = mujoco_state.sensor_places(self.model)
         self._fields: set[str] = set()  # that the reward has read, beyond the state
+        self._particles = None
+        if has_variants:
+            self._particles = Particles(self._advance, len(self.models), risk=risk)
+        elif risk:
+            raise ValueError("risk weighs the spread between variants; pass a list of models")
 
     @property
     def model(self) -> Any:
+        """The `MjModel`, or the first variant."""
         return self._physics.model
 
+    @property
+    def actuators(self) -> Actuators:
+        """The bounds and the scales of `ctrl`."""
+        return Actuators(self.model)
+
+    @property
+    def nominal(self) -> Callable[[State], Tensor] | None:
+        """What holds each servo where it is, and is 0 for a motor. None if that is the middle."""
+        is_plain = len(self.model.actuator_gainprm) != self.model.nu
+        return None if is_plain or self.actuators.rest_in_the_middle else self._rest
+
+    def planner(self, kind: type[Planner[Any]] = CMCGS, **options: Any) -> Any:
+        """Make a planner that knows the actuators' bounds, their scales and their nominal action.
+
+        Args:
+            kind: The planner's class. CMCGS gets its preset `auto`, and MPPI and iCEM `fast`.
+            options: Keywords of that class, such as `constraint` or `seed`, and fields of its
+                config, such as `budget`, which is 3,000 by default. With variants, a constraint
+                or a head gets the states of each.
+
+        Returns:
+            The planner.
+        """
+        config_kind: Any = isinstance(kind, type) and config_type(kind)
+        if not config_kind:
+            raise ValueError(f"kind is {kind!r}; expected a planner's class, such as CMCGS or MPPI")
+        names = {"horizon", *(x.name for x in fields(config_kind))}
+        settings = {name: options.pop(name) for name in names & set(options)}
+        actuators, config = self.actuators, options.pop("config", None)
+        if config is None:
+            make = getattr(config_kind, "auto", getattr(config_kind, "fast", config_kind))
+            config = make(
+                **settings if "time_limit" in settings else {"budget": _BUDGET} | settings
+            )
+        elif settings:
+            raise ValueError(f"{min(settings)} belongs in the config that you pass; set it there")
+        if config.initial_std is None:
+            config = replace(config, initial_std=actuators.std.tolist())
+        for name in (*OPTIONAL_FUNCTIONS, "features"):
+            if options.get(name):
+                options[name] = self.head(options[name])
+        if self._particles and callable(options.get("nominal")):
+            options["nominal"] = self.head(options["nominal"])
+        if issubclass(kind, CMCGS):
+            options["features"] = options.get("features") or self.features
+        return kind(self, actuators.low, actuators.high, config=config, **options)
+
+    def head(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Apply a function of one model's states to all variants, as `Particles.head` does.
+
+        Args:
+            function: A constraint, a value, a policy or features.
+
+        Returns:
+            What a planner on this simulator takes. Without variants, that is the function itself.
+        """
+        return self._particles.head(function) if self._particles else function
+
     @staticmethod
-    def features(state: MuJoCoState) -> Tensor:
+    def features(state: State) -> Tensor:
         """Pick what CMCGS should cluster.
 
         Args:
             state: N rows.
 
         Returns:
-            The positions and velocities [N, nq + nv].
+            The positions and velocities [N, nq + nv], averaged over any variants.
         """
-        return torch.cat([state.qpos, state.qvel], dim=1)
+        own = state.copies if isinstance(state, Swarm) else state
+        joints = torch.cat([own.qpos, own.qvel], dim=-1)
+        return joints if own is state else joints.mean(1)
 
-    def capture(self, datas: Sequence[Any]) -> MuJoCoState:
-        """Read the root states.
+    def capture(self, datas: Sequence[Any]) -> Any:
+        """Read the root states. Their sensors are computed afresh.
 
         Args:
             datas: B `MjData`s, or environments that have one as `data`.
 
         Returns:
-            The B states.
+            The B states, as a `MuJoCoState`. With variants, that is their field `copies`, and has
+            tensors [B, variants, ...].
         """
         import mujoco
 
-        require_awake(self.model)
+        for model in self.models:
+            require_awake(model)
         given = datas if isinstance(datas, Sequence) else [datas]
         found = [x if isinstance(x, mujoco.MjData) else _data_of(x) for x in given]
         if not found or not all(isinstance(x, mujoco.MjData) for x in found):
             raise ValueError(f"capture was given {datas!r}; expected a list of MjData")
         for data in found:
-            for size in ("nq", "nv", "na", "nu", "nbody", "nmocap", "neq", "nuserdata"):
-                if (theirs := getattr(data.model, size)) != (ours := getattr(self.model, size)):
-                    raise ValueError(
-                        f"this MjData is of a model with {size}={theirs}, and the simulator's has "
-                        f"{ours}; make it with mujoco.MjData(simulator.model)"
-                    )
-        return MuJoCoState.of(np.stack([self._physics.read(x) for x in found]), self._physics)
+            self._validate(data)
+        physics, rows = self._physics, np.stack([self._physics.read(x) for x in found])
+        sensed = np.stack([physics.sense(row, self.model) for row in rows])
+        state = state_of(rows, physics, "cpu", sensed, self._sensors)
+        return self._particles.spread(state) if self._particles else state
 
-    def __call__(self, state: MuJoCoState, action: Tensor) -> tuple[Any, ...]:
-        rows, controls = checked_step(state, action, self._physics)
+    def step(self, data: Any, action: Any) -> None:
+        """Play one action in an `MjData`, on its own model, as the rollouts play it.
+
+        Args:
+            data: It advances by `frame_skip` steps.
+            action: [A] or [1, A].
+        """
+        import mujoco
+
+        if not isinstance(data, mujoco.MjData):
+            raise ValueError(f"step was given {data!r}; expected an MjData")
+        action = torch.as_tensor(action).detach().to("cpu", torch.float64)
+        if action.shape not in ((data.model.nu,), (1, data.model.nu)):
+            raise ValueError(f"the action has shape {describe(action)}; expected [{data.model.nu}]")
+        if self.interpolation == "hold":
+            data.ctrl = action.flatten().numpy()
+            mujoco.mj_step(data.model, data, self.frame_skip)
+            return
+        for control in self._ramps(data.ctrl[None], action.reshape(1, -1).numpy())[0]:
+            data.ctrl = control
+            mujoco.mj_step(data.model, data)
+
+    def validate_bounds(self, low: np.ndarray, high: np.ndarray) -> None:
+        """Refuse bounds that pin an actuator without limits to 0. A new planner calls this.
+
+        Args:
+            low, high: The planner's.
+        """
+        mujoco_actuators.validate_bounds(self.model, low, high)
+
+    def __call__(self, state: Any, action: Tensor, context: State | None = None) -> tuple[Any, ...]:
+        return (self._particles or self._advance)(state, action, context)
+
+    def _advance(
+        self, state: MuJoCoState, action: Tensor, context: State | None = None
+    ) -> tuple[Any, ...]:
+        """Step rows that come in one block for each variant."""
+        physics = self._physics
+        rows, controls = checked_step(state, action, physics)
+        if self.interpolation == "linear":
+            controls = self._ramps(rows[:, physics.columns["ctrl"]], controls)
+        each = len(rows) // len(self.models)
+        models = [x for x in self.models for _ in range(each)] if self._particles else None
 
         def step(*more: str) -> Stepped:
-            self._fields.update(more)
-            return self._physics.step(rows, controls, self.frame_skip, self._fields)
+            self._fields = self._fields | {*more}
+            return physics.step(rows, controls, self.frame_skip, self._fields, models)
 
-        stepped = step()
-        after = MuJoCoState.of(stepped.rows, self._physics, action.device)
-        paid = self.reward(_Data(self._physics, stepped, step, action.device), action)
+        stepped, device = step(), action.device
+        after = state_of(stepped.rows, physics, device, stepped.fields["sensordata"], self._sensors)
+        data = _Data(physics, stepped, step, self._sensors, device)
+        paid = with_context(self.reward, context)(data, action)
         parts = paid if isinstance(paid, tuple) else (paid,)
         _, reward, *done = checked_result((after, *parts), None, len(rows))
         if stepped.diverged.any():
             diverged = torch.from_numpy(stepped.diverged).to(reward.device)
-            reward, done = reward.where(~diverged, torch.nan), [diverged | x.bool() for x in done]
+            reward = reward.where(~diverged, torch.nan)
+            done = [x.masked_fill(diverged, 1) for x in done]
         return after, reward, *done
+
+    def _ramps(self, last: np.ndarray, controls: np.ndarray) -> np.ndarray:
+        """Give each substep's controls [N, frame_skip, A], which end on `controls` [N, A]."""
+        share = np.arange(1, self.frame_skip + 1)[:, None] / self.frame_skip
+        return last[:, None] * (1 - share) + controls[:, None] * share
+
+    def _rest(self, state: Any) -> Tensor:
+        own = map_state(lambda x: x[:, 0], state.copies) if isinstance(state, Swarm) else state
+        return self.actuators.rest(own.qpos)
+
+    def _validate(self, data: Any) -> None:
+        if data.model is self.model:
+            return
+        if difference := mujoco_state.size_difference(self.model, data.model):
+            raise ValueError(
+                f"this MjData is of a model with {difference} in the simulator's; make it with "
+                "mujoco.MjData(simulator.model)"
+            )
+        mujoco_state.require_same_scene(self.models, data.model)
 
 
 class _Data:
     """What a reward reads. The first use of a field beyond the state repeats the step, for it."""
 
     def __init__(
-        self, physics: Physics, stepped: Stepped, again: Callable[[str], Stepped], device: Any
+        self,
+        physics: Physics,
+        stepped: Stepped,
+        again: Callable[[str], Stepped],
+        sensors: str,
+        device: Any,
     ) -> None:
         self._physics, self._stepped, self._again, self._device = physics, stepped, again, device
+        self._sensors = sensors
 
     def __getattr__(self, name: str) -> Tensor:
         if name.startswith("_"):
@@ -130,29 +283,23 @@ class _Data:
 
     def sensor(self, name: str) -> Tensor:
         """A sensor's values [N, dim]."""
-        try:
-            sensor = self._physics.model.sensor(name)
-        except KeyError as error:
-            raise ValueError(f"the reward reads a sensor: {error.args[0]}") from None
-        return self.sensordata.narrow(1, int(sensor.adr[0]), int(sensor.dim[0]))
-
-
-def checked_step(
-    state: MuJoCoState, action: Tensor, physics: Physics, extra: int = 0
-) -> tuple[np.ndarray, np.ndarray]:
-    """The rows and the controls. `mujoco.rollout` is then trusted with their memory."""
-    if not isinstance(state, MuJoCoState) or state.physics.shape[1:] != (physics.size + extra,):
-        raise ValueError("the state is not this simulator's; make one with its capture")
-    if action.shape != (shape := (len(state.physics), physics.model.nu)):
-        raise ValueError(
-            f"the actions have shape {list(action.shape)}; expected {list(shape)}, since the "
-            f"model has {shape[1]} actuator(s). Give the planner that many bounds"
-        )
-    return state.physics.double().numpy(force=True), action.numpy(force=True)
+        return self.sensordata[:, sensor_columns(self._sensors, name)]
 
 
 def _data_of(env: Any) -> Any:
     return getattr(getattr(env, "unwrapped", env), "data", None)
+
+
+def _variants(given: Sequence[Any]) -> list[Any]:
+    if not (models := [_loaded(model) for model in given]):
+        raise ValueError("the list of models is empty; give at least one")
+    for place, model in enumerate(models):
+        if difference := mujoco_state.any_size_difference(models[0], model):
+            raise ValueError(
+                f"variant {place} has {difference} in the first; variants must have the same "
+                "sizes, and differ only in values such as masses, frictions and gains"
+            )
+    return models
 
 
 def _loaded(model: Any) -> Any:

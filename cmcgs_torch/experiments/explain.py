@@ -17,6 +17,7 @@ from cmcgs_torch.experiments.play.episodes import Player, steps
 from cmcgs_torch.experiments.play.forecast import foreseen_rewards
 from cmcgs_torch.experiments.report.explanation import FORMATS, Explanation, save
 from cmcgs_torch.machine import set_up_process
+from cmcgs_torch.outputs import require_free
 from planet import World
 
 
@@ -28,6 +29,7 @@ def explain(settings: Settings, decision: int, out: Path | None) -> tuple[Explan
     out = out or Path("runs", "explain", f"{spelling.file_name(name)}.png")
     if out.suffix.lower() not in FORMATS:
         raise ValueError(f"--out is {out}; expected a file that ends in {', '.join(FORMATS)}")
+    require_free([out])
     arm.source.identify()  # refuses weights that do not fit
     set_up_process(machine.threads, machine.device)
     player = Player(arm, arm.source.open(machine), machine.device)

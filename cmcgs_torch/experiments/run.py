@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -20,6 +20,7 @@ from cmcgs_torch.experiments.results.merge import described
 from cmcgs_torch.experiments.results.store import Record, Store, key_of
 from cmcgs_torch.experiments.results.summary import Row, summarise
 from cmcgs_torch.machine import set_up_process
+from cmcgs_torch.outputs import in_the_way, require_free
 from planet.spec import MissingCheckpoint
 
 
@@ -31,9 +32,14 @@ class Results:
     failures: list[tuple[Job, Exception]] = field(default_factory=list)  # of a study
 
 
-def run(settings: Settings, out: Path | None = None) -> Results:
-    """As the command does, with this process set up for timing."""
+def run(settings: Settings, out: Path | None = None, then_writes: Sequence[str] = ()) -> Results:
+    """Play as the command does, with this process set up for timing.
+
+    Nothing is played while a file that its caller `then_writes` into the folder is in the way.
+    """
     runner = Runner(settings, out)
+    if in_the_way(paths := [runner.store.folder / x for x in then_writes]) and runner.missing():
+        require_free(paths)
     local = runner.grid.machine.device if settings.slurm is None else "cpu"
     set_up_process(settings.threads, local)
     return runner.run()
@@ -58,6 +64,8 @@ class Runner:
         """Reads the folder, and writes nothing."""
         stored = self.store.read_header()
         left = self._read(self.store, stored)
+        is_used = self.finished or any(self.store.folder.glob("jobs/*.id"))  # as by a Slurm job
+        stored = stored if is_used else None
         self.header = headers.extend(self.store.folder, stored, self.wanted, complete=not left)
         return left
 

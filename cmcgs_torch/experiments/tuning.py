@@ -6,11 +6,12 @@ resumes by asking for the same trials again, and finding their episodes.
 
 import glob
 import sys
+import warnings
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from statistics import fmean
+from statistics import fmean, median
 from typing import Any
 
 from cmcgs_torch.core.config import between
@@ -18,8 +19,10 @@ from cmcgs_torch.experiments.grid import ranges, spelling
 from cmcgs_torch.experiments.grid.arms import arm_label, resolve
 from cmcgs_torch.experiments.grid.planners import leader, make_config
 from cmcgs_torch.experiments.grid.settings import Settings
-from cmcgs_torch.experiments.report.tuned import Trial, Tuned, write
+from cmcgs_torch.experiments.report.tuned import FILES, Trial, Tuned, write
+from cmcgs_torch.experiments.results import scales
 from cmcgs_torch.experiments.run import Runner
+from cmcgs_torch.outputs import require_free
 
 TRIALS = between(2, 10_000)
 _WAVE, _RANDOM_TRIALS = 4, 6
@@ -52,6 +55,9 @@ class Tuner:
         self._first = {task: (count + 1) // 2 for task, count in self._episodes.items()}
         self._batch, self._given = min(grid.batch, *self._first.values()), settings
         self._fixed = settings.config | {"budget": grid.arms[0].budget}
+        self._halfway = defaultdict[str, list[float]](list)  # by planner: its trials' first scores
+        self._weights: dict[str, float] = {}  # of the tasks in a score
+        require_free(folder / name for name in FILES)
 
     def run(self, trials: int, test_episodes: int | None) -> Tuned:
         optuna, trials = self._optuna, spelling.value(TRIALS, "trials", trials)
@@ -86,9 +92,16 @@ class Tuner:
 
     def _study(self) -> Any:
         optuna = self._optuna
-        sampler = optuna.samplers.TPESampler(seed=self._given.seed, n_startup_trials=_RANDOM_TRIALS)
-        pruner = optuna.pruners.SuccessiveHalvingPruner(min_resource=1, reduction_factor=2)
-        return optuna.create_study(direction="maximize", sampler=sampler, pruner=pruner)
+        # Both switches are named, since their defaults differ between Optuna's releases.
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", optuna.exceptions.ExperimentalWarning)
+            sampler = optuna.samplers.TPESampler(
+                seed=self._given.seed,
+                n_startup_trials=_RANDOM_TRIALS,
+                constant_liar=True,
+                multivariate=False,
+            )
+        return optuna.create_study(direction="maximize", sampler=sampler)
 
     def _ask(self, planner: str, study: Any, number: int) -> _Open:
         asked, space = study.ask(), self._spaces[planner] if number else {}
@@ -104,9 +117,12 @@ class Tuner:
         """Half of the episodes, and the rest for the trials that are among the better half."""
         self._score(wave, self._first)
         if self._first != self._episodes:
-            for trial in sorted(_alive(wave), key=lambda x: -(x.score or 0)):
+            for trial in _alive(wave):
                 trial.asked.report(trial.score, step=1)
-                trial.state = "pruned" if trial.asked.should_prune() else trial.state
+                self._halfway[trial.planner].append(trial.score or 0)
+            for trial in _alive(wave):
+                if (trial.score or 0) < median(self._halfway[trial.planner]):
+                    trial.state = "pruned"
             self._score(wave, self._episodes)
 
     def _score(self, wave: list[_Open], episodes: dict[str, int]) -> None:
@@ -124,7 +140,8 @@ class Tuner:
                 if (record["planner"], record.get("variant", "")) == own:
                     returns[record["task"]].append(record["return"])
             if sum(map(len, returns.values())) == sum(episodes.values()):
-                trial.score = fmean(map(fmean, returns.values()))
+                self._weights = self._weights or _task_weights(returns)
+                trial.score = fmean(self._weights[task] * fmean(x) for task, x in returns.items())
             else:
                 failed = (
                     x for job, x in results.failures if (job.arm.planner, job.arm.variant) == own
@@ -133,6 +150,12 @@ class Tuner:
 
     def _settings(self, **changes: Any) -> Settings:
         return replace(self._given, study=True, config=self._fixed, **changes)
+
+
+def _task_weights(returns: Mapping[str, list[float]]) -> dict[str, float]:
+    """Measure tasks of unlike scales in units of the first trial's largest return on each."""
+    alike = scales.are_alike(returns)
+    return {task: 1 if alike else 1 / (max(map(abs, x)) or 1) for task, x in returns.items()}
 
 
 def _suggest(asked: Any, name: str, given: Any) -> Any:

@@ -63,18 +63,27 @@ class Search:
     ) -> None:
         self.config, self.phases, self.noise, self.selector = config, phases, noise, selector
         self.last_returns: Tensor | None = None  # [B, N] of the latest iteration
+        self.fell: Tensor | None = None  # [B]: the roots that have met a fall, once any may have
 
-    def run(self, decision: Decision, graph: Graph, reserved: int) -> tuple[Graph, Budget]:
-        """Search from a first graph until the time is spent, or all steps but those `reserved`."""
+    def run(
+        self, decision: Decision, graph: Graph, reserved: int, spared: Tensor | None = None
+    ) -> tuple[Graph, Budget]:
+        """Search from a first graph until the time is spent, or all steps but those `reserved`.
+
+        Each root may have to leave some more, which are `spared` [B] for a sweep.
+        """
         clock, width = decision.clock, search_width(self.config, reserved)
-        budget = Budget(self.config, clock.width(width), reserved)
+        budget = Budget(
+            self.config, clock.width(width), reserved if spared is None else reserved + spared
+        )
         with clock.running():
             while not budget.spent:  # 4
                 inputs = (graph, self.noise.drawn_ahead(graph), budget.size, self.selector.cautious)
-                graph, stats, candidates = decision.replayed("iteration", self.iterate, *inputs)
-                self._take_note(decision, graph, stats, candidates)
+                graph, stats, tried, fell = decision.replayed("iteration", self.iterate, *inputs)
+                self._take_note(decision, graph, stats, tried, fell)
 
-                lengths = stats.length if decision.problem.usage.terminates else None
+                in_step = spared is None and not decision.problem.usage.terminates
+                lengths = None if in_step else stats.length
                 budget.charge(lengths, clock.width(width))  # 20: is the last layer due a successor?
                 if budget.spent:
                     break
@@ -91,7 +100,7 @@ class Search:
         drawn: Noise | None,
         size: Size,
         cautious: Tensor | None,
-    ) -> tuple[Graph, RolloutStats, Candidates | None]:
+    ) -> tuple[Graph, RolloutStats, Candidates | None, Tensor | None]:
         """Play N trajectories from each root, and store them."""
         noise = self.noise.for_iteration(decision.problem, graph, size, drawn, cautious)
         graph = graph._replace(slot_ties=noise.slot_ties)
@@ -99,7 +108,8 @@ class Search:
         graph, samples = self.phases.adapt(graph, noise, outcome)
         samples = self.phases.credit(graph, samples)  # R
         graph = self.phases.backup(graph, visits, samples, size.depth)  # 8 and 30
-        return graph, outcome.stats, outcome.candidates(visits.actions)
+        fell = outcome.fell() if self.config.sweep_depth and decision.problem.can_end else None
+        return graph, outcome.stats, outcome.candidates(visits.actions), fell
 
     def grow(
         self, _: Decision, graph: Graph, widen: bool, depth: Tensor | None, grew: Tensor | bool
@@ -115,11 +125,18 @@ class Search:
         return self.phases.simulate(decision, graph, noise, None)
 
     def _take_note(
-        self, decision: Decision, graph: Graph, stats: RolloutStats, candidates: Candidates | None
+        self,
+        decision: Decision,
+        graph: Graph,
+        stats: RolloutStats,
+        candidates: Candidates | None,
+        fell: Tensor | None,
     ) -> None:
         """Show a finished iteration to the clock, to the choice of a safe action and to a trace."""
         decision.clock.lap()
         self.last_returns = stats.returns
+        if fell is not None:
+            self.fell = fell if self.fell is None else self.fell | fell
         if candidates:
             self.selector.see(candidates)
         if decision.problem.trace is not None:

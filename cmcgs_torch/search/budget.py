@@ -1,6 +1,5 @@
 """How wide, how deep and how long a search goes."""
 
-import math
 from bisect import bisect_left
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -27,10 +26,10 @@ class Budget:
 
     Where trajectories never end, all roots go in step, and the counts are ints on the host. Where
     they can, the counts are tensors [B], and each iteration costs one device read. Some steps may
-    be `reserved` for what follows the search.
+    be `reserved` for what follows the search, and with `length` for each root its own [B].
     """
 
-    def __init__(self, config: CMCGSConfig, width: int, reserved: int = 0) -> None:
+    def __init__(self, config: CMCGSConfig, width: int, reserved: Any = 0) -> None:
         self.config, self._total = config, config.budget - reserved
         self.size = Size(width, config.initial_depth, None)
         self.spent = False
@@ -97,14 +96,8 @@ def depths(config: CMCGSConfig, reserved: int = 0) -> list[int]:
 
 def tryout_steps(config: CMCGSConfig, has_entrant: bool, constrained: bool) -> int:
     """Count the steps that are reserved for a tryout, if the decision has one."""
-    steps = depth_bound(config) + config.rollout_length
+    steps = config.plan_length + config.rollout_length
     plans = 3 + (has_entrant or config.learns)
     return steps * tryout_rows(
         config.tryout, has_entrant or constrained, plans, config.budget, steps
     )
-
-
-def depth_bound(config: CMCGSConfig) -> int:
-    """Bound the graph's depth: layer d costs more than `expansion_threshold` × d steps."""
-    grown = math.isqrt(2 * config.budget // (config.expansion_threshold + 1))
-    return min(config.initial_depth + grown, config.max_depth or config.budget)

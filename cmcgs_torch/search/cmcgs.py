@@ -1,5 +1,6 @@
 """Continuous Monte Carlo Graph Search, as a planner. `algorithm.py` has the search itself."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -9,25 +10,35 @@ from torch import Tensor
 from cmcgs_torch.clustering import methods
 from cmcgs_torch.clustering.ward import prepare_ward, ward_labels
 from cmcgs_torch.core.actions import ActionSpace
+from cmcgs_torch.core.call import Call
 from cmcgs_torch.core.constraints import Constraint
 from cmcgs_torch.core.decision import Decision
+from cmcgs_torch.core.episode import EpisodeState, Sequences
 from cmcgs_torch.core.nominal import Nominal
 from cmcgs_torch.core.plan import Plan
 from cmcgs_torch.core.planner import Planner
 from cmcgs_torch.core.rollout import fused
 from cmcgs_torch.core.rollout.safe_action import Choice, SafeActionSelector
 from cmcgs_torch.core.roots import Roots
-from cmcgs_torch.core.states import Features, Head, Model, checked_features, flatten
+from cmcgs_torch.core.states import Features, Head, Model, State, checked_features, flatten
+from cmcgs_torch.core.targets import RootSamples
 from cmcgs_torch.search import conclusion, rules, warm_start
 from cmcgs_torch.search.ablations import BANDITS
 from cmcgs_torch.search.adaptive.adaptation import (
     Adaptation,
     apply_adaptation,
 )
+from cmcgs_torch.search.adaptive.doubt import Doubt, Forecast
+from cmcgs_torch.search.adaptive.feedback import Regression
+from cmcgs_torch.search.adaptive.measures import Measured
 from cmcgs_torch.search.algorithm import Search
-from cmcgs_torch.search.budget import depth_bound, tryout_steps
+from cmcgs_torch.search.budget import tryout_steps
 from cmcgs_torch.search.conclusion import Conclusion, Proposal
 from cmcgs_torch.search.config import CMCGSConfig
+from cmcgs_torch.search.depth.lookout import Lookout
+from cmcgs_torch.search.depth.refuge import Refuge
+from cmcgs_torch.search.depth.regulator import Regulator, Safety
+from cmcgs_torch.search.depth.watch import Watch
 from cmcgs_torch.search.graph import Graph
 from cmcgs_torch.search.kernels.choice import ChosenPhases, can_fuse
 from cmcgs_torch.search.memory import require_memory
@@ -62,6 +73,10 @@ class CMCGS(Planner[CMCGSConfig]):
     takes_start = _takes_choices = True
     _cpu_kernels = "cmcgs_torch.search.kernels.cpu.phases"
     _episode_settings = (*Planner._episode_settings, "feedback")
+    _carried_kinds = (
+        *(Sequences, Adaptation, Regression, Measured, Forecast, Doubt),
+        *(Watch, Refuge, Safety, Regulator),
+    )
 
     def __init__(
         self,
@@ -98,26 +113,29 @@ class CMCGS(Planner[CMCGSConfig]):
         require_memory(config, problem, roots.shape[1])
         phases = ChosenPhases(self._recipe(), problem, roots.shape[1])
         reserved = tryout_steps(config, problem.has_entrant, problem.constrained)
-        decision.clock.reserve(depth_bound(config) + config.rollout_length if reserved else 0)
+        decision.clock.reserve(config.plan_length + config.rollout_length if reserved else 0)
         noise = NoiseSource(config, self._noise, decision, reserved, phases.vary)
         search = Search(config, phases, noise, SafeActionSelector(problem))
 
-        carried = problem.recall(depth_bound(config))
-        graph = phases.empty(problem.num_roots, depth_bound(config), roots.shape[1])
+        carried = problem.recall(config.plan_length)
+        graph = phases.empty(problem.num_roots, config.plan_length, roots.shape[1])
         graph, adaptation = self._first_graph(decision, graph, roots, carried)
-        graph, budget = search.run(decision, graph, reserved)
-
-        layers, steps = budget.size.layers, budget.steps
-        propose = partial(conclusion.propose, config)
-        proposal = decision.compiled("proposal", propose, graph, bool(reserved))
-        concluded = None
-        with decision.clock.closing() as in_time:
-            if reserved and in_time:
-                concluded, spent = self._try_out(decision, search, graph, proposal, carried, layers)
-                steps = steps + spent
-        choice, route, next_root = concluded or self._without_tryout(
-            search, graph, proposal, layers
-        )
+        lookout = Lookout(config, decision, self.features, reserved)
+        with lookout.leaving_time():
+            graph, budget = search.run(decision, graph, reserved, lookout.spared_steps())
+            layers, steps = budget.size.layers, budget.steps
+            propose = partial(conclusion.propose, config)
+            proposal = decision.compiled("proposal", propose, graph, bool(reserved))
+            concluded = None
+            with decision.clock.closing() as in_time:
+                if reserved and in_time:
+                    inputs = (graph, proposal, carried, layers)
+                    concluded, spent = self._try_out(decision, search, *inputs)
+                    steps = steps + spent
+        is_tried = bool(concluded)
+        concluded = concluded or self._without_tryout(search, graph, proposal, layers)
+        doubt = adaptation.doubt.usual[:, 0] if adaptation else graph.learned.doubt
+        (choice, route, next_root), steps = lookout.review(concluded, steps, search.fell, doubt)
 
         if adaptation:
             problem.episode.adaptation = phases.learn(
@@ -129,7 +147,31 @@ class CMCGS(Planner[CMCGSConfig]):
         if not isinstance(steps, Tensor):
             steps = torch.full_like(choice.expected, steps, dtype=torch.long)
         shown = decision.compiled("view", partial(view, config), graph, problem.space, layers)
-        return choice._replace(sequence=choice.sequence[:, :layers]).plan(steps, shown)
+        weights = proposal.weights if config.bandit == "softmax" else None
+        stored = (x if x is None else x[:, 0] for x in (*graph.samples[1:3], weights))
+        samples = RootSamples._make([*stored, None, is_tried and not config.rollout_length])
+        return choice._replace(sequence=choice.sequence[:, :layers]).plan(steps, samples, shown)
+
+    def _decide(self, call: Call, space: ActionSpace) -> Plan:
+        plan = super()._decide(call, space)
+        self._episode.watch = self._episode.watch and self._episode.watch.read()
+        return plan
+
+    def _is_one_graph(self) -> bool:
+        return super()._is_one_graph() and not (self._episode.watch and self._episode.watch.is_due)
+
+    def _let_pass(self, episode: EpisodeState, elapsed: float) -> None:
+        super()._let_pass(episode, elapsed)
+        episode.adaptation = episode.adaptation and episode.adaptation.expecting(None, None)
+        episode.refuge = episode.refuge and episode.refuge.after(round(elapsed) - 1)
+
+    def _change_course(
+        self, episode: EpisodeState, roots: Tensor, next_state: Callable[[], State] | None
+    ) -> None:
+        """Keep the other action from counting as an error of the model."""
+        if episode.adaptation and self.config.doubt:
+            features = next_state and checked_features(self.features, next_state(), len(roots))
+            episode.adaptation = episode.adaptation.expecting(roots, features)
 
     def _first_graph(
         self, decision: Decision, graph: Graph, roots: Tensor, means: Tensor | None
@@ -155,7 +197,7 @@ class CMCGS(Planner[CMCGSConfig]):
         """Play the proposal beside its rivals, and return the outcome with its steps [B]."""
         config, problem = self.config, decision.problem
         if not config.learns:
-            start = problem.entrant(depth_bound(config))
+            start = problem.entrant(config.plan_length)
         elif carried is None:
             start = torch.zeros_like(proposal.sequence)
         else:
@@ -197,8 +239,8 @@ class CMCGS(Planner[CMCGSConfig]):
             methods.by_name(config.clustering)  # which refuses a method whose library is missing
         return config
 
-    def _decision(self, roots: Roots, space: ActionSpace) -> Decision:
-        decision = super()._decision(roots, space)
+    def _decision(self, roots: Roots, space: ActionSpace, context: State | None) -> Decision:
+        decision = super()._decision(roots, space, context)
         backend, by_evidence = decision.problem.backend, self.config.splitting == "evidence"
         in_torch = backend.kernels is None or (by_evidence and not backend.fused)
         if in_torch and self._recipe().cluster is ward_labels:

@@ -1,5 +1,6 @@
 """The settings of CMCGS, in small groups that make up one flat class."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,6 +28,7 @@ _BANDITS = (
 )
 
 _SPLITS = Condition("with more than one node a layer", lambda x: x.max_nodes != 1)
+_BRANCHES = Condition("with branching and a warm start", lambda x: x.branching and x.warm_start)
 _GREEDY = Condition("with an epsilon below 1", lambda x: x.epsilon < 1)
 _TOP = Condition(
     "by greedy actions, by mean_top, and by a warm start that learns nothing",
@@ -58,6 +60,12 @@ class GraphConfig(Config):
     branching: bool = setting(
         False, SWITCH, "let a trajectory that is lost go on from the past of one that is not"
     )
+    sweep_depth: int = setting(
+        0,
+        at_least(0),
+        "most steps that a few trajectories look ahead, for as long as trajectories fall",
+        only=_BRANCHES,
+    )
     splitting: str = setting(
         "samples",
         one_of("samples", "evidence"),
@@ -78,6 +86,12 @@ class GraphConfig(Config):
     def min_budget(self) -> int:
         """The steps of one trajectory through the first graph."""
         return self.initial_depth + self.rollout_length
+
+    @property
+    def plan_length(self) -> int:
+        """The most layers. Layer d costs more than `expansion_threshold` × d steps."""
+        grown = math.isqrt(2 * self.budget // (self.expansion_threshold + 1))
+        return min(self.initial_depth + grown, self.max_depth or self.budget)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,7 +3,7 @@
 from cmcgs_torch.clustering.ward import ward_bytes
 from cmcgs_torch.core import memory
 from cmcgs_torch.core.problem import Problem
-from cmcgs_torch.search.budget import depth_bound, search_width
+from cmcgs_torch.search.budget import search_width
 from cmcgs_torch.search.config import CMCGSConfig
 from cmcgs_torch.search.graph import node_capacity, top_capacity
 
@@ -24,7 +24,7 @@ def require_memory(config: CMCGSConfig, problem: Problem, features: int) -> None
 
 def _estimate(config: CMCGSConfig, problem: Problem, features: int) -> int:
     """Estimate the bytes of the search's own tensors, with their temporaries."""
-    layers, nodes, slots = depth_bound(config), node_capacity(config), config.buffer_size
+    layers, nodes, slots = config.plan_length, node_capacity(config), config.buffer_size
     space, count = problem.space, problem.num_roots
     actions, steps = len(space.centre), layers + config.rollout_length
     sample, width = features + actions + 7, search_width(config)
@@ -33,6 +33,8 @@ def _estimate(config: CMCGSConfig, problem: Problem, features: int) -> int:
         + layers * nodes * (2 * top_capacity(config) * actions + 6 * sample)
         + width * (layers * (2 * sample + nodes) + steps * (2 * actions + 12) + nodes * features)
     )
+    if config.foresight:
+        values += 6 * steps**2  # the credit matrix, with the integers that make it
     if config.covariance == "full":
         values += 3 * nodes * features * (slots + features)
     if config.bandit == "voronoi":

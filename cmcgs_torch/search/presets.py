@@ -9,6 +9,7 @@ from cmcgs_torch.core.config import (
     TUNED_AT,
     at_least,
     fast_sizes,
+    refining_rows,
     tryout_rows,
 )
 
@@ -101,6 +102,7 @@ def auto(overrides: Values) -> Values:
         "max_nodes": 2,
         "splitting": "evidence",
         "branching": True,
+        "sweep_depth": 200,
         "final_action": "policy",
         "bandit": "softmax",
         "noise_factor": 0.85,
@@ -118,7 +120,9 @@ def probes(width: int) -> int:
 
 
 def _rows(overrides: Values, steps: int, depth: int) -> int:
-    """Count the trajectories that the steps pay for, beside those of a tryout."""
+    """Count the trajectories that the steps pay for, beside a tryout and any gradient steps."""
+    refining = refining_rows(at_least(0).check("refine_steps", overrides.get("refine_steps", 0)))
+    steps -= refining * depth
     return steps // depth - tryout_rows(overrides.get("tryout", "always"), True, 4, steps, depth)
 
 

@@ -6,11 +6,15 @@ from typing import Any
 
 import torch
 
+from planet.pickles import unsafe_torch
+
 _WAY_OUT = "delete it to start again, or choose another --out"
 
 
 def read(run: Path, name: str = "", device: str | None = None) -> Any:
     """`run` is the saved file, or the folder that holds `name`."""
+    if danger := unsafe_torch():
+        raise ValueError(f"{danger}; upgrade torch to resume from {run}, or {_WAY_OUT}")
     try:
         return torch.load(run / name, device, weights_only=True)
     except (RuntimeError, EOFError, OSError, pickle.UnpicklingError):

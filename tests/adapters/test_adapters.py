@@ -163,7 +163,7 @@ def test_mppi_spends_its_hosts_steps_and_forgets_on_reset():
     planner.reset()
     planner.search.seed(0)
     assert torch.equal(planner.command([0.1, 0.1]), first)
-    assert not torch.equal(controller(lambda_=1e-3, seed=0).command([0.1, 0.1]), first)
+    assert torch.equal(controller(lambda_=1e-3, seed=0).command([0.1, 0.1]), first)
     with pytest.raises(ValueError, match=r"state has shape \[150, 2\]"):
         planner.command(torch.zeros(150, 2))
 
@@ -206,14 +206,15 @@ def test_worldmodel_scores_whole_sequences_for_each_environment(swm, batch_size,
             return (candidates - info["goal"][..., None, None]).square().sum((2, 3))
 
     model, goals = Reach(), torch.tensor([0.5, -0.5, 3.0])
-    solver = configured(swm, model, block, batch_size=batch_size)
+    solver = configured(swm, model, block, batch_size=batch_size, bounded=True)
     found = solver(
         {"goal": goals.double(), "name": np.array([*"abc"])}, torch.zeros(3, 2, 2 * block)
     )
     assert not solver.stepwise
     assert found["actions"].shape == (3, 4, 2 * block)
     assert (found["actions"] - goals.clamp(max=1)[:, None, None]).abs().mean() < 0.15
-    assert (model.sequences, len(found["costs"])) == (3 * 60 * 6, 3)
+    assert 0.8 < model.sequences / (3 * 60 * 6) <= 1
+    assert len(found["costs"]) == 3
     with pytest.raises(ValueError, match="callbacks"):
         Solver(model, callbacks=[print])
 

@@ -61,7 +61,9 @@ def test_a_delayed_optimum_is_found_and_the_budget_is_spent(name):
 def test_all_of_them_play_planet(cli, weights):
     torch.save(kaixhin_checkpoint(embedding=8, observations=5), weights)  # which needs no frames
     line = "compare cartpole-swingup --budget 100 --max-decisions 2 --episodes 1 --workers 1"
-    status, out, _ = cli(line, "--checkpoint", weights, "--planners", *SEARCHES)
+    status, out, _ = cli(
+        line, "--checkpoint", weights, "--action-repeat", 8, "--planners", *SEARCHES
+    )
     assert status == 0
     assert [row.split()[1] for row in out.splitlines()[1 : 1 + len(SEARCHES)]] == SEARCHES
 

@@ -112,9 +112,9 @@ def test_the_parts_of_an_episode_add_up():
 
 
 def test_mujocos_own_rollout_makes_the_steps_of_the_decision(monkeypatch):
-    env, simulator = physics._open("Hopper-v5", threads=1)
+    env, simulator = physics.opened("Hopper-v5", threads=1)
     config, made, real = CMCGSConfig(budget=300), [], type(simulator).__call__
-    replay = physics._replay(env, physics._steps(env, simulator, config))
+    replay = physics.replay(env, physics._steps(env, simulator, config))
     monkeypatch.setattr(type(simulator), "__call__", lambda *x: made.append(real(*x)) or made[-1])
     physics._decision(env, simulator, config)()
     joints = torch.cat([after.qpos for after, *_ in made])

@@ -16,6 +16,7 @@ from cmcgs_torch.experiments.results.store import Store
 
 TOY = "compare toy --planners random cem --budget 2000 --workers 1 --out out"
 PIXELS = "cartpole-swingup --checkpoint model.pth --budget 200 --max-decisions 3 --workers 1"
+PIXELS += " --action-repeat 8"
 
 
 def episodes(folder="out"):
@@ -54,7 +55,7 @@ def test_a_batch_of_state_observations_from_a_folder_of_checkpoints(cli):
     Path("weights").mkdir()
     torch.save(kaixhin_checkpoint(embedding=8, observations=5), "weights/cartpole-balance.pth")
     line = "eval cartpole-balance --checkpoint weights --budget 100 --max-decisions 2 --workers 1"
-    assert cli(f"{line} --episodes 3 --batch 2 --out out")[0] == 0
+    assert cli(f"{line} --action-repeat 8 --episodes 3 --batch 2 --out out")[0] == 0
     assert [(e["seed"], e["batch"]) for e in episodes()] == [(0, 2), (1, 2), (2, 1)]
     assert len(set(returns().values())) == 3
 

@@ -26,8 +26,8 @@ def test_on_true_dynamics_what_was_foreseen_happens_and_is_drawn(tmp_path):
 @pytest.mark.parametrize("planner", ["cmcgs", "cem", "voot"])
 def test_any_planner_is_explained_from_pixels(planner, cli, weights):
     line = f"explain cartpole-swingup --planner {planner} --budget 120 --decision 1 --checkpoint"
-    status, out, _ = cli(line, weights)
-    [picture] = Path("runs/explain").iterdir()
+    status, out, _ = cli(line, weights, "--action-repeat", 8)
+    [picture] = Path("runs/explain").glob("*.png")
     assert (status, str(picture) in out, "the task paid" in out) == (0, True, True)
 
 
@@ -36,4 +36,4 @@ def test_an_episode_may_end_inside_the_plan_but_not_before_the_decision(cli, ref
     assert "this episode's last was 4" in refused("explain toy --budget 500 --decision 5")
     assert ".png, .pdf, .svg" in refused("explain toy --out why.txt")
     assert "one planner on one task" in refused("explain toy --planner cem,cmcgs")
-    assert [path.name for path in Path().iterdir()] == ["why.svg"]
+    assert [path.name for path in Path().glob("[!.]*")] == ["why.svg"]

@@ -11,6 +11,7 @@ from fakes import ROOT, drift
 
 from cmcgs_jit import target
 from cmcgs_torch import CEM, CEMConfig
+from cmcgs_torch.core.roots import Roots
 
 PLAN = """
 import torch
@@ -87,14 +88,11 @@ print(next(x for x in doctor.examine() if "kernels" in x.name))
 
 def test_the_switch_takes_ordinary_words_and_no_others(monkeypatch):
     planner = CEM(drift, [-1, -1], [1, 1], config=CEMConfig(budget=100))
+    space = planner._bounds.space(torch.float32, torch.device("cpu"))
     for word, on in {"0": False, "Off": False, " false": False, "1": True, "": True}.items():
         monkeypatch.setenv("CMCGS_KERNELS", word)
-        assert (
-            bool(
-                planner._backend(planner._bounds.space(torch.float32, torch.device("cpu"))).kernels
-            )
-            == on
-        )
+        backend = planner._decision(Roots.of(torch.zeros(1, 2)), space, None).problem.backend
+        assert bool(backend.kernels) == on
     monkeypatch.setenv("CMCGS_KERNELS", "numba")
     with pytest.raises(ValueError, match="CMCGS_KERNELS is 'numba'"):
         planner(torch.zeros(1, 2))

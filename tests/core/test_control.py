@@ -91,10 +91,10 @@ def test_allowed_trajectories_rank_first_and_a_trapped_root_finds_its_way_out(bu
     assert plan.expected_return[1] == -torch.inf < plan.expected_return[3] < 0
     assert plan.trace[-1].infeasible[[1, 3]].tolist() == [1, 0]
     if build.gpu:
-        planner(roots)
+        planner(roots), planner(roots)  # which record their graphs
         before = build.gpu.reads
         planner(roots.nan_to_num(3))  # a root of NaN costs a second look at the state
-        assert build.gpu.reads == before + 1
+        assert build.gpu.reads == before + 1 + (name == "cmcgs-auto")  # which asks whether to sweep
 
 
 @pytest.mark.parametrize("name", FOUR)
@@ -105,10 +105,8 @@ def test_under_a_constraint_the_model_has_seen_the_very_action(name):
         seen.append(action[time[:, 0] == 0])
         return time + 1, -(action - 0.3).square().sum(1)
 
-    config, kind = (
-        make_config(name, "planet", {"budget": 3000}),
-        resolve_name(PLANNERS[name].planner),
-    )
+    config = make_config(name, "planet", {"budget": 3000})
+    kind = resolve_name(PLANNERS[name].planner)
     free = {"constraint": lambda s, a: -s[:, 0], "seed": 0}
     plan = kind(model, [-1] * 6, [1] * 6, config=config, **free).plan(torch.zeros(1, 1))
     assert (torch.cat(seen) - plan.action).abs().amax(1).min() < 1e-6

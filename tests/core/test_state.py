@@ -99,7 +99,7 @@ OTHER = {
     "splitting": "evidence",
     **{"clustering": "single", "covariance": "full", "num_top": 2, "top_noise": 0.5, "alpha": 30},
     **{"elite_ratio": 0.9, "beta": 0.1, "uniform_share": 0.9, "bandit_temperature": 3},
-    **{"feedback_pull": 0.1, "feedback_ridge": 9},
+    **{"feedback_pull": 0.1, "feedback_ridge": 9, "sweep_depth": 0},
 }
 
 
@@ -113,6 +113,9 @@ def test_help_names_the_presets_that_read_a_field(preset):
     usual = plans(make(CMCGS, config), 2)
     for name, value in OTHER.items():
         readers = entries.partition(f" {name}: ")[2].partition("so by: ")[2].partition(".")[0]
+        if name == "sweep_depth":  # which acts only on a model that falls, as in test_depth.py
+            assert readers == "auto"
+            continue
         value = "samples" if getattr(config, name) == "evidence" else value
         found = plans(make(CMCGS, replace(config, **{name: value})), 2)
         same = all(torch.allclose(a, b, atol=1e-3) for a, b in zip(found, usual, strict=True))

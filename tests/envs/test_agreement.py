@@ -129,10 +129,10 @@ def test_a_sound_environment_gets_the_right_plan_in_silence_and_again(name, play
 def test_a_wrapper_that_the_simulator_cannot_follow_is_named(play):
     with pytest.raises(ValueError, match="step of the wrapper Twice"):
         play(lambda: Twice(Cart()))
-    with pytest.warns(UserWarning, match="step of the wrapper Twice"):
+    with pytest.raises(ValueError, match="step of the wrapper Twice"):
         simulator(Twice(Cart()))
     task = Task(lambda: wrappers.TimeLimit(Twice(Cart()), 2), simulator(Cart()))
-    with pytest.warns(UserWarning, match="disagree about the .* wrapper Twice"):
+    with pytest.raises(ValueError, match=r"disagree about the .* wrapper Twice"):
         evaluate(task, "cem", budget=100, episodes=1)
 
 
@@ -169,8 +169,9 @@ def test_a_mujoco_simulator_is_held_to_its_environments_states_and_not_to_its_re
         task = Task("InvertedPendulum-v5", own, features=own.features)
         return evaluate(task, "cem", budget=300, episodes=2, max_decisions=30)
 
-    assert min(row["decisions"] for row in play(2)) > 5  # and no warning
-    with pytest.warns(UserWarning, match="next state. Compare .* frame_skip"):
+    with pytest.warns(UserWarning, match="mispredicts the rewards"):
+        assert min(row["decisions"] for row in play(2)) > 5
+    with pytest.raises(ValueError, match=r"next state. Compare .* frame_skip"):
         play(5)
 
 

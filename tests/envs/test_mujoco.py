@@ -132,7 +132,7 @@ def test_bad_input_gets_one_line():
     assert "no actuator" in refusal(MuJoCoSimulator, "idle.xml", near)
     assert "from_xml_string" in refusal(MuJoCoSimulator, ARM, near)
     other = mujoco.MjData(mujoco.MjModel.from_xml_path("idle.xml"))
-    assert "nq=0, and the simulator's has 2" in refusal(arm()[0].capture, [other])
+    assert "nq=0 against 2" in refusal(arm()[0].capture, [other])
     assert "has 2 actuator(s)" in stepping(near, (2, 3))
     assert "reward of shape [2, 2]" in stepping(lambda data, action: data.qpos)
     assert "data.efc_force" in stepping(lambda data, action: data.efc_force)

@@ -118,7 +118,7 @@ def test_the_command_plans_on_a_simulator_with_the_control_preset(cli, refused):
     config = header["configs"]["reacher-hard/cmcgs"]
     assert (config["num_trajectories"], config["final_action"]) == (1, "best")
     assert header["settings"]["batch"] == 16
-    assert len(list(Path("out/videos").iterdir())) == 2
+    assert len(list(Path("out/videos").glob("*.mp4"))) == 2
     assert "drop --checkpoint" in refused(f"eval {line} --model simulator --checkpoint x")
     assert "did you mean 2d-navigation-boxes" in refused("eval 2d-navigation-box")
 

@@ -4,6 +4,7 @@ from pathlib import Path
 from statistics import fmean
 
 import pytest
+from scipy import stats
 
 from cmcgs_torch import evaluate
 from cmcgs_torch.cli.main import main
@@ -49,7 +50,8 @@ def test_a_score_is_the_mean_of_its_tasks_each_cut_at_minus_one():
         ("two", "cem", 1, 1, "c", 2),
         ("all", "cem", pytest.approx(0.5 / 3), -1, "b", 7),
     ]
-    assert -0.375 <= found[0].mean.low < -0.25 < found[0].mean.high <= -0.125
+    reach = stats.t.ppf(0.975, 1) * stats.sem([0.25, 0.5, 0.75]) / 2  # b is cut, and does not vary
+    assert found[0].mean[1:] == pytest.approx((-0.25 - reach, -0.25 + reach))
 
 
 @pytest.mark.parametrize(

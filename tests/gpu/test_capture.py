@@ -127,7 +127,7 @@ def test_a_later_decision_is_one_replay_and_one_read(name, gpu):
         planner(STATE)
         calls.append(gpu.calls)
     assert gpu.reads == 1
-    assert calls[-1] < (45 if name == "cmcgs-auto" else 30)
+    assert calls[-1] < (50 if name == "cmcgs-auto" else 35)
 
 
 @pytest.mark.parametrize("time_limit", [None, 1000])

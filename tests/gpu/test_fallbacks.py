@@ -232,20 +232,23 @@ def test_on_a_gpu_a_capture_that_cuda_invalidates_falls_back():
 
 
 @pytest.mark.parametrize("precision", ["auto", "fp32", "bf16"])
-def test_a_world_follows_no_later_edit_of_its_networks(precision, path):
-    def outputs():
+def test_a_world_follows_each_edit_of_its_networks(precision, path):
+    def outputs(world):
         world.seed(0)
         latent, action = world.initial(4), torch.ones(4, 2)
+        imagined = world.imagine(latent, action)
         seen = world.observe(latent, action, torch.ones(4, 3))
-        return world.imagine(latent, action), seen, world.value(seen), world.policy(seen)
+        return imagined, seen, world.value(seen), world.policy(seen)
 
     networks = Networks(
         planet.Spec(action_size=2, observation_size=3, embedding_size=4, head_size=4)
     )
     world = planet.World(networks, precision=precision)
-    before = outputs()
+    before = outputs(world)
     networks.load_state_dict(Networks(networks.spec).state_dict())
-    torch.testing.assert_close(outputs(), before, atol=0, rtol=0)
+    after = outputs(planet.World(networks, precision=world.precision))
+    torch.testing.assert_close(outputs(world), after, atol=0, rtol=0)
+    assert not before[2].equal(after[2])
 
 
 def test_only_a_worlds_own_functions_are_fused(monkeypatch):

@@ -95,7 +95,7 @@ def test_it_plays_well_from_frames_and_its_own_actions_alone():
     assert np.mean([record["return"] for record in records]) > 110
 
     world = planet.load(name, seed=seeds[-1])
-    planner = CEM(world.imagine, [-1], [1], config=config, seed=player.planner._seed)
+    planner = CEM(world.imagine, [-1], [1], config=config, seed=player.planner.state_dict()["seed"])
     agent = planet.Agent(world, planner)
     assert {(frame.dtype, frame.shape) for frame in frames} == {(torch.uint8, (1, 240, 320, 3))}
     np.testing.assert_array_equal([agent.act(frame) for frame in frames[:-1]], actions[1:])

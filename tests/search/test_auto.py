@@ -93,7 +93,7 @@ def test_every_call_of_a_cpu_kernel_equals_torch(seed):
     planner = make(model, size, options, budget=600 + 150 * seed, horizon=3 + seed)
     state = torch.zeros(3, size)
     planner._runtime().checker.thorough = True
-    for _ in range(6):
+    for _ in range(8):
         state = model(state, planner(state))[0]
     checks = planner._cache.checker.checks
     assert not planner._cache.checker.refused
@@ -195,8 +195,8 @@ def test_the_noise_widens_at_once_when_the_goal_jumps(path):
 
 def test_a_reference_that_moves_with_time_is_tracked(path):
     planner = make(lambda t, a: (t + 1, -((a - (0.35 * t).sin()) ** 2).sum(1)), 1, initial_std=0.2)
-    errors = [planner(torch.full((1, 1), float(t))) - np.sin(0.35 * t) for t in range(40)]
-    assert torch.cat(errors[20:]).abs().mean() < 0.03
+    errors = [planner(torch.full((1, 1), float(t))) - np.sin(0.35 * t) for t in range(60)]
+    assert torch.cat(errors[20:]).abs().mean() < 0.015
 
 
 def test_the_graph_shows_the_deviation_that_was_sampled(path):

@@ -39,7 +39,7 @@ from cmcgs_torch.core.problem import Problem, Usage
 from cmcgs_torch.core.rollout.stats import RolloutStats, closed, final_values
 from cmcgs_torch.core.runtime.agreement import BORDERS, ROUNDED, Pair, Tolerance
 from cmcgs_torch.core.runtime.contest import Contest
-from cmcgs_torch.core.states import Features, State, leaves
+from cmcgs_torch.core.states import Features, State, attribute_of, leaves
 
 Callback = tuple[gpu.Function, Any]  # the Triton function, and the arguments in either backend
 
@@ -88,7 +88,7 @@ class Rollout(NamedTuple):
 
 def offered(model: Any, features: Features | None, policy: Any) -> FusedRollout | None:
     """Ask the model, or the object whose method it is. It answers None for what it cannot serve."""
-    offer = getattr(getattr(model, "__self__", model), "fused_rollout", None)
+    offer = attribute_of(model, "fused_rollout")
     return offer(model, features, policy) if offer else None
 
 

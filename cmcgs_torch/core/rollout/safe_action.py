@@ -15,6 +15,7 @@ from cmcgs_torch.core.constraints import allowed, unranked
 from cmcgs_torch.core.noise import GOLDEN
 from cmcgs_torch.core.plan import Plan
 from cmcgs_torch.core.problem import Problem
+from cmcgs_torch.core.targets import RootSamples
 
 _FAR = 10  # times the range of the elites' returns
 _ELITE_RATIO, _MIN_ELITES = 0.1, 5
@@ -39,11 +40,11 @@ class Choice(NamedTuple):
     expected: Tensor  # [B], as `constraints.ranked` gives it
     feasible: Tensor | None = None  # [B]; None if the search met nothing to doubt it
 
-    def plan(self, steps: Tensor, graph: Any = None) -> Plan:
+    def plan(self, steps: Tensor, samples: RootSamples | None, graph: Any = None) -> Plan:
         """Make the plan that plays it, after so many model `steps` [B]."""
         sequence, expected, feasible = self
         rest: Any = {"sequence": sequence, "expected_return": expected, "feasible": feasible}
-        return Plan(sequence[:, 0], steps, graph, **rest)
+        return Plan(sequence[:, 0], steps, graph, samples=samples, **rest)
 
 
 class SafeActionSelector:

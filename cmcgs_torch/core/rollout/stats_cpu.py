@@ -64,8 +64,10 @@ class CpuScore:
         self._weight *= self._discount
 
     def branch(self, parents: Tensor) -> None:
-        for part in self.stats:
-            part.copy_(part.gather(1, parents))
+        roots, width = self._shape
+        rows = (parents.numpy() + width * np.arange(roots)[:, None]).ravel()
+        for part in self._arrays:
+            part[:] = part[rows]
 
     def rewards(self, lineage: Tensor | None) -> Tensor:
         rewards = torch.from_numpy(self._rewards)

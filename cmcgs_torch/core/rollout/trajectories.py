@@ -120,16 +120,34 @@ class Trajectories:
         violation = self._running.violation
         return self._score.stats, None if violation is None else violation.view(self.shape)
 
+    def fates(self) -> tuple[Tensor, Tensor]:
+        """Mark the rows [B, N] that are finite and allowed, and those that have probably ended."""
+        stats, violation = self.standing()
+        sound = stats.returns.isfinite()
+        unlikely = self.unlikely()
+        ended = ~stats.unfinished if unlikely is None else unlikely
+        return sound if violation is None else sound & (violation <= 0), ended
+
+    def unlikely(self) -> Tensor | None:
+        """Mark the rows [B, N] that have likelier ended than not, if `done` is a chance."""
+        survival = self._running.survival
+        return None if survival is None else survival.view(self.shape) < 0.5
+
     def branch(self, parents: Tensor) -> bool:
         """Let each row go on from its parent's [B, N] state and past. False says that none did."""
         if self._reads and parents.equal(self._own):
             return False
         rows = (parents + self._starts).flatten()
-        by_row, by_root = (self.state, self._running), (self.first, self._values, self._distances)
-        self.state, self._running = map_state(lambda x: x[rows], by_row)
-        self.first, self._values, self._distances = map_state(
-            lambda x: x.gather(1, parents), by_root
-        )
+
+        def taken(x: Tensor) -> Tensor:
+            return x.index_select(0, rows)
+
+        self.state, self.first = map_state(taken, self.state), self.first.gather(1, parents)
+        if any(x is not None for x in self._running):
+            self._running = map_state(taken, self._running)
+        if self.problem.value or self.problem.first_root is not None:
+            by_root = (self._values, self._distances)
+            self._values, self._distances = map_state(lambda x: x.gather(1, parents), by_root)
         self._score.branch(parents)
         self._parents[self._made] = parents
         self._count()

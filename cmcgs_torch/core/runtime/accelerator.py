@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from cmcgs_jit.triton_first import load_triton
 from cmcgs_torch.core.runtime import graphs
@@ -45,6 +46,15 @@ class Accelerator:
         self._uncaptured: set[str] = set()
         self._recorders: dict[torch.device, graphs.Recorder] = {}
         self._inside = False
+        self._context: State | None = None
+
+    def hold(self, context: State) -> State:
+        """Copy a context into the tensors that all compiled code reads, and return those."""
+        with torch.inference_mode(False), torch.no_grad():
+            if self._context is None:
+                self._context = map_state(torch.empty_like, context)
+            map_state(Tensor.copy_, self._context, context)
+        return self._context
 
     def region(self, name: str, function: Function, *arguments: Any) -> Any:
         """Call a pure function of tensors, compiled."""

@@ -10,8 +10,15 @@ from typing import Any
 from cmcgs_torch.core.config import Config
 from cmcgs_torch.experiments.grid import spelling
 from cmcgs_torch.experiments.grid.devices import choose_device
-from cmcgs_torch.experiments.grid.planners import PLANNERS, Entry, leader, make_config, weighs_value
-from cmcgs_torch.experiments.grid.settings import MAX_EPISODES, SEED, Settings, once
+from cmcgs_torch.experiments.grid.planners import (
+    PLANNERS,
+    Entry,
+    config_fields,
+    leader,
+    make_config,
+    weighs_value,
+)
+from cmcgs_torch.experiments.grid.settings import MAX_EPISODES, SEED, Settings, once, top_keys
 from cmcgs_torch.experiments.grid.source import Machine, Source
 from cmcgs_torch.experiments.grid.tasks import find_tasks
 from cmcgs_torch.experiments.grid.weights import on_planet
@@ -78,6 +85,7 @@ def resolve(settings: Settings) -> Grid:
         raise ValueError(
             f"the scores name {task}, which is no task here; they are {', '.join(names)}"
         )
+    _require_known_tasks(settings.episodes, names)
     sources = _with_models(own, settings)
     simulated = all(source.preset in ("control", "discrete") for source in sources)
     batch = settings.batch or (_SIMULATOR_BATCH if simulated else 1)
@@ -111,17 +119,26 @@ def _with_models(sources: list[Source], settings: Settings) -> list[Source]:
     return [on_planet(source, checkpoint, repeat) if on else source for source, on in pairs]
 
 
+def _fits(key: str, task: str) -> bool:
+    return any(fnmatchcase(spell(task), spell(key)) for spell in (str, spelling.plain))
+
+
+def _require_known_tasks(episodes: Any, names: list[str]) -> None:
+    """Refuse a key of `[episodes]` that no task has, such as a setting written below that line."""
+    for key in episodes if isinstance(episodes, dict) else ():
+        if not any(_fits(key, name) for name in names):
+            hint = f"the tasks are {', '.join(names)}"
+            if spelling.find(key, top_keys()) or spelling.find(key, config_fields()):
+                hint = "a setting goes above the first [table], or under [config]"
+            raise ValueError(f"{key!r} in [episodes] matches no task; {hint}")
+
+
 def _seeds(source: Source, settings: Settings) -> range:
     count = settings.episodes or source.episodes
     if isinstance(count, dict):
-        spellings = (str, spelling.plain)
-        fitting = (
-            n
-            for key, n in count.items()
-            if any(fnmatchcase(f(source.name), f(key)) for f in spellings)
-        )
-        if (count := next(fitting, None)) is None:
+        if not (fitting := [key for key in count if _fits(key, source.name)]):
             raise ValueError(f'[episodes] has no entry for {source.name}; add one, or "*" for all')
+        count = count[max(fitting, key=lambda key: (len(key.replace("*", "")), "*" not in key))]
     SEED.check("the last episode's seed", settings.seed + count - 1)
     return range(settings.seed, settings.seed + count)
 
@@ -160,13 +177,14 @@ def _arms(source: Source, seeds: range, settings: Settings, compile: bool) -> li
     if shared and not settings.budgets and "budget" not in axes:
         first = (settings.study and leader(settings.planners)) or settings.planners[0]
         budgets = [{"budget": config(first, cells[0]).budget}]  # even where the presets differ
+    unshared = _unshared_heads(source, settings)
     found: dict[str, Arm] = {}
     choices = itertools.product(budgets, settings.planners, settings.variants or [{}], cells)
     for budget, planner, variant, cell in choices:
         if variant.get("planner", planner) == planner:
             varied = {k: x for k, x in cell.items() if len(axes[k]) > 1}
             label = arm_label(settings.entry(planner), variant, varied)
-            own = {"compile": compile} | cell | budget | variant
+            own = {"compile": compile} | unshared | cell | budget | variant
             made = config(planner, own)
             arm = Arm(
                 source,
@@ -183,6 +201,16 @@ def _arms(source: Source, seeds: range, settings: Settings, compile: bool) -> li
     return list(found.values())
 
 
+def _unshared_heads(source: Source, settings: Settings) -> dict[str, float]:
+    """Switch off each head that only some of the planners would use unasked."""
+    entries = [x for x in map(settings.entry, settings.planners) if x.searches]
+    if len(entries) < 2 or not (source.heads or source.is_learned):
+        return {}
+    configs = [vars(make_config(entry, source.preset, {})) for entry in entries]
+    uses = {"value_weight": weighs_value, "policy_share": lambda x: bool(x.get("policy_share"))}
+    return {name: 0.0 for name, used in uses.items() if len(set(map(used, configs))) > 1}
+
+
 def arm_label(entry: Entry, variant: dict[str, Any], cell: dict[str, Any]) -> str:
     own = entry.fields
     named = "name" in variant and (len(variant) == 1 or bool({"planner", *own} & set(variant)))
@@ -194,7 +222,8 @@ def arm_label(entry: Entry, variant: dict[str, Any], cell: dict[str, Any]) -> st
 
 def _warn_of_unused_heads(source: Source, arms: list[Arm], settings: Settings) -> None:
     def uses(arm: Arm, setting: str) -> bool:
-        asked = setting in arm.overrides or not arm.entry.searches or bool(arm.own)
+        asked = setting in settings.config or any(setting in x for x in settings.variants)
+        asked = asked or not arm.entry.searches or bool(arm.own)
         of_value = setting == "value_weight" and weighs_value(vars(arm.config))
         return asked or of_value or bool(getattr(arm.config, setting, None))
 

@@ -11,9 +11,10 @@ import torch
 
 from cmcgs_torch.core.spaces import Layout
 from cmcgs_torch.core.states import State, map_state
-from cmcgs_torch.envs import chance
+from cmcgs_torch.envs import MuJoCoSimulator, chance
 from cmcgs_torch.envs.checks import check_plannable
 from cmcgs_torch.envs.gl import any_backend
+from cmcgs_torch.envs.mujoco_actuators import Actuators, control_model
 from cmcgs_torch.experiments.grid.task import Task
 
 
@@ -25,6 +26,12 @@ def make_env(task: Task, *, render: bool = False) -> gymnasium.Env[Any, Any]:
     if render and env.render_mode != "rgb_array":
         raise ValueError('frames need an environment that is made with render_mode="rgb_array"')
     return env
+
+
+def actuators_for(task: Task, env: Any, is_an_id: bool) -> Actuators | None:
+    """Read the actuators of a simulated robot, if its action space says too little about them."""
+    model = control_model(env) if is_an_id or isinstance(task.model, MuJoCoSimulator) else None
+    return None if model is None or (found := Actuators(model)).rest_in_the_middle else found
 
 
 def exact_preset(make: Callable[[], gymnasium.Env[Any, Any]]) -> str:

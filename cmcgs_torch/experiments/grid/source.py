@@ -32,4 +32,7 @@ class Source:
     exact: bool = False  # whether a simulator that errs ends the run
     takes_kwargs: bool = False  # whether its environment has got the `env_kwargs`
     heads: tuple[str, ...] = ()  # that a user has given it
+    code: str = ""  # a hash of the user's, if it has any
+    is_learned: bool = False  # whether its model is a checkpoint, which may have heads
+    is_users: bool = False  # whether its model is a user's own
     pixels: bool = False  # whether a new PlaNet learns from frames

@@ -25,8 +25,9 @@ class Task:
         seed: `seed(number)` restarts the model's own random numbers.
         name: What tables call the task.
         precision: The model's, for the record.
-        suspects: Likely causes of wrong rewards. With any, a model that mispredicts the rewards
-            gets a warning that names them.
+        suspects: Likely causes of wrong rewards, for the warning that such a model gets.
+        approximate: Whether a simulator is meant to differ from the environment, as in a test of
+            robustness. Otherwise a run refuses one that does.
     """
 
     env: Any
@@ -41,6 +42,7 @@ class Task:
     name: str | None = None
     precision: str = "fp32"
     suspects: str = ""
+    approximate: bool = False
 
     def __post_init__(self) -> None:
         check_model(self.model)

@@ -11,7 +11,7 @@ from cmcgs_torch.envs import EXACT_TASKS, DMCEnv, DMCSimulator, chance, dmc
 from cmcgs_torch.envs.agreement import warn_if_unseeded
 from cmcgs_torch.envs.gym_states import simulator_of
 from cmcgs_torch.envs.views import view
-from cmcgs_torch.experiments.grid import spelling, users
+from cmcgs_torch.experiments.grid import digests, spelling, users
 from cmcgs_torch.experiments.grid.environments import exact_preset
 from cmcgs_torch.experiments.grid.source import Machine, Source
 from cmcgs_torch.experiments.grid.task import Task
@@ -135,8 +135,14 @@ def _gymnasium(given: str, asked: _Asked) -> Source | None:
         identify=identify,
         preset=exact_preset(make),
         exact=True,
+        code=_code_of(make) if module or not str(spec.entry_point).startswith("gymnasium.") else "",
         takes_kwargs=True,
     )
+
+
+def _code_of(make: Callable[[], Any]) -> str:
+    with chance.seeded(0), make() as env:
+        return digests.of_users_code(type(env.unwrapped))
 
 
 def _control_suite(given: str, asked: _Asked) -> Source | None:

@@ -22,8 +22,9 @@ from cmcgs_torch.core.spaces import Layout, samples_of
 from cmcgs_torch.core.states import leaves
 from cmcgs_torch.envs import chance
 from cmcgs_torch.envs.agreement import warn_if_unseeded
+from cmcgs_torch.envs.gym_copy import wrappers
 from cmcgs_torch.envs.views import view
-from cmcgs_torch.experiments.grid import spelling
+from cmcgs_torch.experiments.grid import digests, spelling
 from cmcgs_torch.experiments.grid.environments import exact_preset, make_env, root_states, takes
 from cmcgs_torch.experiments.grid.source import Identity, Machine, Source
 from cmcgs_torch.experiments.grid.task import Task
@@ -99,6 +100,7 @@ def _source(name: str, find: Callable[[], Any], env_kwargs: Mapping[str, Any]) -
 
     task = _opened(open)
     with _wrap_user_errors(name):
+        code = _code_of(task)  # before a probe can change any of its attributes
         probes = {_probe(task) for _ in range(2)}
         warn_if_unseeded(make)
         preset = exact_preset(make) if hasattr(task.model, "capture") else "planet"
@@ -112,8 +114,16 @@ def _source(name: str, find: Callable[[], Any], env_kwargs: Mapping[str, Any]) -
         preset=preset,
         movable=takes(find(), "device"),
         takes_kwargs=True,
+        code=code,
+        is_users=True,
         heads=tuple(name for name in ("value", "policy") if getattr(task, name)),
     )
+
+
+def _code_of(task: Task) -> str:
+    with chance.seeded(0), make_env(task) as env:
+        kinds = tuple(type(x) for x in (env.unwrapped, *wrappers(env)))
+    return digests.of_users_code(replace(task, name=None, suspects=""), kinds)
 
 
 @lru_cache(maxsize=8)

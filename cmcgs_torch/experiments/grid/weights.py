@@ -1,6 +1,5 @@
 """A task with a PlaNet as its model."""
 
-import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -30,11 +29,25 @@ def on_planet(source: Source, checkpoint: str | None, repeat: int | None) -> Sou
         return replace(task, suspects=_SUSPECTS.format(source.name))
 
     def identify() -> Identity:
-        check_fit(source, files.read(path).spec, path)
+        check_fit(source, spec := files.read(path).spec, path)
+        if not (repeat or spec.action_repeat):
+            raise planet.CheckpointError(
+                f"{path} does not say at which action repeat it was trained; pass --action-repeat "
+                "(Kaixhin/PlaNet's default is 2), or find it with cmcgs convert --detect"
+            )
         return Identity(files.fingerprint(path), files.world_fingerprint(path))
 
     return replace(
-        source, open=open, identify=identify, preset="planet", episodes=5, movable=True, heads=()
+        source,
+        open=open,
+        identify=identify,
+        preset="planet",
+        episodes=5,
+        movable=True,
+        heads=(),
+        is_learned=True,
+        is_users=False,
+        code="",
     )
 
 
@@ -97,4 +110,7 @@ def check_fit(source: Source, spec: Spec, path: str) -> None:
                 "pass the checkpoint of this task"
             )
     if spec.task and not spelling.find(spec.task, [source.name]):
-        warnings.warn(f"{path} was trained on {spec.task}, not on {source.name}", stacklevel=1)
+        raise planet.CheckpointError(
+            f"{path} was trained on {spec.task}, not on {source.name}. Pass the checkpoint of this "
+            f"task, or rename these: cmcgs convert SOURCE TARGET --task {source.name}"
+        )

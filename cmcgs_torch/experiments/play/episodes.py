@@ -2,29 +2,33 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from gymnasium.spaces import Box
 from torch import Tensor
 
 from cmcgs_torch.core.plan import Plan
 from cmcgs_torch.core.planner import Planner
 from cmcgs_torch.core.spaces import samples_of
 from cmcgs_torch.core.states import State, map_state
-from cmcgs_torch.envs import GymSimulator, chance
+from cmcgs_torch.envs import GymSimulator, MuJoCoSimulator, chance
 from cmcgs_torch.envs.agreement import SIMULATORS, Agreement
 from cmcgs_torch.envs.checks import episode_length
 from cmcgs_torch.experiments.grid import spelling
 from cmcgs_torch.experiments.grid.arms import Arm
-from cmcgs_torch.experiments.grid.environments import make_env, root_states
-from cmcgs_torch.experiments.grid.planners import make_planner
+from cmcgs_torch.experiments.grid.environments import actuators_for, make_env, root_states
+from cmcgs_torch.experiments.grid.planners import make_planner, weighs_value
 from cmcgs_torch.experiments.grid.task import Task
 from cmcgs_torch.experiments.grid.users import seeded
-from cmcgs_torch.experiments.play.audit import Visit, audit
+from cmcgs_torch.experiments.play.audit import Audit, Visit
 from cmcgs_torch.experiments.play.video import recording
 from cmcgs_torch.machine import hardware, kernels, now
+
+_ROUNDING = 1e-6  # by which a real step may exceed a constraint
 
 Tick = Callable[[float], object]  # called with the episodes, or parts of them, just played
 
@@ -95,6 +99,7 @@ class Player:
         self.arm, self.task, self.device = arm, task, device
         with make_env(task) as env:
             self.action_space = env.action_space
+            self._actuators = actuators_for(task, env, arm.source.exact)
             self.length = min(filter(None, [episode_length(env), arm.max_decisions]), default=None)
         self.planner = self.planner_for(arm)
         self._warm: set[int] = set()  # batch sizes
@@ -102,28 +107,38 @@ class Player:
     def planner_for(self, arm: Arm) -> Any:
         task = self.task
         extras = {x: getattr(task, x) for x in ("features", "value", "policy", "constraint")}
-        return make_planner(arm.entry, arm.config, task.model, self.action_space, **extras)
+        config, space = arm.config, self.action_space
+        if actuators := self._actuators:
+            space = Box(actuators.low, actuators.high, dtype=np.float64)
+            config = replace(config, initial_std=config.initial_std or actuators.std.tolist())
+            if (
+                arm.entry.kind.takes_start
+                and task.features
+                and not isinstance(task.model, MuJoCoSimulator)
+            ):
+                extras["nominal"] = lambda x: actuators.rest(task.features(x)[:, : actuators.nq])
+        return make_planner(arm.entry, config, task.model, space, **extras)
 
     def play(
         self, seeds: Sequence[int], videos: Path | None = None, tick: Tick = lambda _: None
     ) -> list[dict[str, Any]]:
         """One record per seed."""
         arm, task, count = self.arm, self.task, len(seeds)
-        returns, lengths, model_steps, seconds = np.zeros((4, count))
+        returns, lengths, model_steps, seconds, violations, late = np.zeros((6, count))
         goals: dict[int, bool] = {}
         decided: list[tuple[Plan, float]] = []
-        visits: list[Visit] = []
 
         def decide(state: State) -> Tensor:
             decided.append(timed(self.planner, state))
             if agreement:
                 agreement.before(state, decided[-1][0].action)
+            if audit:
+                audit.before(state, decided[-1][0].action)
             return decided[-1][0].action
 
         with ExitStack() as stack:
             envs, observations = self.begin(stack, seeds, render=bool(videos))
-            checked = isinstance(task.model, SIMULATORS) and not task.observe
-            agreement = checked and Agreement(task.model, envs[0], strict=arm.source.exact)
+            agreement, audit = self._checks(envs[0])
             name = f"{spelling.file_name(arm.task)}_{spelling.file_name(arm.planner)}"
             name += f"_{arm.budget}_{spelling.file_name(arm.variant)}" if arm.variant else ""
             writers = [
@@ -142,7 +157,12 @@ class Player:
                 for row, info in zip(rows, step.infos, strict=True):
                     if "is_success" in info:
                         goals[row] = goals.get(row) or bool(info["is_success"])
-                visits += [step.visit(0)] if task.suspects else []
+                if audit:
+                    audit.after(step.visit(0))
+                if task.constraint:
+                    violations[rows] += self._violations(step, [envs[row] for row in rows])
+                if limit := arm.config.time_limit:
+                    late[rows] += plan.expected_return.isnan().numpy(force=True) | (elapsed > limit)
                 for row in rows if writers else ():
                     writers[row]()
                 tick(len(rows) / self.length if self.length else 0)
@@ -151,8 +171,7 @@ class Player:
                 # A terminal root would hold up the others: its budget buys many one-step tries.
                 self.planner.keep_roots(step.going.tolist())
         tick(count - (lengths.sum() / self.length if self.length else 0))
-        if visits:
-            audit(task, visits, getattr(envs[0], "action_repeat", 1), arm.task)
+        error = audit and audit.finish()
         if not np.isfinite(returns).all():
             raise ValueError(f"{arm.task} gave a reward that is not finite; check the environment")
         return [
@@ -173,8 +192,43 @@ class Player:
             | ({"variant": arm.variant} if arm.variant else {})
             | ({"matched_to": arm.matched_to} if arm.matched_to else {})
             | ({"success": goals[row]} if row in goals else {})
+            | ({"heads": self._heads()} if task.value or task.policy else {})
+            | ({"violations": int(violations[row])} if task.constraint else {})
+            | ({"missed_deadlines": int(late[row])} if arm.config.time_limit else {})
+            | ({} if error is None else {"reward_error": error})
             for row, seed in enumerate(seeds)
         ]
+
+    def _checks(self, env: Any) -> tuple[Agreement | None, Audit | None]:
+        """Hold a simulator to each step, and any other model of unknown worth to the rewards."""
+        task, source = self.task, self.arm.source
+        is_robot = isinstance(task.model, MuJoCoSimulator)  # whose reward is its user's own
+        exact = isinstance(task.model, SIMULATORS) and not (task.observe or task.approximate)
+        exact = exact and len(getattr(task.model, "models", ())) < 2
+        audited = task.suspects or (source.is_users and (is_robot or not exact))
+        repeat = getattr(env, "action_repeat", 1) if source.is_learned else None
+        return (
+            Agreement(task.model, env) if exact else None,
+            Audit(task, source.name, repeat) if audited else None,
+        )
+
+    @torch.no_grad()
+    def _violations(self, step: Step, envs: list[Any]) -> np.ndarray:
+        """Mark the episodes whose real step broke the constraint."""
+        assert self.task.constraint
+        after = root_states(self.task, envs, step.observations, step[1:3], self.device)
+        values = self.task.constraint(after, step.action).reshape(len(envs), -1)
+        return ~(values <= _ROUNDING).all(1).numpy(force=True)
+
+    def _heads(self) -> str:
+        """Name the heads that the planner uses."""
+        config, planner = vars(self.arm.config), self.planner
+        guided = config.get("policy_share", not self.arm.entry.searches)
+        used = {
+            "value": planner.value and weighs_value(config),
+            "policy": planner.policy and guided,
+        }
+        return " and ".join(name for name in used if used[name]) or "none"
 
     def begin(
         self, stack: ExitStack, seeds: Sequence[int], *, render: bool = False, warm: bool = True

@@ -9,6 +9,7 @@ from cmcgs_torch.experiments.grid import spelling
 from cmcgs_torch.experiments.grid.arms import Arm, Grid
 from cmcgs_torch.experiments.grid.planners import leader
 from cmcgs_torch.experiments.grid.source import Machine
+from cmcgs_torch.experiments.play.conventions import require_right_conventions
 from cmcgs_torch.experiments.play.episodes import Player, Tick
 from cmcgs_torch.experiments.play.matching import match_time
 
@@ -71,7 +72,9 @@ class Worker:
     def do(self, job: Job, tick: Tick = lambda _: None) -> list[Any]:
         arm = job.arm
         if arm.task not in self._tasks:
-            self._tasks[arm.task] = arm.source.open(self.machine)
+            task = arm.source.open(self.machine)
+            require_right_conventions(arm.source, task, self.machine.device)
+            self._tasks[arm.task] = task
         player = self._players.pop(arm.name, None)
         player = player or Player(arm, self._tasks[arm.task], self.machine.device)
         self._players = dict(list(self._players.items())[1 - _KEPT :]) | {arm.name: player}

@@ -115,8 +115,17 @@ class _Queue:
         """From squeue, because submitit's own view needs an accounting database."""
         if not self.on_slurm:
             return {id for id in ids if id and _runs_from(id, self.folder)}
-        command = ["squeue", "--noheader", "--array", "--format=%i", "--user", getpass.getuser()]
-        answer = subprocess.run(command, capture_output=True, text=True)
+        command = [
+            "squeue",
+            "--all",
+            "--noheader",
+            "--array",
+            "--format=%i",
+            "--user",
+            getpass.getuser(),
+        ]
+        unfiltered = {name: x for name, x in os.environ.items() if not name.startswith("SQUEUE_")}
+        answer = subprocess.run(command, capture_output=True, text=True, env=unfiltered)
         # A busy controller is no news of any job.
         return set(filter(None, ids)) if answer.returncode else set(answer.stdout.split())
 

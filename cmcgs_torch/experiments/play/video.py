@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from cmcgs_torch.envs.views import frame_of
+from cmcgs_torch.outputs import require_free, write_all
 
 
 @contextmanager
@@ -16,8 +17,9 @@ def recording(path: Path, env: Any) -> Iterator[Callable[[], object]]:
     """
     import imageio_ffmpeg  # only now: a run without videos needs none
 
+    require_free([path])
     path.parent.mkdir(exist_ok=True)
-    partial, first = path.resolve().with_suffix(".partial.mp4"), frame_of(env)
+    partial, first = path.resolve().with_name(f".partial-{path.name}"), frame_of(env)
     writer = imageio_ffmpeg.write_frames(
         str(partial),
         first.shape[1::-1],
@@ -30,6 +32,6 @@ def recording(path: Path, env: Any) -> Iterator[Callable[[], object]]:
             writer.send(None)
             writer.send(first)
             yield lambda: writer.send(frame_of(env))
-        partial.replace(path)
+        write_all({path: partial.read_bytes()})
     finally:
         partial.unlink(missing_ok=True)

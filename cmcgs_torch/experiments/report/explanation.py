@@ -13,7 +13,8 @@ from torch import Tensor
 from cmcgs_torch.core.plan import Plan
 from cmcgs_torch.drawing import draw_graph
 from cmcgs_torch.experiments.report.figures import STYLE
-from planet.atomic import replacing
+from cmcgs_torch.experiments.report.saving import saved
+from cmcgs_torch.outputs import write_all
 
 FORMATS = (".png", ".pdf", ".svg")
 _MOST_ACTIONS = 10  # dimensions that are drawn, each in a colour of its own
@@ -28,8 +29,8 @@ class Explanation(NamedTuple):
 
 
 def save(explanation: Explanation, path: Path) -> None:
-    with matplotlib.rc_context(STYLE), replacing(path) as file:
-        draw(explanation).savefig(file, format=path.suffix[1:].lower(), dpi=150)
+    with matplotlib.rc_context(STYLE):
+        write_all({path: saved(draw(explanation), path.suffix[1:].lower())})
 
 
 def draw(explanation: Explanation) -> Figure:

@@ -76,6 +76,8 @@ def tasks_as_csv(rows: list[Row]) -> str:
         | _bounded("difference", row.difference)
         | {"model_steps_per_decision": row.steps, "seconds_per_decision": row.seconds}
         | _setting(row.group)
+        | {"heads": row.heads or None}
+        | {key: row.total(key) for key in ("violations", "missed_deadlines")}
         for row in rows
     )
 

@@ -2,7 +2,6 @@
 
 import base64
 import html
-import io
 from collections.abc import Sequence
 from pathlib import Path
 from string import Template
@@ -12,20 +11,26 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from cmcgs_torch.experiments.report import figures, formats, latex, tables
+from cmcgs_torch.experiments.report.saving import saved
 from cmcgs_torch.experiments.results.across import across_tasks
 from cmcgs_torch.experiments.results.merge import Merged, merge
 from cmcgs_torch.experiments.results.store import Record
 from cmcgs_torch.experiments.results.summary import Row, summarise
-from planet.atomic import make_folder, replacing, write_text
+from cmcgs_torch.outputs import without_folders, write_all
+from planet.atomic import make_folder
 
+CLOSING = ("summary.txt", "returns.png")
 _FIGURES = {
     "returns": ("Returns", "Means with their intervals. Each dot is an episode."),
     "differences": ("Paired differences", "On the same seeds."),
     "steps": ("Return against budget", "By the model steps that were really made."),
     "time": ("Return against wall-clock time", "Planning time alone, after warm-up."),
 }
-_INTERVALS = "Intervals are 95%: the bootstrap's, or Student's t interval where that is wider."
-_ACROSS = "Across tasks, returns are not normalised, and intervals are the stratified bootstrap's."
+_INTERVALS = (
+    "Intervals are 95%: the bootstrap's, or the t interval where that is wider. On tasks of all or "
+    "nothing, they also allow for an outcome that no episode has shown."
+)
+_ACROSS = "Across tasks, returns are not normalised, so tasks of unlike scales get no common mean."
 _PAGE = Template("""<!doctype html>
 <html lang="en">
 <meta charset="utf-8">
@@ -69,7 +74,7 @@ def write(
     with matplotlib.rc_context(figures.STYLE):
         drawn = figures.draw_all(rows)
         body = _body(merged, wide, notes, drawn)
-        pdfs = {f"-{name}.pdf": _saved(figure, "pdf") for name, figure in drawn.items()}
+        pdfs = {f"-{name}.pdf": saved(figure, "pdf") for name, figure in drawn.items()}
     said = "\n".join(map(formats.markdown_text, merged.warnings + notes)) + "\n"
     texts = {
         ".html": _PAGE.substitute(body=body),
@@ -80,17 +85,16 @@ def write(
     }
     contents = {ending: text.encode() for ending, text in texts.items()} | pdfs
     paths = [page.with_name(page.stem + ending) for ending in contents]
-    for path, content in zip(paths, contents.values(), strict=True):
-        with replacing(path) as file:
-            file.write(content)
+    write_all(dict(zip(paths, contents.values(), strict=True)))
     return paths, merged.warnings
 
 
 def write_closing(rows: list[Row], folder: Path) -> None:
     """The table and the plot that a run leaves in its folder."""
-    write_text(folder / "summary.txt", f"{formats.closing_table(rows)}\n")
-    with matplotlib.rc_context(figures.STYLE), replacing(folder / "returns.png") as file:
-        figures.draw_returns(rows).savefig(file, format="png", dpi=150)
+    with matplotlib.rc_context(figures.STYLE):
+        plot = saved(figures.draw_returns(rows), "png")
+    contents = (f"{formats.closing_table(rows)}\n".encode(), plot)
+    write_all({folder / name: x for name, x in zip(CLOSING, contents, strict=True)})
 
 
 def _body(
@@ -100,11 +104,17 @@ def _body(
     parts += [formats.as_html(table.flat(), "numbers") for table in wide]
     parts.append(f"<p>{html.escape(' '.join(notes))}</p>")
     for name, figure in drawn.items():
-        (title, about), svg = _FIGURES[name], base64.b64encode(_saved(figure, "svg")).decode()
+        (title, about), svg = _FIGURES[name], base64.b64encode(saved(figure, "svg")).decode()
         image = f'<img alt="{title}" src="data:image/svg+xml;base64,{svg}">'
         parts += [f"<h2>{title}</h2>", f"<p>{about}</p>", image]
     parts.append("<h2>Settings and hardware</h2>")
-    return "\n".join(parts + [_details(*run) for run in merged.headers.items()])
+    return "\n".join(
+        parts
+        + [
+            _details(Path(folder).resolve().name, without_folders(header))
+            for folder, header in merged.headers.items()
+        ]
+    )
 
 
 def _details(folder: str, header: Record) -> str:
@@ -118,9 +128,3 @@ def _details(folder: str, header: Record) -> str:
     title = html.escape(f"{folder}, on {header.get('hardware')}")
     content = formats.as_html([("run", ""), *facts]) + formats.as_html([("planner", ""), *configs])
     return f"<details><summary>{title}</summary>{content}</details>"
-
-
-def _saved(figure: Figure, kind: str) -> bytes:
-    file = io.BytesIO()
-    figure.savefig(file, format=kind)
-    return file.getvalue()

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from statistics import median
 from typing import NamedTuple
 
+from cmcgs_torch.experiments.play.audit import TOLERANCE
 from cmcgs_torch.experiments.results.across import Across
-from cmcgs_torch.experiments.results.intervals import Estimate
 from cmcgs_torch.experiments.results.summary import EQUAL_STEPS, Group, Row, interval
 
 _FEW, _TIME_TOLERANCE = 10, 0.15
@@ -52,16 +52,18 @@ def of_tasks(rows: list[Row], short: bool = False) -> Table:
     for row in rows:
         sizes[row.group.task] = max([sizes.get(row.group.task, 0), *map(abs, row.returns)])
     versus, against = _versus([row.reference.name if row.reference else None for row in rows])
-    titles = ["planner", "mean return [95%]", "median", "n", "goals"]
+    titles = ["planner", "mean return [95%]", "median", "n", "goals", "heads"]
+    titles += ["steps against the constraint", "missed deadlines"]
     titles += [f"paired difference{versus}", "to", "steps", "ms" if short else "ms/decision"]
     lines = []
     for row, reference in zip(rows, against, strict=True):
         spec = _spec(sizes[row.group.task], short)
         lines.append(
             [
-                *(row.name, _cell(row.mean, spec), f"{median(row.returns):{spec}}"),
-                *(str(len(row.returns)), "" if row.successes is None else str(row.successes)),
-                *(_cell(row.difference, "+" + spec), reference),
+                *(row.name, interval(row.mean, spec), f"{median(row.returns):{spec}}"),
+                *(str(len(row.returns)), _count(row.successes), row.heads),
+                *(_count(row.total(key)) for key in ("violations", "missed_deadlines")),
+                *(interval(row.difference, "+" + spec), reference),
                 *(f"{row.steps:,.0f}", f"{1000 * row.seconds:,.1f}"),
             ]
         )
@@ -72,12 +74,12 @@ def of_all(rows: list[Across], short: bool = False) -> Table:
     versus, against = _versus([row.reference for row in rows])
     titles = ["planner", "mean return [95%]", "interquartile mean", "n"]
     titles += [f"paired difference{versus}", "probability of improvement", "to"]
-    spec = _spec(max(abs(row.mean.mean) for row in rows), short)
+    spec = _spec(max((abs(row.mean.mean) for row in rows if row.mean), default=0), short)
     lines = [
         [
-            *(row.name, _cell(row.mean, spec), _cell(row.interquartile_mean, spec)),
-            *(str(row.episodes), _cell(row.difference, "+" + spec)),
-            *(_cell(row.improvement, ".2f"), reference),
+            *(row.name, interval(row.mean, spec), interval(row.interquartile_mean, spec)),
+            *(str(row.episodes), interval(row.difference, "+" + spec)),
+            *(interval(row.improvement, ".2f"), reference),
         ]
         for row, reference in zip(rows, against, strict=True)
     ]
@@ -101,6 +103,15 @@ def notes(rows: list[Row]) -> list[str]:
         found.append(
             f"{count} episodes are few: trust a difference only if its interval excludes 0."
         )
+    errors = {
+        x.group.task: [
+            r.get("reward_error", 0) for y in rows if y.group == x.group for r in y.records
+        ]
+        for x in rows
+    }
+    for task, own in errors.items():
+        if max(own) > TOLERANCE:
+            found.append(f"On {task}, the model's rewards were off by up to {max(own):.0%}.")
     leaders = {row.group: row for row in rows if row.records[0].get("leads") and not row.lent}
     for row in rows:
         if (first := leaders.get(row.group, row)) is not row and row.steps and first.seconds:
@@ -122,8 +133,8 @@ def _spec(size: float, short: bool) -> str:
     return ".0f" if short and size >= 100 else ".1f" if size >= 10 else ".2f" if short else ".3f"
 
 
-def _cell(value: Estimate | None, spec: str) -> str:
-    return interval(value, spec) if value else ""
+def _count(value: int | None) -> str:
+    return "" if value is None else f"{value:,}"
 
 
 def _table(titles: list[str], lines: list[list[str]], groups: list[dict[str, str]]) -> Table:

@@ -12,10 +12,13 @@ from matplotlib.ticker import MaxNLocator
 
 from cmcgs_torch.experiments.grid.settings import Settings, flag
 from cmcgs_torch.experiments.report import figures, formats
+from cmcgs_torch.experiments.report.saving import saved
 from cmcgs_torch.experiments.results.across import across_tasks
 from cmcgs_torch.experiments.results.store import Record
 from cmcgs_torch.experiments.results.summary import Row
-from planet.atomic import replacing, write_text
+from cmcgs_torch.outputs import write_all
+
+FILES = ("summary.txt", "trials.csv", "tuning.png")
 
 
 class Trial(NamedTuple):
@@ -38,10 +41,9 @@ def write(tuned: Tuned, settings: Settings, presets: list[str], folder: Path) ->
     pasted = [_to_paste(settings, presets[0], name, fixed | x) for name, x in tuned.best.items()]
     trials = (x._asdict() | {"settings": json.dumps(x.settings)} for x in tuned.trials)
     summary = "\n\n".join([formats.closing_table(tuned.rows), *pasted]) + "\n"
-    write_text(folder / "summary.txt", summary)
-    write_text(folder / "trials.csv", formats.as_csv(trials))
-    with matplotlib.rc_context(figures.STYLE), replacing(folder / "tuning.png") as file:
-        _draw(tuned).savefig(file, format="png", dpi=150)
+    with matplotlib.rc_context(figures.STYLE):
+        contents = (summary.encode(), formats.as_csv(trials).encode(), saved(_draw(tuned), "png"))
+    write_all({folder / name: x for name, x in zip(FILES, contents, strict=True)})
 
 
 def _to_paste(settings: Settings, preset: str, planner: str, values: dict[str, Any]) -> str:
@@ -82,7 +84,7 @@ def _draw(tuned: Tuned) -> Figure:
     trials.set(title="Trials (x: pruned)", xlabel="trial", ylabel="mean return")
     trials.xaxis.set_major_locator(MaxNLocator(integer=True))
     trials.legend(frameon=False)
-    rows: list[Any] = [*(across_tasks(tuned.rows) or tuned.rows)]
+    rows: list[Any] = [x for x in across_tasks(tuned.rows) if x.mean] or [*tuned.rows]
     for place, (mean, low, high) in enumerate(row.mean for row in rows):
         fresh.errorbar(mean, place, xerr=[[abs(mean - low)], [abs(high - mean)]], fmt="ko")
     fresh.set_yticks(range(len(rows)), [row.name for row in rows])

@@ -8,7 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmcgs_torch.experiments.results.intervals import Estimate, stratified
+from cmcgs_torch.experiments.results import scales
+from cmcgs_torch.experiments.results.intervals import (
+    Estimate,
+    mean_of_tasks,
+    proportion,
+    stratified,
+)
 from cmcgs_torch.experiments.results.summary import Group, Row
 
 
@@ -17,8 +23,8 @@ class Across(NamedTuple):
     tasks: int
     name: str
     episodes: int
-    mean: Estimate
-    interquartile_mean: Estimate
+    mean: Estimate | None  # None, as the next is, for tasks of unlike scales
+    interquartile_mean: Estimate | None
     reference: str | None
     difference: Estimate | None  # from the reference, paired by seed
     improvement: Estimate | None  # the chance that an episode beats one of the reference's
@@ -43,34 +49,35 @@ def across_tasks(rows: list[Row]) -> list[Across]:
 def _of_planners(setting: Group, rows: list[Row]) -> list[Across]:
     models = Counter(group.task for group in {row.group for row in rows})
     tasks, found = [task for task, count in models.items() if count == 1], []
+    played = {
+        task: [x for row in rows if row.group.task == task for x in row.returns] for task in tasks
+    }
     for name in dict.fromkeys(row.name for row in rows):
         own = [row for row in rows if row.name == name and row.group.task in tasks]
         if len(own) == len(tasks) > 1:
-            found.append(_across(setting, name, own))
+            found.append(_across(setting, name, own, scales.are_alike(played)))
     return found
 
 
-def _across(group: Group, name: str, rows: list[Row]) -> Across:
+def _across(group: Group, name: str, rows: list[Row], alike: bool) -> Across:
     returns = [row.returns for row in rows]
     theirs = [row.reference for row in rows if row.reference]
     compared = len(theirs) == len(rows) and len({row.name for row in theirs}) == 1
-    paired = compared and all(row.gaps for row in rows)
+    paired = alike and compared and all(row.gaps for row in rows)
+    known = {scales.limits(row.group.task) for row in rows}
+    limits = known.pop() if len(known) == 1 else None
     return Across(
         group._replace(task=f"{len(rows)} tasks"),
         len(rows),
         name,
         sum(map(len, returns)),
-        stratified(mean, returns),
-        stratified(interquartile_mean, returns),
+        mean_of_tasks(returns, [x.extremes for x in rows]).within(limits) if alike else None,
+        stratified(interquartile_mean, returns).within(limits) if alike else None,
         theirs[0].name if compared else None,
-        stratified(mean, [row.gaps for row in rows]) if paired else None,
-        stratified(improvement, returns + [row.returns for row in theirs]) if compared else None,
+        mean_of_tasks([x.gaps for x in rows], [x.extreme_gaps for x in rows]) if paired else None,
+        improvement(returns, [row.returns for row in theirs]) if compared else None,
         float(np.mean([row.seconds for row in rows])),
     )
-
-
-def mean(*tasks: np.ndarray, axis: int) -> np.ndarray:
-    return np.mean([x.mean(axis) for x in tasks], axis=0)
 
 
 def interquartile_mean(*tasks: np.ndarray, axis: int) -> np.ndarray:
@@ -82,12 +89,14 @@ def interquartile_mean(*tasks: np.ndarray, axis: int) -> np.ndarray:
     return (shares * np.sort(pooled, axis)).sum(axis)
 
 
-def improvement(*tasks: np.ndarray, axis: int) -> np.ndarray:
-    """P(X > Y), with half of the ties. The tasks are all of X's, and then all of Y's."""
-    from scipy.stats import rankdata
+def improvement(ours: list[list[float]], theirs: list[list[float]]) -> Estimate:
+    """Estimate P(X > Y), with half of the ties, as a mean of the tasks.
 
-    def chance(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        ranks, n = rankdata(np.concatenate([x, y], axis), axis=axis), x.shape[axis]
-        return (ranks[..., :n].mean(axis) - (n + 1) / 2) / y.shape[axis]
-
-    return np.mean([*map(chance, tasks, tasks[len(tasks) // 2 :])], axis=0)
+    It varies no more than a share of as many trials as the smaller side has episodes.
+    """
+    pairs = list(zip(ours, theirs, strict=True))
+    chance = float(np.mean([np.sign(np.subtract.outer(x, y)).mean() / 2 + 0.5 for x, y in pairs]))
+    counts = np.array([min(len(x), len(y)) for x, y in pairs])
+    if counts.min() < 2:
+        return Estimate(chance, np.nan, np.nan)
+    return proportion(chance, len(pairs) ** 2 / (1 / counts).sum())

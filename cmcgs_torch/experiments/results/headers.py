@@ -9,16 +9,19 @@ from pathlib import Path
 from typing import Any
 
 from cmcgs_torch import machine
-from cmcgs_torch.experiments.grid import spelling
+from cmcgs_torch.experiments.grid import digests, spelling
 from cmcgs_torch.experiments.grid.arms import Arm, Grid
 from cmcgs_torch.experiments.grid.planners import PLANNERS, weighs_value
 from cmcgs_torch.experiments.grid.source import Identity
 from cmcgs_torch.experiments.grid.users import PROBED
 from cmcgs_torch.experiments.results.store import Record, arm_key
+from cmcgs_torch.outputs import without_folders
 
 # These must agree between the runs in one folder. A checkpoint goes by its hash, not by its path.
 _FIXED = ("match", "seed", "max_decisions", "device", "precision", "batch", "threads")
 _AXES = ("tasks", "planners")  # a study may gain some
+_LIBRARY = "cmcgs-torch"
+_PHYSICS = ("gymnasium", "dm_control", "mujoco")  # whose versions change an episode
 _SPEED_ONLY = ("compile",)
 # Heads came with these two settings, so a folder without them used none.
 WITHOUT_HEADS = {"value_weight": 0.0, "policy_share": 0.0}
@@ -42,7 +45,8 @@ def describe(grid: Grid, models: dict[str, Identity]) -> Record:
 
     header: Record = {"study": True} if grid.study else {}
     header |= {
-        "settings": grid.asked,
+        "settings": grid.asked | _shareable_settings(grid.asked),
+        "code": {_LIBRARY: digests.of_the_library()} | _users_code(grid),
         "configs": {key(header, arm): config(arm) for arm in grid.arms},
         "matched_budgets": {},
         "checkpoint_sha256": {task: model.file for task, model in models.items()},
@@ -87,7 +91,8 @@ def folder_name(header: Record) -> str:
                 found[entry] = config[name]
     # Budgets that are matched in time hold on one kind of machine only.
     clock = header["hardware"] if found["match"] == "time" else None
-    digest = hashlib.sha256(json.dumps([found, clock], sort_keys=True).encode()).hexdigest()
+    code = [header["code"], [header["versions"].get(name) for name in _PHYSICS]]
+    digest = hashlib.sha256(json.dumps([found, clock, code], sort_keys=True).encode()).hexdigest()
     return f"{spelling.file_name(header['settings']['tasks'][0])}-{digest[:8]}"
 
 
@@ -101,10 +106,7 @@ def extend(folder: Path, stored: Record | None, header: Record, complete: bool) 
     now, problems = _identity(header), []
     shipped = not any(x["settings"].get("checkpoint") for x in (stored, header))
     same_flags = stored["settings"].get("config") == header["settings"]["config"]
-    # The same command as then, on presets that have changed since.
-    older = same_flags and any(
-        "tryout" not in x and "tryout" in _fields(arm) for arm, x in stored["configs"].items()
-    )
+    older = same_flags and _is_of_another_release(stored, header)  # whose presets may differ
     # Only what the folder knows of: a setting from a later release does not lock it out.
     for name, value in _identity(stored).items():
         if now.get(name, value) == value or name.startswith(_SPEED_ONLY):
@@ -124,6 +126,7 @@ def extend(folder: Path, stored: Record | None, header: Record, complete: bool) 
         if not complete or not (name == "device" or reshipped or of_preset):
             raise ValueError(f"{problem}. {way_out}, or choose another --out")
         problems.append(problem)
+    problems += _code_differences(folder, stored, header, complete)
     for problem in problems[:1]:
         warnings.warn(f"{problem}. It is complete, and this is its table", stacklevel=1)
     settings = dict(header["settings"])
@@ -131,9 +134,62 @@ def extend(folder: Path, stored: Record | None, header: Record, complete: bool) 
         settings[name] = list(dict.fromkeys([*stored["settings"].get(name, []), *settings[name]]))
     merged = {
         name: stored.get(name, {}) | header[name] | stored.get(name, {})
-        for name in ("configs", "checkpoint_sha256", "world_sha256", "matched_budgets")
+        for name in ("configs", "checkpoint_sha256", "world_sha256", "matched_budgets", "code")
     }
     return {**stored, **merged, "settings": settings}
+
+
+def _users_code(grid: Grid) -> dict[str, str]:
+    tasks = {arm.task: arm.source.code for arm in grid.arms if arm.source.code}
+    planners = {arm.planner: arm.own.planner for arm in grid.arms if arm.own}
+    return tasks | {name: digests.of_users_code(kind) for name, kind in planners.items()}
+
+
+def _shareable_settings(asked: Record) -> Record:
+    checkpoint = asked["checkpoint"] and without_folders(str(asked["checkpoint"]))
+    return {"checkpoint": checkpoint, "env_kwargs": _shareable(asked["env_kwargs"])}
+
+
+def _shareable(value: Any) -> Any:
+    """Take the folders off paths. A file is told from its namesakes by its hash."""
+    if isinstance(value, dict):
+        return {key: _shareable(x) for key, x in value.items()}
+    name = without_folders(value)
+    if not isinstance(value, str) or name == value or isfile(value):
+        return name
+    return f"{name}#{hashlib.sha256(value.encode()).hexdigest()[:6]}"
+
+
+def _is_of_another_release(stored: Record, header: Record) -> bool:
+    versions = {x.get("versions", {}).get(_LIBRARY) for x in (stored, header)}
+    return "code" not in stored or len(versions) > 1
+
+
+def _code_differences(folder: Path, stored: Record, header: Record, complete: bool) -> list[str]:
+    """Refuse episodes that other code made. A finished folder of another release may be shown."""
+    theirs, played = stored.get("code", {}), " ".join(stored["configs"])
+    way_out = f"Choose another --out; `cmcgs report {folder}` shows what it holds"
+    for name, digest in header["code"].items():
+        if (
+            name != _LIBRARY
+            and f"{name}/" in f"{played.replace(' ', '/')}/"
+            and theirs.get(name) != digest
+        ):
+            how = "other code or weights" if name in theirs else "unknown code"
+            raise ValueError(f"{folder} was played with {how} for {name}. {way_out}")
+    changed = [
+        f"{name} {there}"
+        for name in _PHYSICS
+        if (there := stored.get("versions", {}).get(name))
+        and there != header["versions"].get(name, there)
+    ]
+    is_edited = theirs.get(_LIBRARY) != header["code"][_LIBRARY]
+    if is_edited and not _is_of_another_release(stored, header):
+        raise ValueError(f"{folder} was played before cmcgs-torch's code was changed. {way_out}")
+    changed += [f"another release of {_LIBRARY}"] * is_edited
+    if changed and not complete:
+        raise ValueError(f"{folder} was played with {changed[0]}, and takes no more. {way_out}")
+    return [f"{folder} was played with {x}" for x in changed]
 
 
 def _identity(header: Record) -> dict[str, Any]:
@@ -141,7 +197,7 @@ def _identity(header: Record) -> dict[str, Any]:
     settings, models = header["settings"], stored_models(header)
     names = (*_FIXED, "action_repeat", *_AXES * ("study" not in header))
     found = {name: settings.get(name) for name in names}
-    found["env_kwargs"] = settings.get("env_kwargs") or {}
+    found["env_kwargs"] = without_folders(settings.get("env_kwargs") or {})
     found["the hash of a file in env_kwargs"] = header.get("env_files_sha256")
     for task in settings.get("tasks") or ():  # None on a simulator
         found[f"checkpoint hash for {task}"] = models[task].world if task in models else None

@@ -11,6 +11,7 @@ from cmcgs_torch.experiments.grid.users import PROBED
 from cmcgs_torch.experiments.results.headers import full_configs, stored_models
 from cmcgs_torch.experiments.results.store import Record, Store, key_of
 from cmcgs_torch.experiments.results.summary import EQUAL_STEPS, EQUAL_TIME, group_of, label
+from cmcgs_torch.outputs import without_folders
 
 
 class Merged(NamedTuple):
@@ -50,7 +51,9 @@ def described(records: Iterable[Record], header: Record) -> list[Record]:
     timed, repeat = settings["match"] == "time", settings.get("action_repeat")
     first = leader(settings.get("planners") or PLANNERS)
     weights = PurePath(str(settings.get("checkpoint") or "shipped").replace("\\", "/")).stem
-    options = [f"{key}={x}" for key, x in sorted(settings.get("env_kwargs", {}).items())]
+    options = [
+        f"{key}={x}" for key, x in sorted(without_folders(settings.get("env_kwargs", {})).items())
+    ]
     options += [digest[:6] for digest in header.get("env_files_sha256", ())]
 
     def describe(record: Record) -> Record:
@@ -58,6 +61,7 @@ def described(records: Iterable[Record], header: Record) -> list[Record]:
         family, digest = (weights, model.world) if model else ("true dynamics", "")
         if digest.startswith(PROBED):
             family, digest = "own model", digest.removeprefix(PROBED)
+        code = header.get("code", {}).get(record["task"], "")
         limit = config.get("time_limit")
         match = f"{1000 * limit:g} ms a decision" if limit else EQUAL_TIME if timed else EQUAL_STEPS
         leads = timed and record["planner"] == first and "matched_to" not in record
@@ -70,10 +74,15 @@ def described(records: Iterable[Record], header: Record) -> list[Record]:
             "leads": leads,
             "match": match + f" to {first}" * (timed and first != leader(PLANNERS)),
             "budget": config["budget"],
-            "world": (digest, repeat, _legible(" ".join(options))),
+            "world": (
+                code + digest if family == "own model" else digest,
+                repeat,
+                _legible(" ".join(options)),
+            ),
             "family": _legible(family),
             "length": settings.get("max_decisions"),
             "kernels": record.get("kernels", "torch"),
+            "library": header.get("code", {}).get("cmcgs-torch", "an earlier release")[:18],
             "config": config | {"precision": record.get("precision")},
             "chose precision": settings.get("precision", "auto") != "auto",
         }
@@ -148,7 +157,12 @@ def _result_folders(folders: Sequence[Path]) -> list[Path]:
 
 
 def _mismatches(records: list[Record]) -> list[str]:
-    kinds = {"checkpoint": "model", "hardware": "hardware", "kernels": "kernels"}
+    kinds = {
+        "checkpoint": "model",
+        "hardware": "hardware",
+        "kernels": "kernels",
+        "library code": "library",
+    }
     seen = defaultdict(set)
     for record in records:
         for what, key in kinds.items():

@@ -2,11 +2,9 @@
 
 from collections.abc import Mapping
 from statistics import fmean
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from cmcgs_torch.experiments.results.intervals import Estimate, stratified
+from cmcgs_torch.experiments.results.intervals import Estimate, mean_of_tasks
 from cmcgs_torch.experiments.results.summary import Row
 
 Anchors = Mapping[str, Mapping[str, tuple[float, float]]]  # by part and task: returns of 0 and 1
@@ -40,14 +38,21 @@ def scores(rows: list[Row], anchors: Anchors) -> list[Score]:
         for (planner, budget), own in played.items():
             if own.keys() >= tasks.keys():
                 values = {
-                    task: [(x - zero) / (one - zero) for x in own[task].returns]
+                    task: _scaled(own[task].returns, zero, one)
                     for task, (zero, one) in tasks.items()
                 }
                 worst, task = min((max(_LEAST, fmean(x)), task) for task, x in values.items())
-                mean, count = stratified(_mean, [*values.values()]), sum(map(len, values.values()))
+                ends = [own[x].extremes and _scaled(own[x].extremes, *tasks[x]) for x in tasks]
+                mean = mean_of_tasks([_floored(x) for x in values.values()], ends)
+                count = sum(map(len, values.values()))
                 found.append(Score(part, planner, budget, mean, worst, task, count))
     return found
 
 
-def _mean(*tasks: np.ndarray, axis: int) -> np.ndarray:
-    return np.mean([x.mean(axis).clip(min=_LEAST) for x in tasks], axis=0)
+def _scaled(returns: Any, zero: float, one: float) -> Any:
+    return tuple((x - zero) / (one - zero) for x in returns)
+
+
+def _floored(values: tuple[float, ...]) -> list[float]:
+    """Take each score of a task whose mean is below the least as that least."""
+    return [_LEAST] * len(values) if fmean(values) < _LEAST else [*values]

@@ -31,8 +31,9 @@ _REQUIRED = {
     "seconds_per_decision": NOT_NEGATIVE,
 }
 _OPTIONAL = dict.fromkeys(("budget", "batch", "matched_to"), at_least(1))
-_OPTIONAL |= dict.fromkeys(("variant", "precision", "hardware", "kernels"), TEXT)
-_OPTIONAL |= {"success": SWITCH}
+_OPTIONAL |= dict.fromkeys(("variant", "precision", "hardware", "kernels", "heads"), TEXT)
+_OPTIONAL |= dict.fromkeys(("violations", "missed_deadlines"), at_least(0))
+_OPTIONAL |= {"success": SWITCH, "reward_error": NOT_NEGATIVE}
 
 
 def arm_key(header: Record, task: str, planner: str, budget: int | None, variant: str) -> str:

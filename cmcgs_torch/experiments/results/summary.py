@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 from cmcgs_torch.experiments.grid import spelling
 from cmcgs_torch.experiments.grid.planners import leader
-from cmcgs_torch.experiments.results.intervals import Estimate, estimate
+from cmcgs_torch.experiments.results import scales
+from cmcgs_torch.experiments.results.intervals import Estimate, Extremes, estimate
 from cmcgs_torch.experiments.results.store import Record
 
 EQUAL_STEPS, EQUAL_TIME = "equal steps", "equal time"
@@ -38,7 +39,19 @@ class Row:
 
     @cached_property
     def mean(self) -> Estimate:
-        return estimate(self.returns)
+        return estimate(self.returns, self.extremes).within(scales.limits(self.group.task))
+
+    @property
+    def extremes(self) -> Extremes:
+        """The returns of a failure and of a success, if the task has little in between."""
+        return scales.extremes(self.group.task, self.returns, not self.group.length)
+
+    @property
+    def extreme_gaps(self) -> Extremes:
+        """The same for its differences from the reference."""
+        ends = [x.extremes for x in (self, self.reference) if x]
+        most = max((x[1] - x[0] for x in ends if x), default=0)
+        return (-most, most) if most else None
 
     @property
     def gaps(self) -> list[float]:
@@ -48,7 +61,9 @@ class Row:
 
     @cached_property
     def difference(self) -> Estimate | None:
-        return estimate(gaps) if (gaps := self.gaps) else None
+        limits = scales.limits(self.group.task)
+        possible = limits and (limits[0] - limits[1], limits[1] - limits[0])
+        return estimate(gaps, self.extreme_gaps).within(possible) if (gaps := self.gaps) else None
 
     @property
     def steps(self) -> float:
@@ -61,8 +76,17 @@ class Row:
     @property
     def successes(self) -> int | None:
         """Episodes that reached the goal, where the task has one."""
-        goals = [record["success"] for record in self.records if "success" in record]
-        return sum(goals) if goals else None
+        return self.total("success")
+
+    @property
+    def heads(self) -> str:
+        """Those that the planner used, where the model has any."""
+        return " or ".join(dict.fromkeys(x["heads"] for x in self.records if "heads" in x))
+
+    def total(self, key: str) -> int | None:
+        """Add up a count, if any episode has it."""
+        counts = [record[key] for record in self.records if key in record]
+        return sum(counts) if counts else None
 
 
 def label(record: Record, key: str = "variant") -> str:
@@ -101,7 +125,9 @@ def summarise(
     ]
 
 
-def interval(value: Estimate, spec: str) -> str:
+def interval(value: Estimate | None, spec: str) -> str:
+    if value is None:
+        return ""
     bounds = f" [{value.low:{spec}}, {value.high:{spec}}]" if value.low == value.low else ""
     return f"{value.mean:{spec}}{bounds}"
 

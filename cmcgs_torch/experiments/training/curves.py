@@ -1,5 +1,6 @@
 """What a training run shows of itself, beside its checkpoint."""
 
+import io
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +12,18 @@ from torch import Tensor
 
 from cmcgs_torch.experiments.report.figures import STYLE
 from cmcgs_torch.experiments.report.formats import as_csv
-from planet.atomic import replacing, write_text
+from cmcgs_torch.experiments.report.saving import saved
+from cmcgs_torch.outputs import write_all
 
 _COLUMNS = ("episode", "seconds", "return", "test", "observation_loss", "reward_loss", "kl")
 _FRAMES = 10
+
+
+def beside(target: Path) -> list[Path]:
+    """Name the curve's table, its plot and the frames."""
+    return [
+        target.with_name(f"{target.stem}-{x}") for x in ("curve.csv", "curve.png", "frames.png")
+    ]
 
 
 def write_curve(curve: list[dict[str, Any]], task: str, target: Path) -> None:
@@ -23,7 +32,6 @@ def write_curve(curve: list[dict[str, Any]], task: str, target: Path) -> None:
         return [row["episode"] for row in rows], [row[name] for row in rows]
 
     table = as_csv({name: row.get(name) for name in _COLUMNS} for row in curve)
-    write_text(target.with_name(f"{target.stem}-curve.csv"), table)
     with matplotlib.rc_context(STYLE):
         figure = Figure((6.8, 2.6), layout="constrained")
         returns, losses = figure.subplots(1, 2)
@@ -39,13 +47,12 @@ def write_curve(curve: list[dict[str, Any]], task: str, target: Path) -> None:
         losses.yaxis.set_minor_formatter("")
         for axes in (returns, losses):
             axes.legend(frameon=False)
-        with replacing(target.with_name(f"{target.stem}-curve.png")) as file:
-            figure.savefig(file, format="png", dpi=130)
+        write_all(dict(zip(beside(target), [table.encode(), saved(figure, "png")], strict=False)))
 
 
 def write_frames(real: Tensor, drawn: Tensor, target: Path) -> None:
     """Some frames of an episode, above the decoder's."""
     chosen = torch.linspace(0, len(real) - 1, _FRAMES).long()
     picture = torch.cat([torch.cat(list(frames[chosen]), dim=1) for frames in (real, drawn)])
-    with replacing(target.with_name(f"{target.stem}-frames.png")) as file:
-        Image.fromarray(picture.numpy()).save(file, "png")
+    Image.fromarray(picture.numpy()).save(file := io.BytesIO(), "png")
+    write_all({beside(target)[2]: file.getvalue()})

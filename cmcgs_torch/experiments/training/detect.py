@@ -9,20 +9,17 @@ import numpy as np
 from tqdm import tqdm
 
 import planet
-from cmcgs_torch.baselines.config import MPPIConfig
 from cmcgs_torch.experiments.grid.arms import Arm
 from cmcgs_torch.experiments.grid.source import Source
 from cmcgs_torch.experiments.grid.weights import check_fit, planet_task
 from cmcgs_torch.experiments.play.audit import TOLERANCE, misprediction
+from cmcgs_torch.experiments.play.conventions import PROBING
 from cmcgs_torch.experiments.play.episodes import Player, steps
 from planet import files
 from planet.networks import Networks
 from planet.spec import CONVENTIONS
 
 _REPEATS = (1, 2, 3, 4, 6, 8)
-_PLANNER = MPPIConfig.fast(
-    budget=400, horizon=12, noise_scale=0.7, temperature=0.4, value_weight=0, policy_share=0
-)
 _FIRST, _SECOND, _KEPT = 20, 60, 10  # decisions for every candidate, and for the best few
 _EPISODES, _CLEAR = 4, 1.3  # in the final; a rival is beaten if it errs this many times as much
 
@@ -97,9 +94,8 @@ def _beaten(errors: np.ndarray, least: np.ndarray) -> bool:
 
 
 def _error(source: Source, networks: Networks, decisions: int, seed: int) -> float:
-    """A planner seeks out where a model is wrong in its favour, which random actions do not."""
     task = planet_task(source, planet.World(networks, precision="fp32"))
-    player = Player(Arm(source, "mppi", _PLANNER), task, "cpu")
+    player = Player(Arm(source, "mppi", PROBING), task, "cpu")
     with ExitStack() as stack:
         played = steps(task, *player.begin(stack, [seed], warm=False), player.planner, "cpu")
         try:

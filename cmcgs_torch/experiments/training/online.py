@@ -23,6 +23,7 @@ from cmcgs_torch.experiments.play.episodes import Player, steps
 from cmcgs_torch.experiments.training import curves
 from cmcgs_torch.experiments.training.settings import Schedule
 from cmcgs_torch.machine import hardware
+from cmcgs_torch.outputs import require_free
 from planet import files, layouts, pixels
 from planet.atomic import make_folder, replacing
 from planet.training import resume
@@ -48,6 +49,7 @@ def train(
 
     Each episode and its updates have their own seed, so a resumed run ends as an unbroken one.
     """
+    require_free(curves.beside(target))
     arm = Arm(source, *planner, max_decisions=schedule.max_decisions, own=own)
     run = _Run(arm, schedule, seed, device)
     saved = target.with_name(f"{target.name}.resume")

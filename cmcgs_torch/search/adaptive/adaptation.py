@@ -7,7 +7,7 @@ from torch import Tensor
 
 from cmcgs_torch.core.containers import replaced
 from cmcgs_torch.core.episode import or_zeros
-from cmcgs_torch.core.states import map_state
+from cmcgs_torch.core.states import map_state, where_rows
 from cmcgs_torch.search.adaptive import doubt, feedback, measures
 from cmcgs_torch.search.adaptive.doubt import Doubt, Forecast
 from cmcgs_torch.search.adaptive.feedback import Regression
@@ -46,6 +46,15 @@ class Adaptation(NamedTuple):
             *fitted("calm", ()),
         )
 
+    def expecting(self, roots: Tensor | None, features: Tensor | None) -> "Adaptation":
+        """Forecast other `features` [B, F], or with None nothing, for some `roots` [B] or all."""
+        state, weight = self.forecast
+        other = torch.full_like(state, torch.nan) if features is None else feedback.tamed(features)
+        forecast = Forecast(other.to(state), weight)
+        if roots is not None:
+            forecast = where_rows(roots.to(state.device), forecast, self.forecast)
+        return self._replace(forecast=forecast)
+
 
 def apply_adaptation(
     config: CMCGSConfig, graph: Graph, adaptation: Adaptation, roots: Tensor, carried: Tensor | None
@@ -78,7 +87,9 @@ def apply_adaptation(
         means, states = carried[:, :, 0].transpose(0, 1).tensor_split([actions], dim=2)
         last = torch.arange(layers, device=means.device)[:, None] == layers - 1
         trust = learned.scale[:, None] * (regression.mass > 0)  # little noise teaches little
-        pull = trust.where(last, config.feedback_pull * trust)
+        # Where no action moves a feature, as with a clock, the last plan knows best.
+        is_steered = forecast.weight.any(1) | ~forecast.state.any(1)
+        pull = trust.where(last, config.feedback_pull * trust * is_steered[:, None, None])
         means = means.lerp(feedback.proposals(regression, states), pull)
         centres = torch.cat([states[:, :, None], nodes.state_mean[:, :, 1:]], dim=2)
         nodes, carried = replaced(nodes, state_mean=centres), means.transpose(0, 1)[:, :, None]

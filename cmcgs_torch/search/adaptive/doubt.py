@@ -20,7 +20,7 @@ LEAST_EFFECT = 1e-4  # the share of a state's variance that is put down to the a
 class Forecast(NamedTuple):
     """What the last decision expected of the next root. Zeros stand for no forecast."""
 
-    state: Tensor  # [B, F]
+    state: Tensor  # [B, F]; NaN where the forecast has been overtaken
     weight: Tensor  # [B, F], of each squared error. It is 0 for a feature that no action moves
 
 
@@ -36,7 +36,8 @@ def update(doubt: Doubt, forecast: Forecast, roots: Tensor) -> Doubt:
     """Compare the features [B, F] of the new roots with their forecast."""
     squares = (tamed(roots) - forecast.state).square() * forecast.weight
     error = (_WARY * squares.sum(1, keepdim=True).sqrt()).clamp(max=1)
-    known = forecast.weight.any(1, keepdim=True)
+    known = forecast.weight.any(1, keepdim=True) & ~error.isnan()
+    error = error.where(known, 0)
     count = (doubt.decisions + known).clamp(max=_MEMORY)
     usual = doubt.usual.lerp(error, known / count.clamp(min=1))
     return Doubt(error.maximum(_RETENTION * doubt.recent), usual, count)

@@ -40,6 +40,11 @@ def tamed(features: Tensor) -> Tensor:
     return features.where(features.abs() < LARGEST, 0)
 
 
+def thinned(features: Tensor) -> Tensor:
+    """Take the G evenly spaced features that feedback uses, tamed."""
+    return tamed(features[..., :: _stride(features.shape[-1])])
+
+
 def push(offsets: Tensor, gain: Tensor) -> Tensor:
     """Compute what the feedback adds to an action [..., A], for a state's `offsets` [..., F]."""
     with full_precision(gain.device):
@@ -52,22 +57,29 @@ def learn(
     """Add the stored samples, with their `weights` [B, L, S], and solve for the gain."""
     samples, layers = graph.samples, weights.shape[1]
     stride = _stride(samples.features.shape[3])
-    x = tamed(samples.features[..., ::stride])
-    rows, used = torch.cat([x, samples.actions.clamp(*limits)], 3).flatten(1, 2), x.shape[3]
+    x = thinned(samples.features)
+    rows = torch.cat([x, samples.actions.clamp(*limits)], 3).flatten(1, 2)
     # A late layer has seen few rewards, and its best actions are short-sighted.
     foresight = torch.linspace(1, 1 / layers, layers, dtype=x.dtype, device=x.device)[:, None]
     weights = (weights * foresight * allowed(samples.returns, True)).flatten(1)[:, None]
 
     with full_precision(x.device):
-        kept = RETENTION * old.mass
-        mass = kept + weights.sum(2, keepdim=True)
-        mean = old.mean + weights @ (rows - old.mean) / mass.clamp(min=1e-6)
-        offsets, moved = rows - mean, old.mean - mean
-        scatter = (offsets[..., :used].mT * weights) @ offsets
-        scatter = scatter + RETENTION * old.scatter + kept * moved[..., :used].mT * moved
+        mass, mean, scatter = accumulate(*old[:3], rows, weights, RETENTION)
         gain = torch.zeros_like(old.gain)
         gain[:, ::stride] = _ridge(config.feedback_ridge, mass, mean, scatter)
     return Regression(mass, mean, scatter, gain)
+
+
+def accumulate(
+    mass: Tensor, mean: Tensor, scatter: Tensor, rows: Tensor, weights: Tensor, retention: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Fade the moments of a regression, and add `rows` [B, M, ·] with their `weights` [B, 1, M]."""
+    kept, used = retention * mass, scatter.shape[1]
+    mass = kept + weights.sum(2, keepdim=True)
+    new_mean = mean + weights @ (rows - mean) / mass.clamp(min=1e-6)
+    offsets, moved = rows - new_mean, mean - new_mean
+    added = (offsets[..., :used].mT * weights) @ offsets
+    return mass, new_mean, added + retention * scatter + kept * moved[..., :used].mT * moved
 
 
 def proposals(regression: Regression, states: Tensor) -> Tensor:

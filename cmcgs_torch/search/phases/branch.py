@@ -64,12 +64,12 @@ def forks(
     lost = (length == made) & (row >= probes) & (~sound | (poor & (row // 2 % SHAPES != STUBBORN)))
 
     survivors = alive & ~lost
-    parents = _one_of(survivors & (returns >= front), pick).where(eager, _one_of(survivors, pick))
+    parents = one_of(survivors & (returns >= front), pick).where(eager, one_of(survivors, pick))
     lost = lost & (parents < len(row))
     return Forks(parents.where(lost, row), lost & ~alive)
 
 
-def _one_of(pool: Tensor, pick: Tensor) -> Tensor:
+def one_of(pool: Tensor, pick: Tensor) -> Tensor:
     """Draw a row of the `pool` [B, N] for each row, or N if it is empty."""
     places = pool.cumsum(1)
     return torch.searchsorted(places, (pick * places[:, -1:]).long() + 1)

@@ -1,5 +1,6 @@
 """The trajectories of an iteration: their start, their steps after the graph, and their returns."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -26,6 +27,14 @@ class Outcome(NamedTuple):
     first: Tensor | None = None  # [B, N], as `Trajectories.first`; None from a fused rollout
     lineage: Tensor | None = None  # [B, T, N]: the row that made each step, if any has branched
     falls: Tensor | None = None  # [B, N]: how often a row branched from an ending or a violation
+    unlikely: Tensor | None = None  # [B, N], as `Trajectories.unlikely`
+
+    def fell(self) -> Tensor:
+        """Mark the roots [B] with a row that branched from a fall, or ended behind the best."""
+        returns, length, unfinished, _ = self.stats
+        best = returns.where(unfinished & (length > 0), -torch.inf).amax(1, keepdim=True)
+        marks = (self.falls, self.unlikely, ~unfinished & (returns < best))
+        return reduce(torch.logical_or, [x.any(1) for x in marks if x is not None])
 
     def candidates(self, actions: Tensor) -> Candidates | None:
         """Offer these trajectories, with their `actions` [B, L, N, A], as safe ones to play."""
@@ -52,7 +61,8 @@ def roll_out(trajectories: Trajectories, noise: Noise) -> Outcome:
         proposed = trajectories.proposals()
         trajectories.step(noise.uniform[step] if proposed is None else proposed)
     stats, lineage = trajectories.outcome(), trajectories.lineage(len(noise.uniform))
-    return Outcome(stats, trajectories.rewards(lineage), None, trajectories.first, lineage)
+    rewards = trajectories.rewards(lineage)
+    return Outcome(stats, rewards, None, trajectories.first, lineage, None, trajectories.unlikely())
 
 
 def credited(credit: Credit, outcome: Outcome, constrained: bool = False) -> Outcome:

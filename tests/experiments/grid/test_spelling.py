@@ -131,13 +131,20 @@ def test_every_path_may_start_with_a_tilde(cli, weights, tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
     Path("study.toml").write_text('tasks = "toy"\nepisodes = 1')
     for line in (
-        f"eval cartpole-balance --budget 50 {SHORT} --checkpoint=~/model.pth --out=~/res",
+        f"eval cartpole-balance --budget 50 {SHORT} --checkpoint=~/model.pth --out=~/res"
+        " --action-repeat 8",
         "report ~/res --out=~/paper",
         "run ~/study.toml --out=~/study --dry-run",
         "convert ~/model.pth ~/model.safetensors",
     ):
         assert cli(line)[0] == 0
-    assert set(os.listdir()) == {"model.pth", "model.safetensors", "paper", "res", "study.toml"}
+    assert set(os.listdir()) - {".cmcgs"} == {
+        "model.pth",
+        "model.safetensors",
+        "paper",
+        "res",
+        "study.toml",
+    }
     assert json.loads(Path("res/episodes.jsonl").read_text())["budget"] == 50
 
 

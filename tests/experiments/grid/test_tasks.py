@@ -79,7 +79,7 @@ def test_a_gymnasium_id_is_a_task(cli):
     status, out, _ = cli(line, "--planners", "cem", "random", "--out", "out", "--video")
     assert (status, "after 40 decisions" in out) == (0, True)
     assert min(record["return"] for record in records("out")) >= 39  # left alone, it falls by 25
-    assert len(list(Path("out/videos").iterdir())) == 2
+    assert len(list(Path("out/videos").glob("*.mp4"))) == 2
 
 
 class Hidden(PendulumEnv):

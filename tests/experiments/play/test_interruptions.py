@@ -80,7 +80,7 @@ def test_a_full_disk_leaves_the_last_table_and_plot(cli, monkeypatch):
 
     line = "eval toy --budget 100 --episodes 2 --workers 1 --out out"
     assert cli(line)[0] == 0
-    before = {path: path.read_bytes() for path in Path("out").iterdir()}
+    before = {path: path.read_bytes() for path in Path("out").glob("[!.]*")}
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", savefig)
     assert cli(line)[0] == 1
-    assert {path: path.read_bytes() for path in Path("out").iterdir()} == before
+    assert {path: path.read_bytes() for path in Path("out").glob("[!.]*")} == before

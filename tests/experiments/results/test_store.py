@@ -94,6 +94,7 @@ def test_a_folder_from_other_shipped_weights_prints_its_table_and_never_goes_on(
 
 def test_a_complete_folder_needs_no_weights(cli, refused, weights):
     line = "eval cartpole-balance --checkpoint model.pth --budget 50 --max-decisions 1 --out out"
+    line += " --action-repeat 8"
     table = cli(line, "--episodes", 1)[1]
     weights.unlink()
     assert cli(line, "--episodes", 1)[:2] == (0, table)

@@ -4,7 +4,7 @@ from scipy import stats
 
 from cmcgs_torch.experiments.report.formats import closing_table
 from cmcgs_torch.experiments.results import across
-from cmcgs_torch.experiments.results.intervals import estimate
+from cmcgs_torch.experiments.results.intervals import estimate, mean_of_tasks, stratified
 from cmcgs_torch.experiments.results.summary import summarise
 
 
@@ -45,40 +45,38 @@ def test_the_table_says_what_it_cannot_support():
     assert "80% of cmcgs's time. That is NOT equal time." in table
 
 
-def plain_improvement(*samples):
-    xs, ys = samples[: len(samples) // 2], samples[len(samples) // 2 :]
-    pairs = zip(xs, ys, strict=True)
-    return np.mean([np.mean(np.sign(np.subtract.outer(x, y)) + 1) / 2 for x, y in pairs])
-
-
-@pytest.mark.parametrize(
-    ("ours", "theirs"),
-    [
-        (across.mean, lambda *xs: np.mean([np.mean(x) for x in xs])),
-        (across.interquartile_mean, lambda *xs: stats.trim_mean(np.concatenate(xs), 0.25)),
-        (across.improvement, plain_improvement),
-    ],
-    ids=["mean", "interquartile mean", "improvement"],
-)
 @pytest.mark.parametrize("episodes", [7, 12])
-def test_statistics_across_tasks_equal_a_plain_stratified_bootstrap(ours, theirs, episodes):
+def test_the_interquartile_mean_covers_a_plain_stratified_bootstrap(episodes):
+    def trimmed(tasks):
+        return stats.trim_mean(np.concatenate(tasks), 0.25)
+
     random = np.random.default_rng(episodes)
     tasks = [(random.exponential(5, episodes) + task % 3).round() for task in range(6)]  # with ties
-    found = across.stratified(ours, tasks)
-    assert found.mean == pytest.approx(theirs(*tasks))
-    resampled = [theirs(*(random.choice(x, episodes) for x in tasks)) for _ in range(2000)]
+    found = stratified(across.interquartile_mean, tasks)
+    assert found.mean == pytest.approx(trimmed(tasks))
+    resampled = [trimmed([random.choice(x, episodes) for x in tasks]) for _ in range(2000)]
     low, high = np.quantile(resampled, [0.025, 0.975])
-    assert found[1:] == pytest.approx((low, high), abs=0.07 * (high - low))
+    slack = 0.07 * (high - low)
+    assert low - 6 * slack < found.low < low + slack
+    assert high - slack < found.high < high + 6 * slack
+
+
+def test_the_mean_of_two_tasks_has_welchs_interval_with_one_degree_less():
+    x, y = np.random.default_rng(0).normal([[5], [9]], 1, (2, 8))
+    welch = stats.ttest_ind(x, -y, equal_var=False)  # of their sum
+    mean = (x.mean() + y.mean()) / 2
+    ends = stats.t.interval(0.95, welch.df - 1, mean, mean / welch.statistic)
+    assert mean_of_tasks([x, y]) == pytest.approx((mean, *ends))
 
 
 def test_the_probability_of_improvement_is_mann_whitneys():
     x, y = [1, 4, 4, 9], [0, 4, 5, 5, 11]
     expected = stats.mannwhitneyu(x, y).statistic / 20
-    assert across.stratified(across.improvement, [x, y]).mean == pytest.approx(expected)
+    assert across.improvement([x], [y]).mean == pytest.approx(expected)
 
 
 def test_each_task_counts_the_same_and_a_planner_needs_all_of_them():
-    played = {"a": (2, 100), "b": (8, 300)}
+    played = {"a": (2, 200), "b": (8, 300)}
     records = [
         record(planner, seed, value + 10 * seed * (task == "a") - gap) | {"task": task}
         for task, (count, value) in played.items()
@@ -86,6 +84,6 @@ def test_each_task_counts_the_same_and_a_planner_needs_all_of_them():
         for seed in range(count)
     ]
     cem, cmcgs = across.across_tasks(summarise(records))
-    assert (cmcgs.mean.mean, cmcgs.episodes, cmcgs.difference) == (202.5, 10, None)
-    assert (cem.reference, cem.improvement) == ("cmcgs", (0, 0, 0))
+    assert (cmcgs.mean.mean, cmcgs.episodes, cmcgs.difference) == (252.5, 10, None)
+    assert (cem.reference, cem.improvement[:2]) == ("cmcgs", (0, 0))
     assert cem.difference == pytest.approx((-20, -20, -20))

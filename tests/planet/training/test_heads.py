@@ -19,7 +19,7 @@ def test_heads_leave_the_world_model_and_its_result_folders_as_they_are(
     monkeypatch.setattr(heads, "SIMULATORS", 2)
     monkeypatch.setattr(heads, "_ROUNDS", 2)
     line = "cartpole-swingup --checkpoint m.safetensors --budget 50 --max-decisions 2 --workers 1"
-    planet.convert(weights, "m.safetensors")
+    planet.convert(weights, "m.safetensors", action_repeat=8)
     shutil.copy("m.safetensors", "plain.safetensors")
     with pytest.raises(ValueError, match="no heads"):
         (world := planet.load(weights)).policy(world.initial())

@@ -13,7 +13,7 @@ from cmcgs_torch.core.problem import Problem
 from cmcgs_torch.core.rollout import fused
 from cmcgs_torch.core.runtime.contest import Contest
 from cmcgs_torch.search.adaptive import doubt, feedback, measures
-from cmcgs_torch.search.budget import depth_bound, search_width
+from cmcgs_torch.search.budget import search_width
 from cmcgs_torch.search.config import CMCGSConfig
 from cmcgs_torch.search.graph import MIN_STATE_STD, node_capacity, top_capacity
 from cmcgs_torch.search.phases import refit
@@ -47,7 +47,7 @@ class Sizes(NamedTuple):
         return cls(
             roots=problem.num_roots,
             width=search_width(config),
-            layers=depth_bound(config),
+            layers=config.plan_length,
             rollout_length=config.rollout_length,
             slots=config.buffer_size,
             nodes=node_capacity(config),

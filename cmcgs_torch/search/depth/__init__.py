@@ -1,0 +1,1 @@
+"""Keep an unstable body up: move steps from width to depth while trajectories fall."""
