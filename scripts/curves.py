@@ -21,8 +21,8 @@ from cmcgs_torch.bench.contenders import Arena
 from cmcgs_torch.bench.setup import Setup
 from cmcgs_torch.bench.timing import interleave
 from cmcgs_torch.experiments.grid.planners import PLANNERS, make_config, make_planner
-from cmcgs_torch.experiments.results import across
-from cmcgs_torch.experiments.results.intervals import Estimate, estimate, stratified
+from cmcgs_torch.experiments.results import scales
+from cmcgs_torch.experiments.results.intervals import Estimate, mean_of_tasks
 from cmcgs_torch.experiments.results.merge import merge
 from cmcgs_torch.experiments.results.store import Record
 from planet.atomic import write_json
@@ -59,7 +59,8 @@ def points(results: Path, panel: str) -> dict[tuple[str, int], Point]:
 
     def point(name: str, budget: int, tasks: dict[str, list[Record]]) -> Point:
         returns = [[x["return"] for x in own] for own in tasks.values()]
-        mean = stratified(across.mean, returns) if len(returns) > 1 else estimate(returns[0])
+        mean = mean_of_tasks(returns, [*map(scales.extremes, tasks, returns)])
+        mean = mean.within(scales.limits(next(iter(tasks))))
         seconds = fmean(median(times[task][f"{name}/{budget}"]) for task in tasks)
         return Point(mean, min(map(len, returns)), 1000 * seconds)
 

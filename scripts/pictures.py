@@ -1,10 +1,14 @@
-"""Draw the pictures of the README and the docs, into docs/images."""
+"""Draw the pictures of the README and the docs, into docs/images: all, or those that are named."""
 
 import json
+import re
 import runpy
+import sys
+import tempfile
 from pathlib import Path
 from typing import Any
 
+import gymnasium
 import matplotlib
 import numpy as np
 import torch
@@ -18,8 +22,10 @@ from torch import Tensor
 import planet
 from cmcgs_torch import CEM, CMCGS, CEMConfig, CMCGSConfig
 from cmcgs_torch.drawing import draw_graph
-from cmcgs_torch.envs import DMCEnv, NavigationEnv
+from cmcgs_torch.envs import DMCEnv
 from cmcgs_torch.envs.canvas import GOAL, OBSTACLE
+from cmcgs_torch.envs.gl import any_backend
+from cmcgs_torch.envs.gym_states import simulator_of
 from cmcgs_torch.experiments.report import figures
 from cmcgs_torch.experiments.results.intervals import estimate
 from cmcgs_torch.experiments.results.summary import interval
@@ -83,10 +89,13 @@ def search() -> None:
 
 
 def graph() -> None:
-    env = NavigationEnv("circles")
-    planner = CMCGS(env.model, [-1], [1], config=CMCGSConfig.control(budget=5000), seed=0)
+    """Draw what the tutorial draws."""
+    tutorial: dict[str, Any] = {}
+    page = (IMAGES.parent / "tutorial.md").read_text("utf-8")
+    exec(re.findall("```python\n(.*?)```", page, re.DOTALL)[0], tutorial)
+    planner = CMCGS(tutorial["pendulum"], [-2], [2], config=CMCGSConfig(budget=12_000), seed=0)
     figure = Figure((8, 3), layout="constrained")
-    draw_graph(planner.plan(torch.from_numpy(env.reset()[0])[None]), axes=figure.add_subplot())
+    draw_graph(planner.plan(torch.tensor([[-1.0, 0.0, 0.0]])), axes=figure.add_subplot())
     figure.savefig(IMAGES / "graph.png", dpi=100)
 
 
@@ -139,14 +148,59 @@ def animation() -> None:
         frames = [env.reset(seed=0)[0]]
         for _ in range(80):
             frames.append(env.step(agent.act(frames[-1]))[0])
-    first, *rest = (Image.fromarray(f[60:]).quantize(32, dither=Image.Dither.NONE) for f in frames)
-    first.save(IMAGES / "cheetah.gif", save_all=True, append_images=rest, duration=40, loop=0)
+    save_clip([frame[60:] for frame in frames], "cheetah")
+
+
+def hopper() -> None:
+    with any_backend():
+        view: Any = {"camera_name": "track", "width": 240, "height": 200}
+        env = gymnasium.make("Hopper-v5", render_mode="rgb_array", **view)
+    (simulator, features), frames = simulator_of(env), []
+    config = CMCGSConfig.auto(budget=6000)
+    planner = CMCGS.for_space(simulator, env.action_space, config=config, features=features, seed=0)
+    env.reset(seed=0)
+    for step in range(250):
+        env.step(planner(simulator.capture([env]))[0].numpy())
+        frames += [env.render()] if step % 5 == 0 else []
+    save_clip(frames, "hopper")
+
+
+def quadruped() -> None:
+    robots = runpy.run_path(str(RESULTS.with_name("examples") / "robots/robots.py"))
+    with tempfile.TemporaryDirectory() as folder:
+        robots["walk"](trial := robots["Trial"](CMCGS, 0, f"{folder}/walk.mp4"), seconds=2.5)
+    save_clip(trial.frames, "quadruped")
+
+
+def save_clip(frames: list[Any], name: str) -> None:
+    first, *rest = (Image.fromarray(x).quantize(32, dither=Image.Dither.NONE) for x in frames)
+    first.save(IMAGES / f"{name}.gif", save_all=True, append_images=rest, duration=40, loop=0)
+
+
+def online() -> None:
+    found = runpy.run_path(str(Path(__file__).with_name("tables.py")))["learning_curves"](
+        RESULTS / "online"
+    )
+    with matplotlib.rc_context(figures.STYLE):
+        figure = Figure((7.5, 2.8), layout="constrained")
+        panels = dict(
+            zip(dict.fromkeys(task for task, _ in found), figure.subplots(1, 2), strict=True)
+        )
+        for (task, planner), runs in found.items():
+            steps, axes = [x["steps"] for x in runs[0]], panels[task]
+            mean, low, high = np.array(
+                [estimate([x["return"] for x in same]) for same in zip(*runs, strict=True)]
+            ).T
+            axes.plot(steps, mean, label=planner)
+            axes.fill_between(steps, low, high, alpha=0.2, linewidth=0)
+            axes.set(title=task, xlabel="steps in the environment", ylabel="return [95%]")
+        figure.axes[0].legend(frameon=False, loc="lower right")
+        figure.savefig(IMAGES / "online.png", dpi=110)
 
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
     IMAGES.mkdir(exist_ok=True)
-    search()
-    graph()
-    curves()
-    animation()
+    for draw in (search, graph, curves, animation, hopper, quadruped, online):
+        if draw.__name__ in sys.argv or len(sys.argv) == 1:
+            draw()

@@ -12,8 +12,6 @@ returns() {
         --budget 3000 --episodes 16 --batch 8 --seed 31000 --out results/suite/third-party
     cmcgs eval cheetah-run --model simulator --planner cmcgs-auto --budget 1000 --episodes 8 \
         --seed 31000 --out results/suite/simulator
-    cmcgs eval Hopper-v5 --planner cmcgs-auto --budget 3000 --episodes 3 --seed 31000 \
-        --out results/suite/hopper
 
     cmcgs run studies/auto/mppi.toml --out results/auto/mppi
     cmcgs run studies/auto/icem-cem.toml --out results/auto/icem-cem
@@ -58,6 +56,13 @@ trained() {
         --episodes 2 --test-episodes 3 --seed 100 --space horizon=10..16 discount=0.85..1 \
         paired_noise=true/false iterations=3..5 noise_scale=0.7..1.4 temperature=0.2..0.5 \
         --out results/tuning/baselines
+    cmcgs run studies/equal-time.toml --out results/equal-time
+    cmcgs run studies/upright/auto.toml --out results/upright/auto
+    cmcgs run studies/upright/rivals.toml --out results/upright/rivals
+    bash scripts/robots.sh
+    bash scripts/online.sh Pendulum-v1 8
+    bash scripts/online.sh cartpole-swingup 16
+    python scripts/intervals.py --json results/intervals.json
     python studies/suite/cheetah.py
     python studies/suite/anchors.py unseen
     cmcgs run studies/suite.toml --out results/suite/all
@@ -89,6 +94,10 @@ speed() {
     cmcgs bench --checkpoint weights/cheetah-run --json results/bench/counts.json --only counts
     cmcgs bench --checkpoint weights/cheetah-run --json results/bench/scaling.json --only scaling
     cmcgs bench --only mujoco reserved --rounds 7 --json results/bench/mujoco.json
+    cmcgs bench --only robots --xml examples/robots/arm.xml examples/robots/quadruped.xml \
+        examples/robots/quadrotor.xml --json results/bench/robots.json
+    cmcgs bench --only unstable --json results/bench/unstable.json
+    cmcgs bench --only context --json results/bench/context.json
     cmcgs bench --only auto --json results/bench/auto.json
     cmcgs bench --only deadline --json results/bench/deadline.json
     CMCGS_EMULATE_CUDA=1 cmcgs bench --checkpoint weights/cheetah-run --only twins \

@@ -13,12 +13,14 @@ from collections.abc import Callable
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 from cmcgs_torch.experiments.grid import study
 from cmcgs_torch.experiments.report import tables
 from cmcgs_torch.experiments.report.formats import as_markdown, score_cells
 from cmcgs_torch.experiments.results.across import Across, across_tasks
+from cmcgs_torch.experiments.results.intervals import estimate
 from cmcgs_torch.experiments.results.merge import merge
 from cmcgs_torch.experiments.results.scores import Score, scores
 from cmcgs_torch.experiments.results.store import Record
@@ -158,26 +160,11 @@ def scored(*folders: Path) -> list[Score]:
     return scores(read(*folders), anchors)
 
 
-def pixel_leads(folder: Path) -> Cells:
-    """The `leads` on the suite's pixel tasks."""
-    return leads_of([x for x in read(folder) if x.records[0]["family"] == "shipped"])
-
-
-def aims(results: Path) -> Cells:
-    """What cmcgs-auto was designed to reach, and what it does."""
-    folder, counts = results / "suite", bench(results / "bench/counts.json", "counts")
-    parts = {x.part: x for x in scored(folder / "all") if x.planner == "cmcgs-auto"}
-    titles, *_, pixels = pixel_leads(folder / "all")
+def elsewhere(results: Path) -> Cells:
+    """Give what cmcgs-auto does at other budgets and on other models than the suite's."""
+    folder = results / "suite"
     cut = {x.group.budget: interval(x.mean, ".0f") for x in across_tasks(read(folder / "budgets"))}
     [time] = bench(results / "bench/auto.json", "auto")
-    [kernels] = (x["device_kernels"] for x in counts if x["name"] == "cmcgs-auto")
-
-    def part(name: str) -> str:
-        return f"{interval(parts[name].mean, '.2f')}, {parts[name].worst:.2f}"
-
-    def first(name: str) -> str:
-        row = read(folder / name)[0]
-        return f"{mean(row)}, n={len(row.returns)}"
 
     def over_icem(rows: list[Row]) -> str:
         ours, theirs = (by_name(rows)[name][0] for name in ("cmcgs-auto", "icem"))
@@ -185,24 +172,98 @@ def aims(results: Path) -> Cells:
         return f"{lead} on its {theirs.mean.mean:.0f}, n={len(ours.returns)}"
 
     ensemble = [x for x in read(folder / "all") if x.group.task == "cheetah:ensemble"]
-    third_party = read(folder / "third-party")
+    third_party, [simulated] = read(folder / "third-party"), read(folder / "simulator")
     return [
-        ["at 3,000 steps, unless it says otherwise", "aim", "cmcgs-auto"],
-        ["the zoo: mean, least", "0.96, 0.85", part("zoo")],
-        ["unseen problems: mean, least", "0.96, 0.85", part("unseen")],
-        ["the paper's boxes at 1,000", "0.9", first("boxes")],
-        ["the simulated cheetah at 1,000", "750", first("simulator")],
-        ["seven pixel tasks", "840", pixels[1]],
-        ["their lead over MPPI", "above 0", pixels[titles.index("lead over mppi")]],
-        ["lead over iCEM on the third-party PlaNet", "not below 0", over_icem(third_party)],
-        ["lead over iCEM on the MLP ensemble", "not below 0", over_icem(ensemble)],
-        ["the pixel tasks' first 60 decisions, n=2", "", cut[3000]],
-        ["those at 12,000", "no lower", cut[12_000]],
-        ["those at 120,000", "no lower", cut[120_000]],
-        ["time over our MPPI's, at equal steps", "1.35", ratio(time)],
-        ["kernels that a GPU is asked for", "100", str(kernels)],
-        ["Hopper-v5, steps before it falls", "1,000", lengths(*read(folder / "hopper"))],
+        ["at 3,000 steps, unless it says otherwise", "cmcgs-auto"],
+        ["the simulated cheetah at 1,000", f"{mean(simulated)}, n={len(simulated.returns)}"],
+        ["lead over iCEM on the third-party PlaNet", over_icem(third_party)],
+        ["lead over iCEM on the MLP ensemble", over_icem(ensemble)],
+        ["the pixel tasks' first 60 decisions, n=2", cut[3000]],
+        ["those at 12,000", cut[12_000]],
+        ["those at 120,000", cut[120_000]],
+        ["time over our MPPI's, at equal steps", ratio(time)],
     ]
+
+
+def upright(*folders: Path) -> Cells:
+    """Give each planner's returns and falls on the unstable bodies."""
+    lines = [["task", "planner", "mean return [95%]", "falls", "steps of each episode"]]
+    for row in read(*folders):
+        falls = sum(x["decisions"] < 1000 for x in row.records)
+        lines.append(
+            [row.group.task, row.name, mean(row), f"{falls} of {len(row.records)}", lengths(row)]
+        )
+    return lines
+
+
+def robots(folder: Path) -> Cells:
+    """Give a line for each figure of each task, and a column for each planner."""
+    found: dict[tuple[str, str], dict[str, list[float]]] = {}
+    texts = (path.read_text("utf-8") for path in sorted(folder.glob("*.jsonl")))
+    for run in map(json.loads, "".join(texts).splitlines()):
+        figures = run["figures"]
+        if run["task"] == "payload":
+            with_all, with_wrong = figures.values()
+            figures["gain in m from all four"] = with_wrong - with_all
+        for name, value in figures.items():
+            small = re.sub(r" in (m|rad)(?= |$)", r" in m\1", name)
+            own = found.setdefault((run["task"], small), {}).setdefault(run["planner"], [])
+            own.append(value if small == name else 1000 * value)
+
+    def cell(name: str, values: list[float]) -> str:
+        if name == "falls":
+            return f"{sum(values):.0f} of {len(values)}"
+        worst = min(values) if name.startswith(("least", "speed", "gain")) else max(values)
+        spec = ".2f" if name.startswith("speed") else ".1f"
+        return f"{interval(estimate(values), spec)}; {worst:{spec}}"
+
+    planners = list(dict.fromkeys(x for own in found.values() for x in own))
+    lines = ([*key, *(cell(key[1], own[x]) for x in planners)] for key, own in found.items())
+    return [["task", "figure", *planners], *lines]
+
+
+def online(folder: Path) -> Cells:
+    """Give each planner's mean return early and late, and the longest time of a run."""
+    lines = [["task", "planner", "episodes 3 to 6", "the last three episodes", "steps", "minutes"]]
+    for (task, planner), runs in learning_curves(folder).items():
+        parts = (
+            [fmean(x["return"] for x in run[part]) for run in runs]
+            for part in (slice(2, 6), slice(-3, None))
+        )
+        minutes = max(run[-1]["seconds"] for run in runs) / 60
+        lines.append(
+            [
+                task,
+                planner,
+                *(interval(estimate(x), ".0f") for x in parts),
+                f"{runs[0][-1]['steps']:,}",
+                f"{minutes:.1f}",
+            ]
+        )
+    return lines
+
+
+def learning_curves(folder: Path) -> dict[tuple[str, str], list[Any]]:
+    """Load the runs of `examples/online.py`, by task and planner."""
+    found: dict[tuple[str, str], list[Any]] = {}
+    for path in sorted(folder.glob("*.json")):
+        task, planner, _ = path.stem.rsplit("_", 2)
+        found.setdefault((task, planner), []).append(load(path))
+    return found
+
+
+def coverage(path: Path) -> Cells:
+    """Give the share of the intervals that held, for each method."""
+    rows, simulations = load(path)["rows"], load(path)["simulations"]
+    lines = ([f"{x:.1%}" if isinstance(x, float) else str(x) for x in row.values()] for row in rows)
+    return [[f"returns, in {simulations:,} simulations", *list(rows[0])[1:]], *lines]
+
+
+def timed(path: Path) -> Cells:
+    """Give the ratios of a benchmark that has one part."""
+    rows = bench(path, path.stem)
+    lines = ([x["name"], f"{x['steps']:,}", ms(x), ratio(x)] for x in rows)
+    return [["decision", "steps", "ms", f"over {rows[0]['over']}"], *lines]
 
 
 def papers_pixels(folder: Path) -> Cells:
@@ -404,13 +465,13 @@ TABLES: list[Callable[..., Cells]] = [
     overall,
     ablations,
     leads,
-    aims,
+    elsewhere,
     suite,
     rules,
-    pixel_leads,
     curves,
 ]
 TABLES += [third_party, papers_pixels, papers_control, card, trained, hosts]
+TABLES += [upright, robots, online, coverage, timed]
 TABLES += [decision, pendulum, scaling, counts, twins, mujoco, deadline]
 
 
