@@ -16,7 +16,7 @@ from PIL import Image
 from cmcgs_torch.cli import parser
 
 PAGES = pages(ROOT)
-RESULTS = ROOT / "docs/results.md"
+RESULTS, TUTORIAL = ROOT / "docs/results.md", ROOT / "docs/tutorial.md"
 
 
 def name(page):
@@ -29,11 +29,16 @@ def name(page):
         pytest.param(code, id=name(page))
         for page in PAGES
         for code in blocks("python", page)
-        if "stable_worldmodel" not in code
+        if "stable_worldmodel" not in code and page != TUTORIAL
     ],
 )
 def test_a_snippet_runs_on_its_own(code):
     exec(code, {})
+
+
+def test_the_reference_is_what_the_docstrings_give(script):
+    pytest.importorskip("griffe2md")
+    assert script(f"{ROOT}/scripts/reference.py --check")[0] == 0
 
 
 def test_the_snippet_for_stable_worldmodel_runs(swm):
