@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from cmcgs_torch.adapters._continuity import carries, reset_unless_foreseen
 from cmcgs_torch.core.config import Config, at_least, between
 from cmcgs_torch.core.noise import seed_of_the_program
+from cmcgs_torch.search import presets
 from cmcgs_torch.search.cmcgs import CMCGS
 from cmcgs_torch.search.config import CMCGSConfig
 
@@ -57,11 +58,10 @@ class MPCPlanner(nn.Module):
         config = config or CMCGSConfig(
             elite_ratio=top_candidates / candidates, budget=max(budget, Config.budget)
         )
-        rollout = min(config.rollout_length, planning_horizon - 1)
-        depths: Any = dict.fromkeys(("initial_depth", "max_depth"), planning_horizon - rollout)
-        config = replace(
-            config, **depths, rollout_length=rollout, budget=min(budget, config.budget)
+        depths = presets.fixed(
+            {"rollout_length": config.rollout_length}, {"horizon": planning_horizon}
         )
+        config = replace(config, **depths, budget=min(budget, config.budget))
         self._foreseen: Tensor | None = None  # the next belief, which no chance moves
         low, high = (_per_action(bound, action_size) for bound in (min_action, max_action))
         seed = seed_of_the_program()

@@ -1,6 +1,5 @@
 """Plan on an ensemble or a stochastic model, by running every trajectory several times."""
 
-import itertools
 import math
 from functools import partial
 from operator import itemgetter
@@ -15,7 +14,15 @@ from cmcgs_torch.core.constraints import Constraint, violation_of
 from cmcgs_torch.core.context import takes_context, with_context
 from cmcgs_torch.core.nominal import nominal_of
 from cmcgs_torch.core.problem import check_model, checked_result, require_boolean_done
-from cmcgs_torch.core.states import Head, Model, State, flatten, map_state, validate_state
+from cmcgs_torch.core.states import (
+    Head,
+    Model,
+    State,
+    flatten,
+    map_state,
+    validate_state,
+    where_rows,
+)
 
 _RISK = Rule(float, math.isfinite, "a finite number")
 
@@ -98,15 +105,11 @@ class Particles:
         """
         blocks, ended = self._blocks(state), state.ended
         if hasattr(self.model, "capture"):  # a simulator finds each row's root by its place
-            pairs = (
-                (map_state(itemgetter((slice(None), x)), state.copies), action)
-                for x in range(self.count)
-            )
-            result = map_state(lambda *x: torch.cat(x), *itertools.starmap(self.model, pairs))
+            own = (map_state(itemgetter((slice(None), x)), state.copies) for x in range(self.count))
+            result = map_state(lambda *x: torch.cat(x), *(self.model(x, action) for x in own))
         else:
-            result = with_context(self.model, self._repeated(context))(
-                blocks, self._repeated(action)
-            )
+            model = with_context(self.model, self._repeated(context))
+            result = model(blocks, self._repeated(action))
         after, *values = checked_result(result, blocks, ended.numel())
         copies, reward, *done = map_state(self._rows, (after, *values))
         reward = torch.where(ended, 0, reward if reward.is_floating_point() else reward.float())
@@ -115,13 +118,13 @@ class Particles:
         if not done:
             return Swarm(copies, ended), score
         ended = ended | require_boolean_done(done[0], "Particles")
-        copies = map_state(partial(_where, ended), state.copies, copies)  # they may hold anything
+        copies = where_rows(ended, state.copies, copies)  # they may hold anything
         return Swarm(copies, ended), score, ended.all(1)
 
     def _mean(self, function: Head, state: Swarm, living: bool = False) -> Tensor:
         x = self._rows(function(self._blocks(state)))
         x = x if x.is_floating_point() else x.float()
-        return (_where(state.ended, torch.zeros_like(x), x) if living else x).mean(1)
+        return (where_rows(state.ended, torch.zeros_like(x), x) if living else x).mean(1)
 
     def _worst(self, constraint: Constraint, state: Swarm, action: Any) -> Tensor:
         actions = self._repeated(action)
@@ -156,7 +159,3 @@ class _OverCopies:
         if action is None:
             return self._particles._mean(function, state, living=True)
         return self._particles._worst(function, state, action)
-
-
-def _where(ended: Tensor, old: Tensor, new: Tensor) -> Tensor:
-    return torch.where(ended.view(*ended.shape, *[1] * (new.ndim - 2)), old, new)

@@ -32,8 +32,12 @@ def map_state(function: Callable[..., Any], state: State, *others: State) -> Sta
 
 
 def where_rows(mask: Tensor, this: State, other: State) -> State:
-    """Take the rows of `this` where a mask [N] is true, and else those of `other`."""
-    return map_state(lambda x, y: x.where(mask.view(-1, *[1] * (x.ndim - 1)), y), this, other)
+    """Take the rows of `this` where a mask of their first axes is true, and else `other`'s."""
+
+    def chosen(x: Tensor, y: Tensor) -> Tensor:
+        return x.where(mask.view(*mask.shape, *[1] * (x.ndim - mask.ndim)), y)
+
+    return map_state(chosen, this, other)
 
 
 def leaves(state: State) -> list[Any]:

@@ -134,13 +134,12 @@ class GymSimulator:
             )
 
     def _require_forgetful(self, before: dict[str, str]) -> None:
-        for name in (
-            name for name, x in self._copies[0].memories().items() if before.get(name) != x
-        ):
-            raise ValueError(
-                f"the wrapper's {name} changes in a step, so one trajectory's past would reach "
-                "the next. Pass the environment beneath it, or move that memory into the state"
-            )
+        for name, memory in self._copies[0].memories().items():
+            if before.get(name) != memory:
+                raise ValueError(
+                    f"the wrapper's {name} changes in a step, so one trajectory's past would reach "
+                    "the next. Pass the environment beneath it, or move that memory into the state"
+                )
 
     def _require_repeatable(
         self, state: np.ndarray, action: Any, luck: list[Any], first: np.ndarray
