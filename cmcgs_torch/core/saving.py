@@ -9,7 +9,7 @@ from torch import Tensor
 
 from cmcgs_torch.core.episode import EpisodeState
 
-FORMAT = 1
+FORMAT = 2  # 1 lacks `Refuge.motors`
 
 
 class Saved(NamedTuple):

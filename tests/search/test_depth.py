@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from cmcgs_torch import CMCGS, CMCGSConfig
-from cmcgs_torch.search.depth import regulator
+from cmcgs_torch.search.depth import motors, regulator
 
 LIMIT = 0.6
 
@@ -143,6 +143,37 @@ def test_a_model_that_is_wrong_is_not_followed_far():
     chance, planner = torch.Generator().manual_seed(0), make()
     angles(planner, 5, step=shaken)
     assert not planner._episode.watch.is_due
+
+
+@pytest.mark.parametrize(("strength", "drag"), [(0.96, 0), (1, 0.03), (0.98, -0.02), (1, 0)])
+def test_sweeps_learn_how_the_real_motor_takes_an_action(strength, drag):
+    planner, braking = make(), -torch.ones(2, 1, 1)
+    angles(planner, 30, step=lambda state, push: lean(state, strength * push + drag))
+    found = motors.as_taken(braking, planner._episode.refuge.motors)
+    tolerance = 0.003 * (strength != 1 or drag != 0)
+    torch.testing.assert_close(found, strength * braking + drag, atol=tolerance, rtol=0)
+
+
+def test_a_constraint_judges_the_action_that_is_played_by_a_weak_motor():
+    def limited(state, push):
+        return torch.stack([state[:, 0].abs() - LIMIT, push[:, 0].abs() - 0.9], 1)
+
+    planner, state = make(lean, limited), torch.zeros(2, 2)
+    for _ in range(30):
+        push = planner(state)
+        assert push.abs().max() <= 0.9
+        state = lean(state, 0.96 * push)[0]
+    assert planner._episode.refuge.motors.any()
+
+
+def test_a_state_of_format_1_goes_on_as_it_would_have():
+    planner, restored = make(), make()
+    angles(planner, 4)
+    state = planner.state_dict() | {"format": 1}
+    del state["episode"]["refuge"]["fields"]["motors"]
+    planner._episode.refuge.motors.zero_()
+    restored.load_state_dict(state)
+    assert restored(torch.zeros(2, 2)).equal(planner(torch.zeros(2, 2)))
 
 
 def test_a_sweep_ends_with_its_deadline(monkeypatch):

@@ -86,18 +86,18 @@ class Trajectories:
         """Compute the features [B × N, F] of the present states."""
         return checked_features(of, self.state, self.shape[0] * self.shape[1])
 
-    def step(self, scaled_action: Any) -> None:
-        """Apply actions [B, N, A]."""
+    def step(self, scaled_action: Any, taken: Tensor | None = None) -> None:
+        """Apply actions [B, N, A]. The model, and no constraint, gets any `taken` ones instead."""
         problem, score = self.problem, self._score
         valued = problem.value and self._horizon is not None
         live: Any = valued or problem.first_root is not None
         live = counting(score.stats, self._horizon).clone() if live else None
         if accelerator := problem.backend.accelerator:
-            self._compiled_step(accelerator, scaled_action)
+            self._compiled_step(accelerator, scaled_action, taken)
         else:
             few = self._shrink and self._needed <= _WORTH_SHRINKING * self.shape[1]
             advance = self._on_needed_rows if few else problem.step
-            inputs = (self._horizon, self._running, self.state, scaled_action)
+            inputs = (self._horizon, self._running, self.state, scaled_action, taken)
             self.state, self._running, _ = _step(advance, problem.terms, score, *inputs)
         if self.first is None:
             self.first = score.stats.returns.clone()
@@ -220,12 +220,12 @@ class Trajectories:
         )
         return [merged, *(x.new_zeros(roots * width).index_copy_(0, rows, x) for x in results)]
 
-    def _compiled_step(self, accelerator: Accelerator, scaled_action: Tensor) -> None:
+    def _compiled_step(self, accelerator: Accelerator, *actions: Tensor | None) -> None:
         problem, score = self.problem, self._score
         step = partial(_whole_step, problem.model, problem.terms, self._discount)
         fixed = (problem.space, self._roots, self._horizon)
         self.state, self._running, stats, terminates = accelerator.region(
-            "model's step", step, *fixed, score.stats, self._running, self.state, scaled_action
+            "model's step", step, *fixed, score.stats, self._running, self.state, *actions
         )
         score.advance(stats)
         problem.usage.add(self.shape[0] * self.shape[1], terminates)
@@ -239,9 +239,10 @@ def _step(
     running: Running,
     state: State,
     scaled_action: Any,
+    taken: Tensor | None,
 ) -> tuple[State, Running, bool]:
     """Add one step to `score`. Also says whether the model returns `done`."""
-    state, *result = model(state, score.clip(scaled_action))
+    state, *result = model(state, score.clip(scaled_action if taken is None else taken))
     if not terms.change_nothing(result):
         live = counting(score.stats, horizon).flatten()
         action = score.clip(scaled_action)  # again, since the model may have written to it
@@ -261,6 +262,7 @@ def _whole_step(
     running: Running,
     state: State,
     scaled_action: Tensor,
+    taken: Tensor | None,
 ) -> tuple[State, Running, RolloutStats, bool]:
     """Make a step as one pure function, whose checks cost nothing once it is compiled."""
     score = Score(space, roots, scaled_action.shape[1], horizon, discount)
@@ -269,7 +271,8 @@ def _whole_step(
     def step(state: State, action: Tensor) -> tuple[Any, ...]:
         return checked_result(model(state, action), state, action.shape[0])
 
-    state, running, terminates = _step(step, terms, score, horizon, running, state, scaled_action)
+    inputs = (horizon, running, state, scaled_action, taken)
+    state, running, terminates = _step(step, terms, score, *inputs)
     return state, running, score.stats, terminates
 
 

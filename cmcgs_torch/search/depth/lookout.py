@@ -59,10 +59,10 @@ class Lookout:
             return concluded, steps
         verdict, needed = self._sweep(concluded, size, doubt), None
         if verdict:
-            (choice, overruled, next_root, needed, spent, episode.refuge) = verdict
+            choice, needed, next_root, spent, episode.refuge = verdict
             forecast = concluded.next_root
             if forecast:
-                forecast = next_root.where(overruled[:, None], forecast[0]), forecast[1]
+                forecast = next_root.where(needed[:, None], forecast[0]), forecast[1]
             concluded, steps = Conclusion(choice, concluded.route, forecast), steps + spent
         elif episode.refuge:
             episode.refuge = episode.refuge._replace(length=torch.zeros_like(episode.refuge.length))
@@ -79,5 +79,7 @@ class Lookout:
         roots = checked_features(self._features, decision.roots, decision.num_roots)
         sizes = (roots.to(proposed.sequence.dtype), proposed.sequence.shape[2], size.layers)
         refuge = Refuge.for_roots(decision.problem.episode.refuge, *sizes)
+        if not (decision.problem.layout and decision.problem.layout.choices):
+            refuge = refuge.arrived_at(sizes[0], decision.problem.space.initial_std)
         inputs = (refuge, proposed, self._layers, size, self._config.discount, doubt)
         return look_deep(decision, self._features, *inputs)

@@ -4,7 +4,7 @@ Each decision sweeps for a new such plan. If that begins with the proposal's fir
 resting after the proposal lasts as long, the search has its way.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,6 +16,7 @@ from cmcgs_torch.core.rollout.safe_action import Choice
 from cmcgs_torch.core.states import Features, map_state, where_rows
 from cmcgs_torch.search.adaptive.feedback import thinned
 from cmcgs_torch.search.depth import regulator
+from cmcgs_torch.search.depth.motors import calibrated
 from cmcgs_torch.search.depth.regulator import LONGEST_LIFE, Regulator, Safety
 from cmcgs_torch.search.depth.sweep import Log, Orders, Sweep, calm_rows, lives
 from cmcgs_torch.search.depth.watch import SweepSize
@@ -37,6 +38,7 @@ class Refuge(NamedTuple):
     pace: Tensor  # [B]: what a step earns; 0 before the first sweep
     safety: Safety
     regulator: Regulator
+    motors: Any = None  # [B, 2, A]. A planner's state of format 1 has none
 
     @classmethod
     def for_roots(
@@ -54,7 +56,14 @@ class Refuge(NamedTuple):
         plan = fitted(fits, roots, [(layers, actions), (layers, used), (), (), (), ()])
         safety = fitted(fits and fits.safety, exact, [*Safety.shapes(used)])
         feedback = fitted(fits and fits.regulator, exact, [*Regulator.shapes(used, actions)])
-        return cls._make([*plan, Safety(*safety), Regulator(*feedback)])
+        motors = or_zeros(fits and fits.motors, roots, count, 2, actions)
+        return cls._make([*plan, Safety(*safety), Regulator(*feedback), motors])
+
+    def arrived_at(self, roots: Tensor, std: Tensor) -> "Refuge":
+        """Learn about the motors from how far the new `roots` [B, F] are off the plan."""
+        error = (thinned(roots) - self.states[:, 0]) * (self.length[:, None] > 0)
+        inputs = (self.regulator, self.actions[:, -1:], error[:, None], std)
+        return self._replace(motors=calibrated(self.motors, *inputs))
 
     def after(self, steps: int) -> "Refuge":
         """Move on along the plan. One step back finds the action that was last played."""
@@ -67,9 +76,8 @@ class Verdict(NamedTuple):
     """What the sweeps of one decision end with."""
 
     choice: Choice
-    overruled: Tensor  # [B]: whether that is not the search's own
-    next_root: Tensor  # [B, F], where it is not
     needed: Tensor  # [B]: whether they outlasted resting
+    next_root: Tensor  # [B, F], where they did
     steps: Tensor  # [B]
     refuge: Refuge  # from the next step on
 
@@ -117,7 +125,7 @@ def look_deep(
     lasting = Choice(refuge.actions[:, :horizon], expected, torch.ones_like(needed))
     choice = where_rows(overruled, lasting, proposed._replace(feasible=feasible))
     refuge = refuge._replace(length=refuge.length * holds).after(1)
-    return Verdict(choice, overruled, next_root, needed, size.rows * (layers - left), refuge)
+    return Verdict(choice, needed, next_root, size.rows * (layers - left), refuge)
 
 
 def _orders(
@@ -127,7 +135,8 @@ def _orders(
     goal = _FORFEIT * proposal.shape[1] * refuge.pace
     home = refuge.regulator.mean[..., : refuge.states.shape[2]]
     linear = (x.to(proposal.dtype) for x in (home, refuge.regulator.gain, refuge.safety.weights))
-    return Orders(layers, proposal, bold, goal, *refuge[:3], nominal, *linear)
+    motors = refuge.motors if refuge.motors.any() else None
+    return Orders(layers, proposal, bold, goal, *refuge[:3], nominal, *linear, motors)
 
 
 def _learn(
@@ -159,7 +168,8 @@ def _learn(
         for x in (log.actions, log.states)
     )
     strain, pace = refuge.strain.lerp(strained, _STRAIN_RATE), refuge.pace.lerp(earned, _PACE_RATE)
-    return Refuge(actions, states, sweep.made.to(strain.dtype), strain, stuck, pace, safety, fitted)
+    plan = (actions, states, sweep.made.to(strain.dtype))
+    return Refuge(*plan, strain, stuck, pace, safety, fitted, refuge.motors)
 
 
 def _judge(

@@ -86,6 +86,14 @@ def fit_regulator(
     return Regulator(mass, mean, scatter, cost, gain)
 
 
+def cause_of(regulator: Regulator, error: Tensor) -> Tensor:
+    """Find the change of action [B, 1, A] that best explains a next state's `error` [B, 1, G]."""
+    used, moments = error.shape[2], regulator.scatter / regulator.mass.clamp(min=_TINY)
+    by_action = _ridge(moments, 1e-6)[:, used:]
+    weighted = by_action / (moments.diagonal(0, 1, 2)[:, None, :used] + _TINY)
+    return _ridge(weighted @ torch.cat([by_action, error.to(moments.dtype)], dim=1).mT, 0.01).mT
+
+
 def _ridge(scatter: Tensor, strength: float) -> Tensor:
     """Regress the last columns of a scatter matrix [B, X, X + Y] on its first."""
     inputs, targets = scatter.tensor_split([scatter.shape[1]], dim=2)

@@ -21,6 +21,7 @@ from cmcgs_torch.core.decision import Decision
 from cmcgs_torch.core.rollout.trajectories import Trajectories
 from cmcgs_torch.core.states import Features
 from cmcgs_torch.search.adaptive.feedback import push, thinned
+from cmcgs_torch.search.depth.motors import as_taken
 from cmcgs_torch.search.depth.regulator import LONGEST_LIFE
 from cmcgs_torch.search.phases.branch import one_of
 
@@ -45,6 +46,7 @@ class Orders(NamedTuple):
     home: Tensor  # [B, 1, G], at which the regulator holds the body
     gain: Tensor  # [B, G + 1, A], the regulator's
     safety: Tensor  # [B, G, 1]
+    motors: Tensor | None  # [B, 2, A], if the real ones differ from the model's
 
 
 class Log(NamedTuple):
@@ -126,7 +128,9 @@ class Sweep:
         """Advance every row from its `states` [B, N, G], and return the next ones."""
         problem, orders, going = self._decision.problem, self._orders, self._going()
         actions = self._choose(step, states)
-        self._rows.step(actions)
+        self._rows.step(
+            actions, None if orders.motors is None else as_taken(actions, orders.motors)
+        )
         features = self._observe()
         if not step:
             self.next_roots = features
