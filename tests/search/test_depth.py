@@ -91,6 +91,28 @@ def test_an_ending_at_a_goal_is_sought_beside_a_pit(pay):
     assert place[0, 0] > 1.2
 
 
+def test_a_goal_beyond_the_horizon_is_preferred_to_lasting():
+    """Not every search finds a soft landing from this height, and hovering never ends."""
+
+    def lander(state, thrust):
+        speed = state[:, 1] + 0.2 * (4 * thrust[:, 0] - 1.6)
+        height = state[:, 0] + 0.2 * speed
+        down = height <= 0
+        prize = down * torch.where(speed > -0.5, 10, -10)
+        return torch.stack([height, speed], 1), prize - 0.2 - 0.1 * thrust[:, 0], down
+
+    def landings(**settings):
+        config, state = CMCGSConfig.auto(**settings), torch.tensor([[2, -0.5]]).repeat(16, 1)
+        planner, flying, soft = CMCGS(lander, [0], [1], config=config, nominal=[0], seed=0), True, 0
+        for _ in range(25):
+            state, reward, down = lander(state, planner(state))
+            soft, flying = soft + (flying & (reward > 0)).sum(), flying & ~down
+        return soft
+
+    assert landings(sweep_depth=0) <= 12
+    assert landings() >= 15
+
+
 def test_where_nothing_ends_plans_and_calls_are_those_of_the_search_alone():
     def run(**settings):
         calls = []

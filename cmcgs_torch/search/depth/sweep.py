@@ -1,7 +1,7 @@
 """A sweep: a few rows go very deep, and each that falls goes on from one that has not.
 
 A hopper is lost 60 to 80 steps before it falls, far beyond a search's horizon. A sweep looks for
-one plan that lasts, and reads rewards only to tell a fall from a goal. Its rows have these parts:
+one plan that lasts, or that ends at a goal. Its rows have these parts:
 
     replaying  row 0 plays the plan that lasted last time, and is the others' last resort
     calm       the next few follow the regulator
@@ -115,11 +115,18 @@ class Sweep:
         return Log(*(torch.stack(part, dim=1) for part in parts)) if self._log else None
 
     def survivor(self, log: Log) -> Tensor:
-        """Trace back a resting row that lasted, or else the safest, to its makers [B, T]."""
+        """Trace a row back to its makers [B, T].
+
+        That is a resting row that lasted. Else it is the safest, unless a goal has paid more.
+        """
         root, last = torch.arange(len(self.made), device=self.made.device), self.made - 1
-        scores = (log.after[root, last] @ self._orders.safety)[..., 0]
-        scores = scores.gather(1, log.parents[root, last]).masked_fill(self._resting, torch.inf)
-        row, makers = 1 + scores[:, 1:].argmax(1, keepdim=True), []
+        safety = (log.after[root, last] @ self._orders.safety)[..., 0]
+        safety = safety.gather(1, log.parents[root, last]).masked_fill(self._resting, torch.inf)
+        safest = 1 + safety[:, 1:].argmax(1, keepdim=True)
+        returns = self._rows.standing()[0].returns
+        most, best = returns.masked_fill(~self._arrived, -torch.inf).max(1, keepdim=True)
+        pays = (most > returns.gather(1, safest)) & ~self._resting.any(1, keepdim=True)
+        row, makers = best.where(pays, safest), []
         for parents in reversed(log.parents.unbind(1)):
             makers.append(row := parents.gather(1, row))
         return torch.cat(makers[::-1], dim=1)
