@@ -1,5 +1,7 @@
 """The cross-entropy method, as PlaNet (Hafner et al., 2019) plans with it."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -30,7 +32,8 @@ class CEM(ShootingPlanner[CEMConfig]):
         config, space, clock = self.config, decision.problem.space, decision.clock
         shooting = Shooting(decision, config, config.population)
         mean, std, elite = shooting.start, space.initial_std, None
-        layout = decision.problem.layout
+        layout, ratio = decision.problem.layout, config.elite_ratio
+        refit = partial(_refit, ratio)
 
         def draw(width: int) -> Tensor:
             actions = mean + std * (noise := shooting.noise(width))
@@ -42,17 +45,18 @@ class CEM(ShootingPlanner[CEMConfig]):
                 scored = shooting.score(draw, width)
                 # The few elites of a wave that only measured the model would end the search.
                 if not clock.ramping or width == config.population:
-                    actions, returns, elite = _elites(scored, config.elite_ratio)
-                    mean, std = fit(actions, elite, mean, std)
-                    shooting.weigh(Scored(actions, returns, scored.paid), elite)
+                    best = best_of(scored, max(2, round(ratio * scored.returns.shape[1])))
+                    elite, mean, std = decision.compiled("refit", refit, best, mean, std)
+                    shooting.weigh(best, elite)
         if elite is None or config.final_action == "best":
             return shooting.plan()
-        return shooting.plan(mean, mean_return(returns, elite))
+        return shooting.plan(mean, mean_return(best.returns, elite))
 
 
-def _elites(scored: Scored, ratio: float) -> tuple[Tensor, Tensor, Tensor]:
-    actions, returns, paid = best_of(scored, max(2, round(ratio * scored.returns.shape[1])))
-    wanted = (ratio * paid[:, None].to(returns.dtype)).round().clamp(min=2)
+def _refit(ratio: float, best: Scored, mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Mark the elites among the best sequences, and fit the Gaussian to them."""
+    wanted = (ratio * best.paid[:, None].to(best.returns.dtype)).round().clamp(min=2)
     # A trajectory that is not finite is no elite, even where too few others are.
-    place = torch.arange(returns.shape[1], device=paid.device)
-    return actions, returns, returns.isfinite() & (place < wanted)
+    place = torch.arange(best.returns.shape[1], device=wanted.device)
+    elite = best.returns.isfinite() & (place < wanted)
+    return elite, *fit(best.actions, elite, mean, std)

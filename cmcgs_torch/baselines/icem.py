@@ -1,5 +1,7 @@
 """The improved cross-entropy method (Pinneri et al., 2020)."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -53,15 +55,22 @@ class ICEM(ShootingPlanner[ICEMConfig]):
                     returns = torch.cat([scored.returns, elites.returns[:, :kept]], dim=1)
                     scored = Scored(actions, returns, scored.paid)
                 elites = best_of(scored, min(config.num_elites, max(2, width // 2)))
-                shooting.weigh(elites, elites.returns.isfinite())
-                new = fit(elites.actions, elites.returns.isfinite(), mean, std)
-                mean, std = (
-                    x.lerp(old, config.momentum) for x, old in zip(new, (mean, std), strict=True)
-                )
+                refit = partial(_refit, config.momentum)
+                finite, mean, std = decision.compiled("refit", refit, elites, mean, std)
+                shooting.weigh(elites, finite)
         if elites is not None and config.final_action == "mean_top":
-            mean = shooting.try_out(mean, (elites.returns.isfinite()[..., None], elites.actions))
+            mean = shooting.try_out(mean, (finite[..., None], elites.actions))
         if config.warm_start:
             episode.keep(torch.cat([mean, elites.actions[:, :, :kept]], 2) if elites else mean)
         if elites is None or config.final_action == "best":
             return shooting.plan()
-        return shooting.plan(mean, mean_return(elites.returns, elites.returns.isfinite()))
+        return shooting.plan(mean, mean_return(elites.returns, finite))
+
+
+def _refit(
+    momentum: float, elites: Scored, mean: Tensor, std: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Mark the elites that are finite, and move the Gaussian towards theirs."""
+    finite = elites.returns.isfinite()
+    new_mean, new_std = fit(elites.actions, finite, mean, std)
+    return finite, new_mean.lerp(mean, momentum), new_std.lerp(std, momentum)

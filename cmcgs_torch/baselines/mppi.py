@@ -1,5 +1,7 @@
 """Model predictive path integral control (Williams et al., 2017)."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -36,6 +38,7 @@ class MPPI(ShootingPlanner[MPPIConfig]):
         shooting, unit = Shooting(decision, config, max(planned)), problem.space.initial_std
         mean, std = shooting.start, config.noise_scale * unit
         proposed = weights = None
+        update = partial(_update, config, problem.backend.kernels == "cpu")
 
         def draw(width: int) -> Tensor:
             actions = mean + std * shooting.noise(width, config.noise_exponent)
@@ -52,16 +55,9 @@ class MPPI(ShootingPlanner[MPPIConfig]):
                     proposed = scored.actions[:, :, first:width]
                 if config.weighted_elites:
                     scored = best_of(scored, config.weighted_elites)
-                actions = scored.actions
-                weights = self._weights(problem, scored.returns)[:, :, None]
-                moved = (weights * actions).sum(2, keepdim=True)
-                mean = torch.where(moved.isfinite(), moved, mean)
-                if config.min_noise_scale:
-                    fitted = (weights * (actions - mean).square()).sum(2, keepdim=True).sqrt()
-                    fitted = fitted.clamp(config.min_noise_scale * unit, config.noise_scale * unit)
-                    std = torch.where(moved.isfinite(), fitted, std)
+                weights, mean, std = decision.compiled("update", update, scored, mean, std, unit)
         if weights is not None:
-            mean = shooting.try_out(mean, (weights, actions))
+            mean = shooting.try_out(mean, (weights, scored.actions))
             shooting.weigh(scored, weights[:, :, 0], mean if config.draw_action else None)
         if config.warm_start:
             problem.episode.keep(self._carried(problem, mean))
@@ -79,17 +75,32 @@ class MPPI(ShootingPlanner[MPPIConfig]):
         nominal = 0 if problem.nominal is None else problem.nominal[:, None]
         return torch.cat([mean, torch.zeros_like(mean[:1]) + nominal])
 
-    def _weights(self, problem: Problem, returns: Tensor) -> Tensor:
-        if self.config.raw_temperature:
-            return (returns / self.config.temperature).softmax(1)
-        if problem.backend.kernels == "cpu":
-            from cmcgs_torch.core import weights_cpu
-
-            return weights_cpu.softmax_weights(returns, self.config.temperature)
-        return softmax_weights(returns, self.config.temperature)
-
     def _fused_rollout(self, policy: Head | None) -> fused.FusedRollout | None:
         return None if self.config.policy_once and policy else super()._fused_rollout(policy)
+
+
+def _update(
+    config: MPPIConfig, on_kernel: bool, scored: Scored, mean: Tensor, std: Tensor, unit: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Weigh the sequences [B, N, 1], and move the plan and its noise to theirs."""
+    weights = _weights(config, on_kernel, scored.returns)[:, :, None]
+    moved = (weights * scored.actions).sum(2, keepdim=True)
+    mean = torch.where(moved.isfinite(), moved, mean)
+    if config.min_noise_scale:
+        fitted = (weights * (scored.actions - mean).square()).sum(2, keepdim=True).sqrt()
+        fitted = fitted.clamp(config.min_noise_scale * unit, config.noise_scale * unit)
+        std = torch.where(moved.isfinite(), fitted, std)
+    return weights, mean, std
+
+
+def _weights(config: MPPIConfig, on_kernel: bool, returns: Tensor) -> Tensor:
+    if config.raw_temperature:
+        return (returns / config.temperature).softmax(1)
+    if on_kernel:
+        from cmcgs_torch.core import weights_cpu
+
+        return weights_cpu.softmax_weights(returns, config.temperature)
+    return softmax_weights(returns, config.temperature)
 
 
 def _drawn(decision: Decision, scored: Scored, weights: Tensor) -> tuple[Tensor, Tensor]:
