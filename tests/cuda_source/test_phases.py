@@ -87,6 +87,11 @@ def flat(state, action):
     return state, 0 * state[:, 0]
 
 
+def tied(state, action):
+    """Returns tie, but states do not: a tie in Ward may go either way, and the search with it."""
+    return drift(state, action)[0], coarse(state, action)[1]
+
+
 SOFT = {"bandit": "softmax", "warm_start": True, "feedback": True, "foresight": 1.0}
 
 
@@ -95,13 +100,13 @@ SOFT = {"bandit": "softmax", "warm_start": True, "feedback": True, "foresight": 
     [
         (drift, {"clip_margin": 0.2}, {"credit": lambda r: r.flip(1).cumsum(1).flip(1)}),
         (drift_until_far, {"epsilon": 0.5, "num_top": 500, "discount": 0.9}, {}),
-        (coarse, {"epsilon": 0.5, "num_top": 3, "elite_ratio": 0.7}, {}),
+        (tied, {"epsilon": 0.5, "num_top": 3, "elite_ratio": 0.7}, {}),
         (flat, {}, {}),
         (drift, {}, {"features": lambda x: x.masked_fill(x > 1.5, torch.nan)}),
         (drift, {}, {"constraint": lambda x, a: x[:, 0] - 1}),
         (outliers, SOFT, {}),
         (flat, SOFT, {}),
-        (coarse, SOFT, {"constraint": lambda x, a: x[:, 0] - 1}),
+        (tied, SOFT, {"constraint": lambda x, a: x[:, 0] - 1}),
         (drift_until_far, SOFT, {"constraint": lambda x, a: 1 + a[:, 0].square()}),
     ],
 )
