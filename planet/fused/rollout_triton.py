@@ -38,6 +38,8 @@ def roll_out(
     H: tl.constexpr = sizes.belief
     S: tl.constexpr = sizes.state
     A: tl.constexpr = sizes.action
+    # Triton makes a constant of every 1. Unless its tuple is assigned, 3.6 loses that in a loop.
+    to_choose = for_choose
     ticket = tl.atomic_add(work.progress, 1, sem="relaxed").to(tl.int64)
     tl.store(work.progress, 0, ticket == tl.num_programs(0) - 1)
     tiles = (width + ROWS - 1) // ROWS  # of a root
@@ -74,7 +76,7 @@ def roll_out(
             if weights.policy is not None:
                 network(weights.policy, now, head, hidden, RELU, PRECISION)
                 proposed = tanh(read(head, a, A))
-            action = choose(for_choose, step, root, roots, n, width, states, proposed, a, S, A)
+            action = choose(to_choose, step, root, roots, n, width, states, proposed, a, S, A)
             write(now + (H + S) * ROWS, a, action, A)
             tl.debug_barrier()
 

@@ -87,3 +87,14 @@ def test_a_large_planet_fits_too(compiled):
     search(world, CMCGSConfig(budget=1100, num_trajectories=60, buffer_size=5000))
     CEM(world.imagine, [-1] * 38, [1] * 38, config=CEMConfig(budget=24))(world.initial(1))
     assert len(compiled) == 6
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error:could not")
+@pytest.mark.parametrize("generation", [90])
+def test_settings_of_one_compile_though_triton_makes_constants_of_them(compiled):
+    sizes = {"belief_size": 20, "state_size": 5, "hidden_size": 17, "reward_size": 9}
+    world = planet.World(Networks(planet.Spec(action_size=1, observation_size=1, **sizes)))
+    ones = dict.fromkeys(("expansion_threshold", "num_top", "initial_depth", "rollout_length"), 1)
+    search(world, CMCGSConfig(budget=60, num_trajectories=9, buffer_size=20, epsilon=0.5, **ones))
+    assert {"roll_out", "apply_clusters", "refit"} <= set(compiled)
