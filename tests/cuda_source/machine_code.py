@@ -37,7 +37,7 @@ def read(cubin):
 
 def _shape(listing, name):
     """The three numbers that the `KERNEL` macro stores."""
-    data = listing.partition(f"\n{name}_shape:\n")[2].splitlines()[0]
+    data = re.search(rf"^{name}_shape:\n(?:.*\n)*?.*\.byte(.*)", listing, re.MULTILINE)[1]
     return struct.unpack("3i", bytes(int(x, 16) for x in re.findall(r"0x(\w\w)", data)))
 
 

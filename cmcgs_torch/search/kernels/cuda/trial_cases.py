@@ -111,7 +111,8 @@ class Case:
         samples.features.copy_(
             blobs.take_along_dim(of_slot, dim=2) + normal(*slots, sizes.features)
         )
-        samples.features[:, 3::4, 0] += 300  # an outlier, whose cluster is too small
+        # An outlier, whose cluster is too small. Measured from it, float32 would blur the others.
+        samples.features[:, 3::4, 1 % sizes.slots] += 300
         samples.node.copy_(self.integers(num_nodes[..., None], *slots)).masked_fill_(empty, -1)
         samples.returns.copy_((20 * normal(*slots)).round()).masked_fill_(empty, -torch.inf)
         samples.unfinished.copy_(uniform(*slots) < 0.5)
