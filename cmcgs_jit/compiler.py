@@ -48,8 +48,13 @@ def helper(function: Function) -> Function:
 
 
 def inline(function: Function) -> Function:
-    """A helper without a loop of its own, which always becomes part of its caller."""
+    """A helper that always becomes part of its caller, since a call would cost as much."""
     return numba.njit(forceinline=True, **_PART)(function)
+
+
+def summing(function: Function) -> Function:
+    """An inline helper that may add in any order, and so several terms at a time."""
+    return numba.njit(forceinline=True, fastmath={"reassoc"}, **_PART)(function)
 
 
 def kernel(function: Function) -> Function:

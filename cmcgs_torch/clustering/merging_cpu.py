@@ -11,7 +11,7 @@ import torch
 from numba.cpython.unsafe.numbers import trailing_zeros
 from torch import Tensor
 
-from cmcgs_jit.compiler import Doubles2, Ints1, helper, inline, kernel
+from cmcgs_jit.compiler import Doubles2, Ints1, helper, inline, kernel, summing
 from cmcgs_jit.maths import at_most, lowest, padded
 from cmcgs_jit.target import LANES
 from cmcgs_jit.threads import in_threads
@@ -39,7 +39,7 @@ class _Chains(NamedTuple):
     nearest: np.ndarray  # [n]
     asked: np.ndarray  # [n]: the turn in which that was found
     changed: np.ndarray  # [n]: the turn of its last merge
-    four: np.ndarray  # [F + 2, 4]: the tips' centres, norms and inverse sizes
+    four: np.ndarray  # [4, F + 2]: the tips' centres, norms and inverse sizes
     costs: np.ndarray  # [4, n] from the tips
 
 
@@ -88,52 +88,65 @@ def _error(clusters: _Clusters) -> float:
     return (clusters.centres.shape[1] + 8) * _EPS
 
 
-@helper
+@summing
+def _squared_norm(x: np.ndarray, a: int) -> float:
+    total = 0.0
+    for f in range(x.shape[1]):
+        total += x[a, f] * x[a, f]
+    return total
+
+
+@summing
+def _squared_distance(x: np.ndarray, a: int, b: int) -> float:
+    total = 0.0
+    for f in range(x.shape[1]):
+        total += (x[a, f] - x[b, f]) * (x[a, f] - x[b, f])
+    return total
+
+
+@inline
 def _place(clusters: _Clusters, name: int, column: int) -> None:
-    (block, lane), total = divmod(column, LANES), 0.0
+    block, lane = divmod(column, LANES)
     for f in range(clusters.centres.shape[1]):
         clusters.rough[block, f, lane] = clusters.centres[name, f]
-        total += clusters.centres[name, f] ** 2
     clusters.column[name], clusters.name[column] = column, name
-    clusters.norm[column] = total * (1 - _error(clusters)) / 2
+    clusters.norm[column] = _squared_norm(clusters.centres, name) * (1 - _error(clusters)) / 2
     clusters.inverse[column] = 1 / clusters.sizes[name]
 
 
-@helper
+@inline
 def _rank(clusters: _Clusters, a: int, b: int) -> int:
-    total = 0.0
-    for f in range(clusters.centres.shape[1]):
-        total += (clusters.centres[a, f] - clusters.centres[b, f]) ** 2
+    total = _squared_distance(clusters.centres, a, b)
     cost = total / (1 / clusters.sizes[a] + 1 / clusters.sizes[b])
     return (bits(cost) + NAMES // 2) & ~NAMES | (a ^ b)
 
 
-@helper
+@inline
 def _ask(clusters: _Clusters, name: int, four: np.ndarray, row: int) -> None:
-    for f in range(len(four) - 2):
-        four[f, row] = clusters.centres[name, f]
-    four[-2, row] = clusters.norm[clusters.column[name]]
-    four[-1, row] = clusters.inverse[clusters.column[name]]
+    for f in range(four.shape[1] - 2):
+        four[row, f] = clusters.centres[name, f]
+    four[row, -2] = clusters.norm[clusters.column[name]]
+    four[row, -1] = clusters.inverse[clusters.column[name]]
 
 
-@helper
+@inline
 def _rough_costs(clusters: _Clusters, alive: int, four: np.ndarray, costs: np.ndarray) -> None:
     """Lower bounds on half the costs, from four clusters to all the living."""
-    features = len(four) - 2
+    features = four.shape[1] - 2
     for block in range(padded(alive) // LANES):
         a = b = c = d = load(clusters.norm, (block * LANES,))
         for f in range(features):
             x = load(clusters.rough, (block, f, 0))
-            a, b = a - x * broadcast(four, (f, 0)), b - x * broadcast(four, (f, 1))
-            c, d = c - x * broadcast(four, (f, 2)), d - x * broadcast(four, (f, 3))
+            a, b = a - x * broadcast(four, (0, f)), b - x * broadcast(four, (1, f))
+            c, d = c - x * broadcast(four, (2, f)), d - x * broadcast(four, (3, f))
         inverse = load(clusters.inverse, (block * LANES,))
         for row, total in enumerate((a, b, c, d)):
-            distance = total + broadcast(four, (features, row))
-            cost = distance / (inverse + broadcast(four, (features + 1, row)))
+            distance = total + broadcast(four, (row, features))
+            cost = distance / (inverse + broadcast(four, (row, features + 1)))
             store(costs, (row, block * LANES), cost)
 
 
-@helper
+@inline
 def _nearest(clusters: _Clusters, alive: int, me: int, costs: np.ndarray, row: int) -> int:
     column, error, least = clusters.column[me], _error(clusters), splat(np.inf)
     costs[row, column] = np.inf
@@ -161,7 +174,7 @@ def _nearest(clusters: _Clusters, alive: int, me: int, costs: np.ndarray, row: i
     return nearest
 
 
-@helper
+@inline
 def _merge(clusters: _Clusters, alive: int, kept: int, gone: int) -> None:
     centres, sizes, last = clusters.centres, clusters.sizes, alive - 1
     sizes[kept] += sizes[gone]
@@ -231,7 +244,7 @@ def _labels(points: Doubles2, num_clusters: int) -> Ints1:
     for i in range(count):
         _place(clusters, i, i)
         parent[i], rank[i] = i, -1
-    tips, four = np.zeros(4, np.int64), np.zeros((features + 2, 4), np.float32)
+    tips, four = np.zeros(4, np.int64), np.zeros((4, features + 2), np.float32)
     chains = _Chains(tips, whole[5], whole[6], whole[7], whole[8], four, rough[:4])
     _grow_tree(clusters, chains, parent, rank)
     _cut(parent, rank, num_clusters, found)

@@ -24,6 +24,8 @@ def map_state(function: Callable[..., Any], state: State, *others: State) -> Sta
     """Apply `function` to each tensor, or to corresponding tensors of several states."""
     if isinstance(state, Tensor):
         return function(state, *others)
+    if not others and isinstance(state, tuple) and hasattr(state, "_fields"):  # the usual state
+        return type(state)(*[map_state(function, part) for part in state])
     if state is None or isinstance(state, (str, float)) or (parts := parts_of(state)) is None:
         return state
     theirs: list[Any] = [parts_of(other) for other in others]
