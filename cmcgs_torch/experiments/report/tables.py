@@ -1,5 +1,6 @@
 """The tables of a report as text cells, and the notes that belong under them."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from statistics import median
 from typing import NamedTuple
@@ -103,12 +104,9 @@ def notes(rows: list[Row]) -> list[str]:
         found.append(
             f"{count} episodes are few: trust a difference only if its interval excludes 0."
         )
-    errors = {
-        x.group.task: [
-            r.get("reward_error", 0) for y in rows if y.group == x.group for r in y.records
-        ]
-        for x in rows
-    }
+    errors = defaultdict[str, list[float]](list)
+    for row in rows:
+        errors[row.group.task] += [record.get("reward_error", 0) for record in row.records]
     for task, own in errors.items():
         if max(own) > TOLERANCE:
             found.append(f"On {task}, the model's rewards were off by up to {max(own):.0%}.")
