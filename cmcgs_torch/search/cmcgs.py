@@ -38,6 +38,7 @@ from cmcgs_torch.search.config import CMCGSConfig
 from cmcgs_torch.search.depth.lookout import Lookout
 from cmcgs_torch.search.depth.refuge import Refuge
 from cmcgs_torch.search.depth.regulator import Regulator, Safety
+from cmcgs_torch.search.depth.sweep import Means
 from cmcgs_torch.search.depth.watch import Watch
 from cmcgs_torch.search.graph import Graph
 from cmcgs_torch.search.kernels.choice import ChosenPhases, can_fuse
@@ -120,7 +121,8 @@ class CMCGS(Planner[CMCGSConfig]):
         carried = problem.recall(config.plan_length)
         graph = phases.empty(problem.num_roots, config.plan_length, roots.shape[1])
         graph, adaptation = self._first_graph(decision, graph, roots, carried)
-        lookout = Lookout(config, decision, self.features, reserved)
+        means = Means(self.features, phases.choose_deep, phases.regroup)
+        lookout = Lookout(config, decision, means, reserved)
         with lookout.leaving_time():
             graph, budget = search.run(decision, graph, reserved, lookout.spared_steps())
             layers, steps = budget.size.layers, budget.steps

@@ -113,6 +113,26 @@ def test_a_goal_beyond_the_horizon_is_preferred_to_lasting():
     assert landings() >= 15
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_each_step_of_a_sweep_on_the_kernels_equals_torch(seed):
+    """One root is doomed, and one has a goal near."""
+
+    def model(state, action):
+        after, reward, done = nearly_ending(state, action.mean(1, keepdim=True))
+        goal = (after[:, 0] < -0.1) & (after[:, 0] > -0.12)
+        return after, reward + 100 * goal, done | goal
+
+    options = {"constraint": lambda _, action: action[:, 0] - 0.9} if seed else {}
+    config = CMCGSConfig.auto(budget=1500, sweep_depth=45)
+    planner = CMCGS(model, [-1] * (1 + seed), [2] * (1 + seed), config=config, seed=seed, **options)
+    (checker := planner._runtime().checker).thorough = True
+    state = torch.tensor([[0, 0], [0.2, 0.1], [0.3, 0.2], [-0.02, -0.1]])
+    for _ in range(5):
+        state = model(state, planner(state))[0]
+    assert not checker.refused
+    assert checker.checks["sweep's choice"] == checker.checks["sweep's branching"] > 100
+
+
 def test_where_nothing_ends_plans_and_calls_are_those_of_the_search_alone():
     def run(**settings):
         calls = []

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from cmcgs_torch.core.decision import Decision
-from cmcgs_torch.core.states import Features, checked_features
+from cmcgs_torch.core.states import checked_features
 from cmcgs_torch.search.conclusion import Conclusion
 from cmcgs_torch.search.config import CMCGSConfig
 from cmcgs_torch.search.depth.refuge import Refuge, Verdict, look_deep
+from cmcgs_torch.search.depth.sweep import Means
 from cmcgs_torch.search.depth.watch import SweepSize, Watch, next_watch
 
 _SHARE_OF_TIME = 0.5
@@ -24,14 +25,14 @@ class Lookout:
     Args:
         config: The planner's settings.
         decision: Its episode carries the `Watch` and the `Refuge`.
-        features: The planner's.
+        means: What a sweep runs on.
         reserved: The steps of the tryout.
     """
 
     def __init__(
-        self, config: CMCGSConfig, decision: Decision, features: Features, reserved: int
+        self, config: CMCGSConfig, decision: Decision, means: Means, reserved: int
     ) -> None:
-        self._config, self._decision, self._features = config, decision, features
+        self._config, self._decision, self._means = config, decision, means
         self._size, watch = SweepSize.of(config, reserved), decision.problem.episode.watch
         fits = watch and watch.fits(decision.num_roots, decision.problem.space.low.device)
         self._watch: Watch | None = watch if fits and self._size else None
@@ -76,10 +77,10 @@ class Lookout:
         decision, proposed = self._decision, concluded.choice
         if self._layers is None or not decision.clock.scored:
             return None
-        roots = checked_features(self._features, decision.roots, decision.num_roots)
+        roots = checked_features(self._means.features, decision.roots, decision.num_roots)
         sizes = (roots.to(proposed.sequence.dtype), proposed.sequence.shape[2], size.layers)
         refuge = Refuge.for_roots(decision.problem.episode.refuge, *sizes)
         if not (decision.problem.layout and decision.problem.layout.choices):
             refuge = refuge.arrived_at(sizes[0], decision.problem.space.initial_std)
         inputs = (refuge, proposed, self._layers, size, self._config.discount, doubt)
-        return look_deep(decision, self._features, *inputs)
+        return look_deep(decision, self._means, *inputs)

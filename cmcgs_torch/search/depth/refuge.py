@@ -9,17 +9,19 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from cmcgs_torch.core.actions import ActionSpace
 from cmcgs_torch.core.constraints import allowed
 from cmcgs_torch.core.decision import Decision
 from cmcgs_torch.core.episode import or_zeros
 from cmcgs_torch.core.rollout.safe_action import Choice
-from cmcgs_torch.core.states import Features, map_state, where_rows
+from cmcgs_torch.core.states import map_state, where_rows
 from cmcgs_torch.search.adaptive.feedback import thinned
 from cmcgs_torch.search.depth import regulator
 from cmcgs_torch.search.depth.motors import calibrated
 from cmcgs_torch.search.depth.regulator import LONGEST_LIFE, Regulator, Safety
-from cmcgs_torch.search.depth.sweep import Log, Orders, Sweep, calm_rows, lives
+from cmcgs_torch.search.depth.sweep import Log, Means, Sweep, lives
 from cmcgs_torch.search.depth.watch import SweepSize
+from cmcgs_torch.search.phases.sweep_step import Orders, calm_rows
 
 _WORTH_PLAYING = 2  # horizons that a plan must last to overrule the search
 _FORFEIT = 2  # horizons of rewards that an ending must pay to be a goal
@@ -84,7 +86,7 @@ class Verdict(NamedTuple):
 
 def look_deep(
     decision: Decision,
-    features: Features,
+    means: Means,
     refuge: Refuge,
     proposed: Choice,
     layers: Tensor,
@@ -105,17 +107,17 @@ def look_deep(
 
     left, swept, outcome = layers, layers > 0, None
     while swept.any():
-        orders = _orders(refuge, left * swept, proposal, nominal, doubt)
-        sweep = Sweep(decision, features, orders, size.rows)
+        orders = _orders(refuge, left * swept, proposal, nominal, doubt, problem.space)
+        sweep = Sweep(decision, means, orders, refuge.motors, size.rows)
         if not (log := sweep.run()):
             break
         makers = sweep.survivor(log)
-        learned = _learn(decision, refuge, orders, sweep, log, makers, is_first=outcome is None)
+        learned = _learn(refuge, orders, sweep, log, makers, is_first=outcome is None)
         judged = _judge(sweep, log, makers, horizon, discount)
         refuge = where_rows(swept, learned, refuge)
         outcome = where_rows(swept, judged, outcome or map_state(torch.zeros_like, judged))
-        left = left - sweep.made
-        swept = sweep.extinct & (left > refuge.length)
+        left = left - sweep.parts.made
+        swept = sweep.parts.extinct & (left > refuge.length)
     if outcome is None:
         return None
 
@@ -129,18 +131,22 @@ def look_deep(
 
 
 def _orders(
-    refuge: Refuge, layers: Tensor, proposal: Tensor, nominal: Tensor, doubt: Tensor
+    refuge: Refuge,
+    layers: Tensor,
+    proposal: Tensor,
+    nominal: Tensor,
+    doubt: Tensor,
+    space: ActionSpace,
 ) -> Orders:
     bold = (refuge.strain <= _MOST_STRAIN - doubt) & (refuge.stuck == 0)
     goal = _FORFEIT * proposal.shape[1] * refuge.pace
     home = refuge.regulator.mean[..., : refuge.states.shape[2]]
     linear = (x.to(proposal.dtype) for x in (home, refuge.regulator.gain, refuge.safety.weights))
-    motors = refuge.motors if refuge.motors.any() else None
-    return Orders(layers, proposal, bold, goal, *refuge[:3], nominal, *linear, motors)
+    parts = (layers, proposal, bold, goal, *refuge[:3], nominal, *linear)
+    return Orders(*(x.contiguous() for x in (*parts, space.initial_std, space.limits(0))))
 
 
 def _learn(
-    decision: Decision,
     refuge: Refuge,
     orders: Orders,
     sweep: Sweep,
@@ -150,17 +156,18 @@ def _learn(
 ) -> Refuge:
     """Take the plan of a sweep's `makers` [B, T], and fit the safety and the regulator to it."""
     life, stood = lives(log), log.counted & ~log.fell
+    made, extinct, aided = sweep.parts.made, sweep.parts.extinct, sweep.parts.aided
     step = torch.arange(life.shape[1], device=life.device)[:, None]
-    told = sweep.extinct[:, None, None] | (step < sweep.made[:, None, None] - LONGEST_LIFE)
+    told = extinct[:, None, None] | (step < made[:, None, None] - LONGEST_LIFE)
     safety = regulator.fit_safety(refuge.safety, log.after, life, stood & told)
     calm = slice(1, calm_rows(life.shape[2]))
     steps = torch.cat([part[:, :, calm] for part in log[:3]], dim=3).flatten(1, 2)
-    units = (orders.nominal, decision.problem.space.initial_std)
+    units = (orders.nominal, orders.std)
     fitted = regulator.fit_regulator(refuge.regulator, steps, life[..., calm].flatten(1), *units)
 
     # Rows that all end just where the last plan did have met a time limit, and no trap.
-    lasts = ~sweep.extinct | (~sweep.aided & (sweep.made == refuge.length))
-    strained = (~lasts | sweep.aided | (not is_first)).to(refuge.strain.dtype)
+    lasts = ~extinct | (~aided & (made == refuge.length))
+    strained = (~lasts | aided | (not is_first)).to(refuge.strain.dtype)
     stuck = (~lasts).to(refuge.stuck.dtype) if is_first else refuge.stuck
     earned = log.rewards.where(stood, 0).sum((1, 2)) / stood.sum((1, 2)).clamp(min=1)
     actions, states = (
@@ -168,7 +175,7 @@ def _learn(
         for x in (log.actions, log.states)
     )
     strain, pace = refuge.strain.lerp(strained, _STRAIN_RATE), refuge.pace.lerp(earned, _PACE_RATE)
-    plan = (actions, states, sweep.made.to(strain.dtype))
+    plan = (actions, states, made.to(strain.dtype))
     return Refuge(*plan, strain, stuck, pace, safety, fitted, refuge.motors)
 
 
@@ -176,8 +183,8 @@ def _judge(
     sweep: Sweep, log: Log, makers: Tensor, horizon: int, discount: float
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Tell whether a sweep's plan is needed, its return, its next root, and whether it is kept."""
-    rested = sweep.rested == sweep.made
-    needed = ~rested & (sweep.made >= _WORTH_PLAYING * horizon)
+    rested = sweep.parts.rested == sweep.parts.made
+    needed = ~rested & (sweep.parts.made >= _WORTH_PLAYING * horizon)
     first = makers[:, :horizon, None]
     rewards = log.rewards[:, :horizon].where(log.counted[:, :horizon], 0).gather(2, first)[..., 0]
     weights = discount ** torch.arange(rewards.shape[1], device=rewards.device)

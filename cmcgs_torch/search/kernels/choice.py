@@ -12,6 +12,7 @@ from cmcgs_torch.clustering.merging_cuda import MOST_POINTS
 from cmcgs_torch.clustering.ward import ward_labels
 from cmcgs_torch.core.problem import Problem
 from cmcgs_torch.search.kernels.cuda.phases import CudaKernels
+from cmcgs_torch.search.phases import sweep_step
 from cmcgs_torch.search.phases.in_torch import TorchPhases
 from cmcgs_torch.search.rules import Recipe
 
@@ -61,6 +62,8 @@ RULES = {
     "refit": refit,
     "deepening": always,
     "learning": always,
+    "sweep's choice": always,
+    "sweep's branching": always,
 }
 
 
@@ -98,6 +101,8 @@ class ChosenPhases:
         self.refit = kernels.get("refit", plain.refit)
         self.deepen = kernels.get("deepening", plain.deepen)
         self.learn = kernels.get("learning", plain.learn)
+        self.choose_deep = kernels.get("sweep's choice", sweep_step.choose)
+        self.regroup = kernels.get("sweep's branching", sweep_step.regroup)
 
 
 def can_fuse(recipe: Recipe) -> bool:
@@ -108,11 +113,13 @@ def can_fuse(recipe: Recipe) -> bool:
 def _phases_of(recipe: Recipe, problem: Problem) -> list[str]:
     """List the phases that a search has. The paper's neither branches, adapts nor learns."""
     adapts = recipe.config.adaptive_noise
+    sweeps = recipe.config.sweep_depth and not problem.backend.fused
     has = {
         "branching": recipe.config.branching and not problem.backend.fused,
         "noise": adapts,
         "adaptation": adapts,
         "learning": recipe.config.learns,
+        **dict.fromkeys(("sweep's choice", "sweep's branching"), sweeps),
     }
     return [name for name in RULES if has.get(name, True)]
 

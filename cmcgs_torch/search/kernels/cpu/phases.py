@@ -1,5 +1,6 @@
 """Call the CPU's kernels, each held to torch at first. They change the graph's tensors in place."""
 
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -16,7 +17,7 @@ from cmcgs_torch.core.runtime.agreement import Function, Pair
 from cmcgs_torch.core.runtime.checker import KernelChecker
 from cmcgs_torch.search.adaptive.spread import Evidence
 from cmcgs_torch.search.graph import Graph, Learned
-from cmcgs_torch.search.kernels.cpu import backup, branch, refit, spread, widen
+from cmcgs_torch.search.kernels.cpu import backup, branch, refit, spread, sweep_step, widen
 from cmcgs_torch.search.kernels.cpu.arrays import NOTHING, STEP_COST, GraphViews, views
 from cmcgs_torch.search.kernels.cpu.chooser import CheckedChooser, CpuChooser
 from cmcgs_torch.search.kernels.params import KernelParams
@@ -25,10 +26,20 @@ from cmcgs_torch.search.phases.branch import Forks
 from cmcgs_torch.search.phases.in_torch import TorchPhases
 from cmcgs_torch.search.phases.rollout import Outcome
 from cmcgs_torch.search.phases.select import Chooser, Visits
+from cmcgs_torch.search.phases.sweep_step import (
+    Draws,
+    Fates,
+    Orders,
+    Parts,
+    Turn,
+    calm_rows,
+    choose,
+    regroup,
+)
 from cmcgs_torch.search.presets import probes
 
 _ON_THE_GRAPH = ("selection", "backup", "refit")
-_UNCONSTRAINED = np.zeros((0, 0), np.float32)
+_EMPTY = np.zeros((0, 0), np.float32)  # stands for None
 
 
 class CpuKernels:
@@ -56,6 +67,8 @@ class CpuKernels:
             "refit": self._checked("refit", self._refit, plain.refit),
             "deepening": "it is a single sum",
             "learning": "it is a few matrix products",
+            "sweep's choice": self._checked("sweep's choice", self._choose_deep, choose),
+            "sweep's branching": self._checked("sweep's branching", self._regroup, regroup),
         }
 
     def prepare(self, names: set[str], features: int) -> None:
@@ -90,7 +103,7 @@ class CpuKernels:
     ) -> Forks | None:
         """Choose the parents. Once it is trusted, it returns None if all rows are their own."""
         out = np.empty(pick.shape, np.int64), np.empty(pick.shape, np.bool_)
-        violations = _UNCONSTRAINED if violation is None else array(violation)
+        violations = _EMPTY if violation is None else array(violation)
         inputs = (self._viewed(learned), self._viewed(stats), violations, pick.numpy())
         if not self._entry(branch.forks)(*inputs, *sizes, *out) and self._trusts_forks:
             return None
@@ -117,11 +130,36 @@ class CpuKernels:
         returns[:, :count] = -torch.inf
         return learned, returns
 
-    def _viewed(self, parts: Any) -> Any:
+    def _choose_deep(
+        self, orders: Orders, draws: Draws, parts: Parts, step: int, states: Tensor
+    ) -> tuple[Parts, Tensor]:
+        actions = np.empty(parts.wild.shape, np.float32)
+        inputs = (*self._sweep(orders, draws, parts), step, calm_rows(actions.shape[1]))
+        self._entry(sweep_step.choose)(*inputs, array(states), actions)
+        return parts, torch.from_numpy(actions)
+
+    def _regroup(
+        self, orders: Orders, draws: Draws, parts: Parts, step: int, fates: Fates
+    ) -> tuple[Parts, Turn]:
+        sound, ended, reward, worth = fates
+        out = [np.empty(sound.shape, dtype) for dtype in (np.bool_, np.bool_, np.int64)]
+        inputs = (*self._sweep(orders, draws, parts), step, calm_rows(sound.shape[1]))
+        flags = (array(x, torch.bool) for x in (sound, ended))
+        numbers = array(reward), _EMPTY if worth is None else array(worth)
+        self._entry(sweep_step.regroup)(*inputs, *flags, *numbers, *out)
+        return parts, Turn(*map(torch.from_numpy, out))
+
+    def _sweep(self, *parts: Any) -> Iterator[Any]:
+        """View a sweep's orders, draws and parts."""
+        kinds = (sweep_step.OrderArrays, sweep_step.DrawArrays, sweep_step.PartArrays)
+        return map(self._viewed, parts, kinds)
+
+    def _viewed(self, parts: Any, kind: Any = None) -> Any:
         """View a named tuple as arrays, once for as long as it is the latest of its type."""
         known, arrays = self._latest.get(type(parts), (None, None))
         if known is not parts:
-            _, arrays = self._latest[type(parts)] = parts, views(parts)
+            arrays = (kind or type(parts))(*map(views, parts))
+            self._latest[type(parts)] = parts, arrays
         return arrays
 
     def _backup(

@@ -49,6 +49,7 @@ class CudaKernels:
             "refit": self.refit,
             "deepening": self.deepen,
             "learning": self.learn,
+            **dict.fromkeys(("sweep's choice", "sweep's branching"), "a GPU has no such kernel"),
         }
 
     def prepare(self, names: set[str], features: int) -> None:
