@@ -1,6 +1,6 @@
 """Measure how often 95% intervals hold the true mean, in seeded simulations.
 
-python scripts/intervals.py --json results/intervals.json
+python scripts/intervals.py
 """
 
 import argparse

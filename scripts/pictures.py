@@ -1,6 +1,5 @@
 """Draw the pictures of the README and the docs, into docs/images: all, or those that are named."""
 
-import json
 import re
 import runpy
 import sys
@@ -15,7 +14,6 @@ import torch
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
-from matplotlib.ticker import LogLocator
 from PIL import Image
 from torch import Tensor
 
@@ -99,38 +97,6 @@ def graph() -> None:
     figure.savefig(IMAGES / "graph.png", dpi=100)
 
 
-def points() -> dict[str, dict[str, list[list[float]]]]:
-    """For each panel and planner, [ms, mean return, low, high] at each budget."""
-    script = runpy.run_path(str(Path(__file__).with_name("curves.py")))
-    found: Any = {panel: {} for panel in script["SOURCES"]}
-    for panel, own in found.items():
-        for (name, _), point in script["points"](RESULTS, panel).items():
-            own.setdefault(name, []).append([round(x, 1) for x in (point.ms, *point.mean)])
-    return found
-
-
-def curves() -> None:
-    """The file keeps its points, so that a test can hold it to the episodes."""
-    drawn = points()
-    with matplotlib.rc_context(figures.STYLE):
-        figure = Figure((9, 3.4), layout="constrained")
-        for axes, (title, own) in zip(figure.subplots(1, len(drawn)), drawn.items(), strict=True):
-            for (name, rows), marker in zip(own.items(), "osD^v", strict=True):
-                ms, mean, low, high = np.transpose(rows)
-                bar, width = [mean - low, high - mean], 2.5 if name == "cmcgs-auto" else 1.2
-                axes.errorbar(ms, mean, bar, marker=marker, lw=width, elinewidth=0.7, label=name)
-            means = [row[1] for rows in own.values() for row in rows]
-            axes.set(title=title, xlabel="ms a decision", ylabel="mean return", xscale="log")
-            axes.set_ylim(min(means) - 40, max(means) + 60)
-            axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-            axes.xaxis.set_major_formatter("{x:g}")
-            axes.xaxis.set_minor_formatter("")
-            axes.grid(alpha=0.25)
-        figure.axes[0].legend(frameon=False, loc="lower right")
-        metadata = {"Description": json.dumps(drawn)}
-        figure.savefig(IMAGES / "return-time.png", dpi=110, metadata=metadata)
-
-
 def animation() -> None:
     world = planet.load("cheetah-run", seed=0)
     planner = CMCGS(
@@ -201,6 +167,6 @@ def online() -> None:
 if __name__ == "__main__":
     torch.set_num_threads(1)
     IMAGES.mkdir(exist_ok=True)
-    for draw in (search, graph, curves, animation, hopper, quadruped, online):
+    for draw in (search, graph, animation, hopper, quadruped, online):
         if draw.__name__ in sys.argv or len(sys.argv) == 1:
             draw()

@@ -5,10 +5,8 @@ which gets the paths. `--check` writes nothing, and fails if a page and its resu
 """
 
 import argparse
-import csv
 import json
 import re
-import runpy
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import chain
@@ -18,7 +16,7 @@ from typing import Any
 
 from cmcgs_torch.experiments.grid import study
 from cmcgs_torch.experiments.report import tables
-from cmcgs_torch.experiments.report.formats import as_markdown, score_cells
+from cmcgs_torch.experiments.report.formats import as_markdown
 from cmcgs_torch.experiments.results.across import Across, across_tasks
 from cmcgs_torch.experiments.results.intervals import estimate
 from cmcgs_torch.experiments.results.merge import merge
@@ -35,8 +33,8 @@ from planet import files
 
 Cells = list[list[str]]  # the titles first
 
-# The paper's means: at 120,000 steps on PlaNet, and at 1,000 on true dynamics. Its navigation table
-# names no scale, and fits (return + 1) / 2.2; those are converted back.
+STUDIES = Path(__file__).parents[1] / "studies"
+# The paper's means, at 120,000 steps on PlaNet.
 PAPERS_PIXELS = {  # CMCGS, CEM at equal steps, CEM at equal time
     "ball_in_cup-catch": (845, 713, 728),
     "cartpole-balance": (993, 997, 991),
@@ -46,14 +44,6 @@ PAPERS_PIXELS = {  # CMCGS, CEM at equal steps, CEM at equal time
     "reacher-easy": (887, 828, 833),
     "walker-walk": (951, 863, 902),
     "mean": (856, 767, 815),
-}
-PAPERS_CONTROL = {  # CMCGS, CEM
-    "2d-navigation-circles": (1.13, 0.17),
-    "2d-navigation-boxes": (0.45, -0.74),
-    "2d-reacher-fifteen-poles": (0.39, 0.07),
-    "cartpole-swingup": (640, 656),
-    "reacher-hard": (775, 774),
-    "cheetah-run": (423, 260),
 }
 
 
@@ -75,63 +65,61 @@ def returns(*folders: Path) -> Cells:
 
 
 def report(rows: list[Row]) -> Cells:
-    """The report's table, without what all its lines share."""
+    """The report's table, without what all its lines share, and without steps and times."""
     table = tables.of_tasks(rows, short=True)
+    width = table.titles.index("steps")
     keys = dict.fromkeys(key for group in table.groups for key in group)
     kept = [key for key in keys if len({group.get(key) for group in table.groups}) > 1]
     lines = zip(table.groups, table.lines, strict=True)
-    return [[*kept, *table.titles], *([*map(group.__getitem__, kept), *x] for group, x in lines)]
+    return [
+        [*kept, *table.titles[:width]],
+        *([*map(group.__getitem__, kept), *x[:width]] for group, x in lines),
+    ]
 
 
-def means(*folders: Path) -> Cells:
-    """A line for each task and kind of weights, and a column a planner."""
-    rows = (row for folder in folders for row in read(folder))
-    cells = {(named(row), row.name): mean(row) for row in rows}
-    tasks, planners = (dict.fromkeys(names) for names in zip(*cells, strict=True))
-    return [["task", *planners], *([x, *(cells.get((x, y), "") for y in planners)] for x in tasks)]
-
-
-def overall(*folders: Path) -> Cells:
-    """A line a planner, for all tasks together."""
-    rows = across_tasks(read(*folders))
-    lines = ([x.name, interval(x.mean, ".0f"), gap(x, ".0f")] for x in rows)
-    return [["planner", "mean return [95%]", "paired difference"], *lines]
-
-
-def ablations(*folders: Path) -> Cells:
-    """A line a variant, and for each task its difference to the plain planner."""
-    rows = [x for folder in folders for x in read(folder)]
-    cells = {(x.name, x.group.task): gap(x, digits(x)) or mean(x) for x in rows}
-    names, tasks = (dict.fromkeys(x) for x in zip(*cells, strict=True))
-    return [["planner", *tasks], *([x, *(cells.get((x, y), "") for y in tasks)] for x in names)]
-
-
-def curves(results: Path) -> Cells:
-    return curve_table(results, "seven tasks")
-
-
-def third_party(results: Path) -> Cells:
-    return curve_table(results, "third-party cheetah")
-
-
-def curve_table(results: Path, panel: str) -> Cells:
-    """Each cell has the return, the milliseconds and the episodes of a task."""
-    found = script("curves.py")["points"](results, panel)
-    cells = {
-        k: f"{interval(x.mean, '.0f')}, {x.ms:.0f} ms, n={x.episodes}" for k, x in found.items()
+def budgets(results: Path) -> Cells:
+    """Give the mean returns of the seven pixel tasks, with a column for each budget."""
+    ours, cells = read(results / "gpu/budgets"), {}
+    papers = read(results / "12000", results / "120000")
+    shown = {
+        "cmcgs-auto": across_tasks(ours),
+        **{
+            f"cmcgs-auto, {task} alone": [x for x in ours if x.group.task == task]
+            for task in ("finger-spin", "walker-walk")
+        },
+        "cmcgs": [x for x in across_tasks(papers) if x.name == "cmcgs"],
+        "cem": [x for x in across_tasks(papers) if (x.name, x.group.match) == ("cem", EQUAL_STEPS)],
     }
-    names, budgets = dict.fromkeys(x for x, _ in cells), sorted({x for _, x in cells})
-    lines = ([name, *(cells.get((name, n), "not played") for n in budgets)] for name in names)
-    return [["planner", *(f"{n:,} steps" for n in budgets)], *lines]
+    for name, rows in shown.items():
+        cells[name] = {x.group.budget: interval(x.mean, ".0f") for x in rows}
+    sizes = list(cells["cmcgs-auto"])
+    lines = ([name, *(own.get(n, "") for n in sizes)] for name, own in cells.items())
+    return [["planner", *(f"{n:,} steps" for n in sizes)], *lines]
+
+
+def ablations(results: Path) -> Cells:
+    """Give what each rule is worth, as the paired difference that switching it off makes."""
+    folder = results / "suite"
+    boxes = [x for x in read(results / "ablations/navigation") if x.group.task.endswith("boxes")]
+    columns = {
+        "the zoo's score": {
+            x.planner: interval(x.mean, ".2f") for x in scored(folder / "rules-zoo")
+        },
+        "boxes": {x.name: gap(x, ".2f") or mean(x) for x in [*read(folder / "boxes"), *boxes]},
+        "pixels": {
+            x.name: gap(x, ".0f") or interval(x.mean, ".0f")
+            for x in across_tasks(read(folder / "rules-pixels"))
+        },
+    }
+    ours = dict.fromkeys(x for column in columns.values() for x in column if "auto" in x)
+    names = [*ours, "cmcgs", "cmcgs (max_nodes=1)"]
+    lines = ([name, *(x.get(name, "") for x in columns.values())] for name in names)
+    return [["planner", *columns], *lines]
 
 
 def leads(*folders: Path) -> Cells:
     """The leader's return, and its lead over each other planner on the seeds that they share."""
-    return leads_of(read(*folders))
-
-
-def leads_of(rows: list[Row]) -> Cells:
-    (name, ours), *others = by_name(rows).items()
+    (name, ours), *others = by_name(read(*folders)).items()
     columns = [["task", *(x.group.task for x in ours), "mean"]]
     columns.append([name, *(interval(x.mean, ".0f") for x in with_overall(ours))])
     for name, theirs in others:
@@ -150,20 +138,14 @@ def suite(*folders: Path) -> Cells:
     return [["part", *planners], *([x, *(cells[x, y] for y in planners)] for x in parts)]
 
 
-def rules(folder: Path) -> Cells:
-    """A line for each variant on the zoo."""
-    return [[line[1], *line[3:6]] for line in score_cells(scored(folder))]
-
-
 def scored(*folders: Path) -> list[Score]:
-    anchors = study.read(Path(__file__).parents[1] / "studies/suite.toml").scores
+    anchors = study.read(STUDIES / "suite.toml").scores
     return scores(read(*folders), anchors)
 
 
 def elsewhere(results: Path) -> Cells:
     """Give what cmcgs-auto does at other budgets and on other models than the suite's."""
     folder = results / "suite"
-    cut = {x.group.budget: interval(x.mean, ".0f") for x in across_tasks(read(folder / "budgets"))}
     [time] = bench(results / "bench/auto.json", "auto")
 
     def over_icem(rows: list[Row]) -> str:
@@ -178,21 +160,22 @@ def elsewhere(results: Path) -> Cells:
         ["the simulated cheetah at 1,000", f"{mean(simulated)}, n={len(simulated.returns)}"],
         ["lead over iCEM on the third-party PlaNet", over_icem(third_party)],
         ["lead over iCEM on the MLP ensemble", over_icem(ensemble)],
-        ["the pixel tasks' first 60 decisions, n=2", cut[3000]],
-        ["those at 12,000", cut[12_000]],
-        ["those at 120,000", cut[120_000]],
         ["time over our MPPI's, at equal steps", ratio(time)],
     ]
 
 
-def upright(*folders: Path) -> Cells:
-    """Give each planner's returns and falls on the unstable bodies."""
-    lines = [["task", "planner", "mean return [95%]", "falls", "steps of each episode"]]
-    for row in read(*folders):
-        falls = sum(x["decisions"] < 1000 for x in row.records)
-        lines.append(
-            [row.group.task, row.name, mean(row), f"{falls} of {len(row.records)}", lengths(row)]
-        )
+def upright(folder: Path) -> Cells:
+    """Give each planner's return on the unstable bodies, and in how many episodes it fell."""
+    records = merge([folder / "long/test-4"]).records
+    for path in sorted(STUDIES.glob("upright/*.toml")):  # a folder counts for its study's tasks
+        tasks = [x.rpartition("/")[2].replace(".py", "") for x in study.read(path).tasks]
+        records += [x for x in merge([folder / path.stem]).records if x["task"] in tasks]
+    lines = [["task", "planner", "mean return [95%]", "falls"]]
+    for row in sorted(compared(records), key=lambda x: (x.group.task, x.name)):
+        falls = sum(x["decisions"] < (row.group.length or 1000) for x in row.records)
+        cut = f", {row.group.length} decisions" if row.group.length else ""
+        name = row.name.replace("tuned", f"horizon={row.records[0]['config'].get('horizon')}")
+        lines.append([row.group.task + cut, name, mean(row), f"{falls} of {len(row.records)}"])
     return lines
 
 
@@ -202,9 +185,6 @@ def robots(folder: Path) -> Cells:
     texts = (path.read_text("utf-8") for path in sorted(folder.glob("*.jsonl")))
     for run in map(json.loads, "".join(texts).splitlines()):
         figures = run["figures"]
-        if run["task"] == "payload":
-            with_all, with_wrong = figures.values()
-            figures["gain in m from all four"] = with_wrong - with_all
         for name, value in figures.items():
             small = re.sub(r" in (m|rad)(?= |$)", r" in m\1", name)
             own = found.setdefault((run["task"], small), {}).setdefault(run["planner"], [])
@@ -213,9 +193,7 @@ def robots(folder: Path) -> Cells:
     def cell(name: str, values: list[float]) -> str:
         if name == "falls":
             return f"{sum(values):.0f} of {len(values)}"
-        worst = min(values) if name.startswith(("least", "speed", "gain")) else max(values)
-        spec = ".2f" if name.startswith("speed") else ".1f"
-        return f"{interval(estimate(values), spec)}; {worst:{spec}}"
+        return interval(estimate(values), ".2f" if name.startswith("speed") else ".1f")
 
     planners = list(dict.fromkeys(x for own in found.values() for x in own))
     lines = ([*key, *(cell(key[1], own[x]) for x in planners)] for key, own in found.items())
@@ -252,13 +230,6 @@ def learning_curves(folder: Path) -> dict[tuple[str, str], list[Any]]:
     return found
 
 
-def coverage(path: Path) -> Cells:
-    """Give the share of the intervals that held, for each method."""
-    rows, simulations = load(path)["rows"], load(path)["simulations"]
-    lines = ([f"{x:.1%}" if isinstance(x, float) else str(x) for x in row.values()] for row in rows)
-    return [[f"returns, in {simulations:,} simulations", *list(rows[0])[1:]], *lines]
-
-
 def timed(path: Path) -> Cells:
     """Give the ratios of a benchmark that has one part."""
     rows = bench(path, path.stem)
@@ -275,14 +246,6 @@ def papers_pixels(folder: Path) -> Cells:
         cells = (interval(x.mean, ".0f") for x in ours)
         lines.append([task, *cells, ", ".join(map(str, theirs))])
     return lines
-
-
-def papers_control(folder: Path) -> Cells:
-    titles, *lines = means(folder)
-    tasks = [line[0].partition(",")[0] for line in lines]
-    theirs = (", ".join(map(str, PAPERS_CONTROL[task])) for task in tasks)
-    joined = ([task, *x[1:], y] for task, x, y in zip(tasks, lines, theirs, strict=True))
-    return [[*titles, "the paper's cmcgs, cem"], *joined]
 
 
 def with_overall(rows: list[Row]) -> list[Row | Across]:
@@ -317,29 +280,14 @@ def card(*folders: Path) -> Cells:
     return lines
 
 
-def trained(*folders: Path) -> Cells:
-    """Returns on PlaNet's own training, with the minutes of the curve beside each folder."""
-    lines = [["task", "model", "minutes of training", "planner", "mean return [95%]", "n"]]
-    for folder in folders:
-        [row], curve = read(folder), folder.with_name(f"{folder.name}-curve.csv")
-        model = ["none", ""]
-        if curve.exists():
-            *_, last = csv.DictReader(curve.read_text("utf-8").splitlines())
-            model = [f"from {folder.name}", f"{float(last['seconds']) / 60:.0f}"]
-        lines.append([row.group.task, *model, row.name, mean(row), str(len(row.returns))])
-    return lines
-
-
 def decision(path: Path) -> Cells:
     found = {(x["steps"], x["name"], x["over"]): x for x in bench(path, "decision")}
     budgets, plain = (120_000, 12_000), "plain CEM, fp32"
     pairs = {
         "CMCGS over plain CEM": ("cmcgs, int8", plain),
         "CMCGS over our CEM": ("cmcgs, int8", "cem, int8"),
-        "CMCGS over its bare model calls": ("cmcgs, int8", "bare model calls, int8"),
         "CMCGS in fp32 over plain CEM": ("cmcgs, fp32", plain),
         "our CEM over plain CEM": ("cem, int8", plain),
-        "pytorch_mppi over plain CEM": ("pytorch_mppi", plain),
     }
 
     def cell(*key: Any) -> str:
@@ -352,57 +300,19 @@ def decision(path: Path) -> Cells:
     ]
 
 
-def pendulum(path: Path) -> Cells:
-    rows = bench(path, "pendulum")
-    own = [x for x in rows if x["over"] == "cem"]
-    lines = ([x["name"], f"{x['steps']:,}", ms(x), ratio(x)] for x in own)
-    return [["planner", "steps", "ms", "over our CEM"], *lines]
-
-
-def mujoco(path: Path) -> Cells:
-    found = {x["name"]: ratio(x) for x in bench(path, "mujoco")}
-    columns = {
-        "cmcgs": "cmcgs at 12,000",
-        "cmcgs-fast": "cmcgs-fast at 3,000",
-        "one trajectory at a time": "one trajectory at a time",
-        "cmcgs, 2 threads": "cmcgs on 2 threads, over 1",
-        "mujoco.rollout call by call, 2 threads": "mujoco.rollout on 2, over 1",
-    }
-    tasks = dict.fromkeys(name.partition(":")[0] for name in found)
-    lines = ([task, *(found[f"{task}: {x}"] for x in columns)] for task in tasks)
-    return [["over mujoco.rollout", *columns.values()], *lines]
-
-
-def scaling(path: Path) -> Cells:
-    rows = bench(path, "scaling")
-    lines = ([x["name"], f"{x['ratio']:.1f}", f"{x['peak_bytes'] / 1e6:.0f}"] for x in rows)
-    return [["decision", "time over the default", "peak MB of the process"], *lines]
-
-
-def counts(path: Path) -> Cells:
-    keys = ("host_calls", "reads", "device_kernels")
-    lines = ([x["name"], *(f"{x[key]:,}" for key in keys)] for x in bench(path, "counts"))
+def on_a_gpu(path: Path) -> Cells:
+    """Give each decision's time, over that of the rivals that were timed in turns with it."""
+    rows = [x for x in bench(path, "decision") if x["name"].startswith(("cmcgs,", "cmcgs-auto"))]
+    found = {(x["name"], x["steps"], x["over"].split(",")[0]): x for x in rows}
+    lines = [["decision", "steps", "ms", "over plain CEM", "over ours"]]
+    for name, steps in dict.fromkeys(key[:2] for key in found):
+        plain, ours = (found[name, steps, over] for over in ("plain CEM", "cem"))
+        lines.append([name, f"{steps:,}", ms(plain), ratio(plain), f"CEM: {ratio(ours)}"])
+    [auto] = bench(path, "auto")
     return [
-        ["a default decision", "calls from the host", "reads from the device", "kernels"],
         *lines,
+        ["cmcgs-auto, fp16", f"{auto['steps']:,}", ms(auto), "", f"MPPI: {ratio(auto)}"],
     ]
-
-
-def twins(path: Path) -> Cells:
-    """Each phase over all the planners that run it."""
-    phases: dict[str, list[dict[str, Any]]] = {}
-    for row in bench(path, "twins"):
-        phases.setdefault(row["name"].partition(": ")[2], []).append(row)
-    lines = (
-        [
-            name,
-            " or ".join(sorted({x["runs"].partition(",")[0] for x in rows})),
-            str(sum(x["checks"] for x in rows)),
-            f"{max(x['error'] for x in rows):.0e}",
-        ]
-        for name, rows in phases.items()
-    )
-    return [["phase", "ran in", "calls", "largest error"], *lines]
 
 
 def deadline(path: Path) -> Cells:
@@ -414,29 +324,12 @@ def deadline(path: Path) -> Cells:
     return [["planner", "decisions", "steps", "late", "by the wall clock", "median use"], *lines]
 
 
-def hosts(path: Path) -> Cells:
-    return script("hosts.py")["table"](load(path)["returns"])
-
-
-def script(name: str) -> dict[str, Any]:
-    return runpy.run_path(str(Path(__file__).with_name(name)))
-
-
 def load(path: Path) -> Any:
     return json.loads(path.read_text("utf-8"))
 
 
 def bench(path: Path, part: str) -> list[dict[str, Any]]:
     return load(path)[part]
-
-
-def named(row: Row) -> str:
-    notes = {"shipped": "", "own model": "", "true dynamics": ", true dynamics"}
-    return row.group.task + notes.get(row.records[0]["family"], ", third-party")
-
-
-def lengths(row: Row) -> str:
-    return ", ".join(str(x["decisions"]) for x in row.records)
 
 
 def digits(row: Row) -> str:
@@ -452,27 +345,15 @@ def gap(row: Row | Across, spec: str) -> str:
 
 
 def ms(row: dict[str, Any]) -> str:
-    return f"{1000 * row['seconds']:,.0f}"
+    return f"{1000 * row['seconds']:,.{int(row['seconds'] < 0.01)}f}"
 
 
 def ratio(row: dict[str, Any]) -> str:
     return "{:.2f} ({:.2f} to {:.2f})".format(row["ratio"], *row["range"])
 
 
-TABLES: list[Callable[..., Cells]] = [
-    returns,
-    means,
-    overall,
-    ablations,
-    leads,
-    elsewhere,
-    suite,
-    rules,
-    curves,
-]
-TABLES += [third_party, papers_pixels, papers_control, card, trained, hosts]
-TABLES += [upright, robots, online, coverage, timed]
-TABLES += [decision, pendulum, scaling, counts, twins, mujoco, deadline]
+TABLES: list[Callable[..., Cells]] = [returns, leads, budgets, suite, elsewhere, ablations, upright]
+TABLES += [papers_pixels, card, robots, online, timed, decision, on_a_gpu, deadline]
 
 
 def rewritten(text: str, root: Path) -> str:

@@ -1,9 +1,7 @@
 """The manual's snippets run, and its links lead somewhere."""
 
-import json
 import os
 import re
-import runpy
 import shlex
 import shutil
 from pathlib import Path
@@ -11,12 +9,11 @@ from pathlib import Path
 import pytest
 from fakes import ROOT
 from manual import blocks, commands, pages
-from PIL import Image
 
 from cmcgs_torch.cli import parser
 
 PAGES = pages(ROOT)
-RESULTS, TUTORIAL = ROOT / "docs/results.md", ROOT / "docs/tutorial.md"
+TUTORIAL = ROOT / "docs/tutorial.md"
 
 
 def name(page):
@@ -83,7 +80,7 @@ def test_each_command_of_the_results_prints_its_table_and_plays_nothing(cli, scr
 def test_the_tables_are_what_the_committed_results_give(script):
     assert script(f"{ROOT}/scripts/tables.py --check")[0] == 0
     Path("checkpoints").mkdir()
-    shutil.copytree(ROOT / "results/discrete/cartpole", "results/own")
+    shutil.copytree(ROOT / "tests/released/0.2.0", "results/own")
     Path("checkpoints/README.md").touch()
     Path("README.md").write_text("<!-- returns results/own -->\n\n| cmcgs | 7 |\n\nAfter.\n")
     status, _, said = script(f"{ROOT}/scripts/tables.py . --check")
@@ -93,16 +90,18 @@ def test_the_tables_are_what_the_committed_results_give(script):
 
 
 def test_the_readmes_figures_are_in_the_tables():
-    tables = "".join(re.findall(r"^\|.*", RESULTS.read_text("utf-8"), re.MULTILINE))
+    figured = "".join((ROOT / f"docs/{x}.md").read_text("utf-8") for x in ("results", "gpu"))
+    tables = "".join(re.findall(r"^\|.*", figured, re.MULTILINE))
     text = " ".join((ROOT / "README.md").read_text("utf-8").split())
-    figures = re.findall(r"[-+]?[\d.]+ \[[^]]*\d\]|\d+ ms", text)
+    figures = re.findall(r"[-+]?[\d.]+ \[[^]]*\d\]|[\d.]+(?= ms)", text)
     assert len(figures) > 5
     assert [x for x in figures if f" {x}" not in tables] == []
 
 
-def test_the_figure_of_the_returns_is_what_the_committed_results_give():
-    drawn = json.loads(Image.open(ROOT / "docs/images/return-time.png").info["Description"])
-    assert drawn == runpy.run_path(str(ROOT / "scripts/pictures.py"))["points"]() != {}
+def test_the_manual_is_short():
+    read = [ROOT / "README.md", *(x for x in ROOT.glob("docs/*.md") if x.stem != "reference")]
+    assert len(read[0].read_text("utf-8").splitlines()) <= 100
+    assert sum(len(page.read_text("utf-8").split()) for page in read) <= 13_000
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name)
@@ -134,7 +133,9 @@ def test_the_commands_that_play_run_when_cut_short(line, cli):
     assert cli(" ".join(words).replace("TASK", "reacher-easy"), *short.split())[0] == 0
 
 
-@pytest.mark.parametrize("line", [*commands(*PAGES), *recipes("trained"), *recipes("speed")])
+@pytest.mark.parametrize(
+    "line", [*commands(*PAGES), *recipes("trained"), *recipes("speed"), *recipes("gpu")]
+)
 def test_the_other_commands_name_real_flags_targets_and_files(line):
     program, *words = shlex.split(line)
     if program == "cmcgs":

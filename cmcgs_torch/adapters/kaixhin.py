@@ -20,6 +20,9 @@ from cmcgs_torch.search.config import CMCGSConfig
 class MPCPlanner(nn.Module):
     """Takes the place of Kaixhin/PlaNet's `MPCPlanner`, and plans with CMCGS at CEM's budget.
 
+    It clusters the stochastic state, and follows `torch.manual_seed`. A config with a warm start
+    keeps it only while each belief follows from the last action.
+
     Args:
         action_size: The action dimensions.
         planning_horizon: The steps of every trajectory, whatever the config.

@@ -29,6 +29,7 @@ class Controller:
     The search works on controls in units of their noise, which gives each its own deviation.
     `u_min`, `u_max`, `u_scale`, `u_per_command`, `lambda_`, `U`, `F` and `running_cost` may be set
     between commands. CMCGS weighs no trajectory by a temperature, so `lambda_` changes nothing.
+    `noise_sigma` must be diagonal, and `rollout_samples` become particles.
     """
 
     _planned: Tensor | None  # the `U` that the search carries by itself

@@ -20,6 +20,8 @@ class CMCGSPlanner(MPCPlannerBase):
     """A policy that plans on `env`, which must not be batch-locked.
 
     `options` are those of `CMCGS`: `features`, `value` and `policy` get a TensorDict of N rows.
+    A warm start restarts with each episode if the real environment has an `InitTracker` or a
+    `StepCounter`. Without one, a plan is carried on only into the very state that was foreseen.
     """
 
     def __init__(

@@ -1,4 +1,8 @@
-"""Monte Carlo tree search with UCB, less the rule that gives a node a new action."""
+"""Monte Carlo tree search with UCB, less the rule that gives a node a new action.
+
+The paper leaves parts of its tree searches open. Here, each simulation starts at the root and pays
+for all its steps, new actions come from a clipped Gaussian, and UCB works on values in [0, 1].
+"""
 
 import math
 from abc import abstractmethod

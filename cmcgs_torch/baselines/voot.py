@@ -67,6 +67,8 @@ class _Voronoi(Tree[VOOTConfig]):
 class VOOT(Planner[VOOTConfig]):
     """Values an action by the best return after it, which suits deterministic models.
 
+    It samples the best Voronoi cell with a Gaussian that reaches halfway to the nearest action.
+
     Args:
         model: `model(state, action)` takes N rows, and returns `(next_state, reward)` or
             `(next_state, reward, done)`.

@@ -20,7 +20,7 @@ _CONVENTIONS = {
     "activation": "relu or elu",
     "encoder_activation": "relu or elu (default: as --activation)",
     "reward_input": "belief-state or state-belief",
-    "preprocessing": "5-bit, or unit for x / 255",
+    "preprocessing": "5-bit, or unit for x / 255, as in tag 1.0 of Kaixhin/PlaNet",
     "render": "320x240 or 64x64",
     "first_step": "transition or posterior",
     "task": "the task's name",

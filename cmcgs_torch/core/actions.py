@@ -54,7 +54,12 @@ class ActionSpace(NamedTuple):
 
 
 class Bounds:
-    """The bounds as the user gave them, on no device and in float64."""
+    """The bounds as the user gave them, on no device and in float64.
+
+    A search's unit is their half range, unless that says nothing about an action's size: where they
+    are infinite, or more than 10 and more than 10 `initial_std` from their middle. The unit is then
+    `initial_std`, or else 1.
+    """
 
     def __init__(self, low: Any, high: Any, initial_std: float | Sequence[float] | None) -> None:
         low, high = _bound("action_low", low), _bound("action_high", high)

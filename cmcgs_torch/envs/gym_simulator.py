@@ -25,7 +25,8 @@ class GymSimulator:
     comes out differently.
 
     Args:
-        env: Its `ActionWrapper`s and `RewardWrapper`s apply, and no other wrappers.
+        env: Its `ActionWrapper`s and `RewardWrapper`s apply. A wrapper with a memory, or with
+            a `step` of its own, is refused.
         get_state: `get_state(env)` gives an array of all that the next step depends on.
         set_state: `set_state(env, array)` puts it back. Both get the unwrapped environment.
     """

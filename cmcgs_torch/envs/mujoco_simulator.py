@@ -27,7 +27,9 @@ _BUDGET = 3000
 class MuJoCoSimulator:
     """`simulator(state, action)` is a model, whose action is `ctrl`. It runs on the CPU.
 
-    A simulation that diverges gets a NaN reward, which ends that trajectory alone.
+    A simulation that diverges gets a NaN reward, which ends that trajectory alone. A step
+    equals `mj_step` to the solver's tolerance. Sleeping bodies are refused. A simulator may be
+    shared by threads, which take turns, and survives a fork.
 
     Args:
         model: An `MjModel`, or the path of an XML file. It is kept as `simulator.model` and not

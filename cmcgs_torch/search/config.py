@@ -153,6 +153,10 @@ class AdaptationConfig(Config):
 class CMCGSConfig(AdaptationConfig, BanditConfig, GraphConfig, GuidedConfig, BatchConfig):
     """The settings of CMCGS. The defaults are the paper's for PlaNet; start with `auto`.
 
+    The paper's N_t is `num_trajectories`, m `expansion_threshold`, d_init `initial_depth`, d_max
+    `max_depth`, N_r `rollout_length`, n_max `max_nodes`, N_top `num_top`, E_top `top_noise`, and
+    r_elite `elite_ratio`.
+
     Every preset reads a field, unless its entry below says otherwise.
     """
 

@@ -330,10 +330,11 @@ def test_a_trajectory_without_a_finite_credit_is_not_stored(path):
 
 
 @pytest.mark.parametrize(("name", "lines"), [("bandit", 2), ("credit", 2), ("planner", 2)])
-def test_the_examples_run_and_stand_in_the_manual(name, lines, capsys, monkeypatch):
+def test_the_examples_run_and_the_manual_shows_or_links_them(name, lines, capsys, monkeypatch):
     monkeypatch.setattr("cmcgs_torch.experiments.play.matching._SECONDS", 0)
     text = (path := ROOT / f"examples/{name}.py").read_text("utf-8")
     runpy.run_path(str(path), run_name="__main__")
     assert len(set(capsys.readouterr().out.splitlines())) == lines
     assert len(text.splitlines()) <= 30
-    assert text in (ROOT / "docs/extending.md").read_text("utf-8")
+    page = (ROOT / "docs/extending.md").read_text("utf-8")
+    assert text in page or f"(../examples/{name}.py)" in page

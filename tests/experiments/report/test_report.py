@@ -196,13 +196,11 @@ def test_the_committed_tables_are_to_cmcgs_and_name_their_models(cli):
         for match in ("equal steps", "equal time")
         for planner in ("cmcgs", "cem")
     ]
-    assert cli("report --out b", RESULTS / "fast/heads", RESULTS / "fast/third-party")[0] == 0
-    cheetah = [
-        r for r in table("b/report.csv") if (r["task"], r["budget"]) == ("cheetah-run", "3000")
-    ]
+    assert cli("report --out b", RESULTS / "equal-time", RESULTS / "suite/third-party")[0] == 0
+    cheetah = [row for row in table("b/report.csv") if row["task"] == "cheetah-run"]
     shipped = {row["planner"]: row["reference"] for row in cheetah if "shipped" in row["model"]}
-    others = ("icem (tuned, equal time)", "mppi (tuned, equal time)", "policy (equal time)")
-    assert shipped == dict.fromkeys(["cmcgs-fast (tuned)", *others], "cmcgs-fast (tuned)")
+    others = ("icem (equal time)", "mppi (equal time)", "cem (tuned, equal time)")
+    assert shipped == dict.fromkeys(["cmcgs-auto", *others], "cmcgs-auto")
 
 
 LONG = "ε γ Ω größer 速い " + "a_very/long=word," * 5
@@ -210,7 +208,7 @@ LONG = "ε γ Ω größer 速い " + "a_very/long=word," * 5
 
 @pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
-@pytest.mark.parametrize("results", ["12000", "fast", "control", "nasty"])
+@pytest.mark.parametrize("results", ["12000", "equal-time", "ablations", "nasty"])
 def test_the_latex_compiles_and_fits_alone_and_in_a_paper(results, cli):
     nasty = folder("nasty", {NASTY: [1, -2e4], LONG: [2, 4]}, LONG + NASTY)
     assert cli("report --out .", nasty if results == "nasty" else RESULTS / results)[0] == 0
@@ -225,7 +223,7 @@ def test_the_latex_compiles_and_fits_alone_and_in_a_paper(results, cli):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Glyph", "error:constrained_layout")
-@pytest.mark.parametrize("results", ["12000", "fast", "control", "nasty"])
+@pytest.mark.parametrize("results", ["12000", "equal-time", "ablations", "nasty"])
 def test_no_label_of_a_figure_is_clipped_and_no_ticks_collide(results, cli):
     nasty = folder("nasty", {NASTY: [1, -2e4], LONG: [2, 4]}, LONG + NASTY)
     records = merge([Path(nasty) if results == "nasty" else RESULTS / results]).records

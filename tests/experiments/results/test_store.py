@@ -14,7 +14,7 @@ TOY = "compare toy --planners random cem --budget 500 --workers 1 --out out --ep
 
 @pytest.fixture
 def folder(tmp_path):
-    return shutil.copytree(ROOT / "results/control-width", tmp_path / "copy")
+    return shutil.copytree(ROOT / "tests/released/0.1.0", tmp_path / "copy")
 
 
 def edit(path, old, new):

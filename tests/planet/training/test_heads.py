@@ -41,8 +41,8 @@ def test_heads_leave_the_world_model_and_its_result_folders_as_they_are(
 
 @pytest.mark.parametrize("task", files.shipped_tasks())
 def test_the_committed_runs_were_played_on_the_shipped_world_models(task):
-    folders = [f"12000/{task}/time", f"12000/{task}/steps", "tuning/cem/grid", "curves/seven"]
-    folders += [f"120000/{task}/time", f"120000/{task}/steps", "fast/heads", "auto/icem-cem"]
+    folders = [f"12000/{task}/time", f"12000/{task}/steps", "tuning/cem/grid", "gpu/budgets"]
+    folders += [f"120000/{task}/time", f"120000/{task}/steps", "equal-time", "suite/all"]
     for folder in folders:
         header = json.loads((ROOT / "results" / folder / "settings.json").read_text())
         assert header["checkpoint_sha256"][task] == files.fingerprint(task)
