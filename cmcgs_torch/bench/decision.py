@@ -1,6 +1,7 @@
 """One decision: beside other planners, by phase, in a GPU's terms, and on a second thread."""
 
 import cProfile
+import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -19,6 +20,7 @@ _PLAIN = "plain CEM, fp32"
 _MORE_ROUNDS = 3  # at the small budgets
 _ROOTS = 64
 _KERNELS, _NAME = 8, 40  # that are listed, and the letters of each
+_NAMESPACES = re.compile(r"^void |at::native::|\(anonymous namespace\)::")
 _PHASES = {
     "selection and rollout": ("select", "roll_out"),
     "backup": ("backup", "refit"),
@@ -98,7 +100,7 @@ def by_kernel(decide: Callable[[], object], rounds: int, kind: str) -> list[Row]
     spent: dict[str, float] = defaultdict(float)
     for event in seen.events() or ():
         if event.device_type.name == kind:
-            spent[event.name[:_NAME]] += event.time_range.elapsed_us() / 1e6 / rounds
+            spent[_NAMESPACES.sub("", event.name)[:_NAME]] += event.time_range.elapsed_us() / 1e6 / rounds
     ranked = sorted(spent.items(), key=lambda item: -item[1])
     parts = [*ranked[:_KERNELS], ("other", sum(x for _, x in ranked[_KERNELS:]))] if spent else []
     return [{"name": name, "seconds": x, "share": x / sum(spent.values())} for name, x in parts]
