@@ -71,6 +71,14 @@ def is_constant(part: Any) -> bool:
     return part is None or isinstance(part, kinds) or isroutine(part) or _is_label(part)
 
 
+def own_attributes(thing: Any) -> Mapping[str, Any]:
+    """Give an object's `__dict__`, and never what a `__getattr__` makes up for that name."""
+    try:
+        return object.__getattribute__(thing, "__dict__")
+    except AttributeError:
+        return {}
+
+
 def _attributes(container: Any) -> list[str] | None:
     if dataclasses.is_dataclass(container) and not isinstance(container, type):
         return [field.name for field in dataclasses.fields(container)]

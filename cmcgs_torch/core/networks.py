@@ -19,6 +19,8 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
+from cmcgs_torch.core.containers import own_attributes
+
 _REACH = 2000  # objects that are looked at, nearest first
 
 
@@ -82,4 +84,4 @@ def _parts(whole: Any) -> Iterable[Any]:
         return whole.func, *whole.args, *whole.keywords.values()
     if isinstance(whole, list | tuple):
         return whole
-    return (whole if isinstance(whole, dict) else getattr(whole, "__dict__", {})).values()
+    return (whole if isinstance(whole, dict) else own_attributes(whole)).values()

@@ -12,6 +12,7 @@ import numpy as np
 from gymnasium import ActionWrapper, ObservationWrapper, RewardWrapper
 from gymnasium.utils import EzPickle
 
+from cmcgs_torch.core.containers import own_attributes
 from cmcgs_torch.envs import chance
 
 # What Gymnasium's own environments draw with. A simulator never draws, and they cannot be copied.
@@ -115,7 +116,7 @@ def _rebind_closures(memo: dict[int, Any]) -> None:
             return old
 
     for key, holder in list(memo.items()):
-        holder = holder if isinstance(holder, dict | list) else getattr(holder, "__dict__", {})
+        holder = holder if isinstance(holder, dict | list) else own_attributes(holder)
         entries = holder.items() if isinstance(holder, dict) else enumerate(holder)
         for name, entry in list(entries) if key != id(memo) else ():
             if isinstance(entry, FunctionType) and "<" in entry.__qualname__:

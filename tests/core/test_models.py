@@ -18,6 +18,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import planet
 from cmcgs_torch import CMCGS, CEMConfig, CMCGSConfig, Particles
 from cmcgs_torch.core.states import leaves
+from cmcgs_torch.experiments.grid import digests
 
 START = torch.tensor([[1.0, -1.0], [-0.4, 0.2]])
 
@@ -443,3 +444,23 @@ def test_batch_norm_in_training_mode_plans_as_in_eval_mode_and_keeps_its_statist
     with pytest.warns(UserWarning, match="BatchNorm1d in training mode"):
         assert torch.equal(planner(roots), expected)
     assert (net[0].training, net[0].num_batches_tracked) == (True, 0)
+
+
+def test_a_model_may_reach_an_object_that_makes_up_every_attribute():
+    """A function that Numba has loaded from its cache reaches one."""
+
+    class Proxy:
+        __slots__ = ()
+
+        def __getattr__(self, name):
+            return Proxy()
+
+    proxy = Proxy()
+
+    def model(state, action):
+        assert proxy.anything
+        return state + action, -(state + action).square().sum(1)
+
+    planner = CMCGS(model, [-1], [1], config=CMCGSConfig.auto(budget=600), seed=0)
+    assert planner(torch.ones(1, 1)) < -0.5
+    assert digests.of_users_code(model)

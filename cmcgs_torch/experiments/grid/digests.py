@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from cmcgs_torch.core.containers import own_attributes
+
 _ROOT = Path(__file__).parents[3]
 _PACKAGES = ("cmcgs_torch", "cmcgs_jit", "planet")
 _PLAYS_NO_PART = ("adapters", "bench", "cli", "report", "results", "training")
@@ -125,7 +127,7 @@ class _Walk:
         if isinstance(part, torch.nn.Module):
             yield from self.constants((*part.parameters(recurse=False), *part.children()))
         is_frozen = getattr(getattr(part, "__dataclass_params__", None), "frozen", False)
-        for name, value in getattr(part, "__dict__", {}).items():
+        for name, value in own_attributes(part).items():
             is_setting = is_frozen or _is_ours(type(part))
             if is_setting and not name.startswith("_"):
                 yield from self.constants(tuple(value) if isinstance(value, list) else value)
