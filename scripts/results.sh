@@ -44,6 +44,7 @@ trained() {
     cmcgs run studies/upright/auto.toml --out results/upright/auto
     cmcgs run studies/upright/more.toml --out results/upright/more
     cmcgs run studies/upright/weak.toml --out results/upright/weak
+    cmcgs run studies/upright/pendulum.toml --out results/upright/pendulum
     cmcgs run studies/upright/larger.toml --out results/upright/larger
     cmcgs tune Hopper-v5 InvertedDoublePendulum-v5 Walker2d-v5 --planners mppi icem --budget 6000 \
         --space horizon=25/40/60/100/150 --trials 4 --episodes 1 --test-episodes 2 --seed 43000 \

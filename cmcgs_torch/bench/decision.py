@@ -100,7 +100,9 @@ def by_kernel(decide: Callable[[], object], rounds: int, kind: str) -> list[Row]
     spent: dict[str, float] = defaultdict(float)
     for event in seen.events() or ():
         if event.device_type.name == kind:
-            spent[_NAMESPACES.sub("", event.name)[:_NAME]] += event.time_range.elapsed_us() / 1e6 / rounds
+            spent[_NAMESPACES.sub("", event.name)[:_NAME]] += (
+                event.time_range.elapsed_us() / 1e6 / rounds
+            )
     ranked = sorted(spent.items(), key=lambda item: -item[1])
     parts = [*ranked[:_KERNELS], ("other", sum(x for _, x in ranked[_KERNELS:]))] if spent else []
     return [{"name": name, "seconds": x, "share": x / sum(spent.values())} for name, x in parts]

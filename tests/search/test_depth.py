@@ -133,6 +133,20 @@ def test_each_step_of_a_sweep_on_the_kernels_equals_torch(seed):
     assert checker.checks["sweep's choice"] == checker.checks["sweep's branching"] > 100
 
 
+def test_sweeps_that_die_out_are_tried_again_at_once_and_then_ever_more_seldom():
+    """Every row ends 20 steps from its root, which is too early for a plan to count."""
+
+    def model(state, action):
+        return state + 1, -action[:, 0].square(), (state[:, 0] > 19) | (action[:, 0] > 0.9)
+
+    planner, swept = make(model, doubt=False), []
+    for _ in range(30):
+        planner(torch.zeros(1, 1))
+        swept.append(planner._episode.watch.is_due)
+    assert all(swept[:4])
+    assert 2 <= sum(swept[15:]) <= 5
+
+
 def test_where_nothing_ends_plans_and_calls_are_those_of_the_search_alone():
     def run(**settings):
         calls = []

@@ -238,7 +238,7 @@ def test_an_odd_reward_raises_no_false_alarm(preset, reward):
     for constraint in (None, lambda _, action: action[:, 1]):
         planner = CMCGS(model, [-1, -1], [1, 1], config=config, constraint=constraint, seed=0)
         planner(STATE), planner(STATE)
-        assert list(planner.kernels.values()).count("Numba") == (6 if preset == "auto" else 4)
+        assert list(planner.kernels.values()).count("Numba") == (8 if preset == "auto" else 4)
 
 
 @pytest.mark.slow

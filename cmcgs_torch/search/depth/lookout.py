@@ -58,10 +58,10 @@ class Lookout:
         episode, size = self._decision.problem.episode, self._size
         if size is None or (fell is None and self._watch is None):
             return concluded, steps
-        verdict, needed = self._sweep(concluded, size, doubt), None
+        verdict, found = self._sweep(concluded, size, doubt), None
         if verdict:
-            choice, needed, next_root, spent, episode.refuge = verdict
-            forecast = concluded.next_root
+            choice, needed, failed, next_root, spent, episode.refuge = verdict
+            found, forecast = (needed, failed), concluded.next_root
             if forecast:
                 forecast = next_root.where(needed[:, None], forecast[0]), forecast[1]
             concluded, steps = Conclusion(choice, concluded.route, forecast), steps + spent
@@ -70,7 +70,7 @@ class Lookout:
         watch = self._watch or Watch.first(doubt)
         fell = torch.zeros_like(doubt, dtype=torch.bool) if fell is None else fell
         horizon = self._config.plan_length + self._config.rollout_length
-        episode.watch = next_watch(watch, size, horizon, fell, needed, doubt)
+        episode.watch = next_watch(watch, size, horizon, fell, found, doubt)
         return concluded, steps
 
     def _sweep(self, concluded: Conclusion, size: SweepSize, doubt: Tensor) -> Verdict | None:

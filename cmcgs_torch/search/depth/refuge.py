@@ -79,6 +79,7 @@ class Verdict(NamedTuple):
 
     choice: Choice
     needed: Tensor  # [B]: whether they outlasted resting
+    failed: Tensor  # [B]: whether they died out too early to tell
     next_root: Tensor  # [B, F], where they did
     steps: Tensor  # [B]
     refuge: Refuge  # from the next step on
@@ -121,13 +122,13 @@ def look_deep(
     if outcome is None:
         return None
 
-    needed, expected, next_root, holds = outcome
+    needed, failed, expected, next_root, holds = outcome
     overruled = needed & (refuge.actions[:, 0] != proposal[:, 0]).any(1)
     feasible = torch.ones_like(needed) if proposed.feasible is None else proposed.feasible
     lasting = Choice(refuge.actions[:, :horizon], expected, torch.ones_like(needed))
     choice = where_rows(overruled, lasting, proposed._replace(feasible=feasible))
     refuge = refuge._replace(length=refuge.length * holds).after(1)
-    return Verdict(choice, needed, next_root, size.rows * (layers - left), refuge)
+    return Verdict(choice, needed, failed, next_root, size.rows * (layers - left), refuge)
 
 
 def _orders(
@@ -181,17 +182,19 @@ def _learn(
 
 def _judge(
     sweep: Sweep, log: Log, makers: Tensor, horizon: int, discount: float
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Tell whether a sweep's plan is needed, its return, its next root, and whether it is kept."""
+) -> tuple[Tensor, ...]:
+    """Tell if a sweep is needed or failed, its return, its next root, and if its plan is kept."""
     rested = sweep.parts.rested == sweep.parts.made
-    needed = ~rested & (sweep.parts.made >= _WORTH_PLAYING * horizon)
+    lasted = sweep.parts.made >= _WORTH_PLAYING * horizon
+    needed, failed = ~rested & lasted, sweep.parts.extinct & ~lasted
     first = makers[:, :horizon, None]
     rewards = log.rewards[:, :horizon].where(log.counted[:, :horizon], 0).gather(2, first)[..., 0]
     weights = discount ** torch.arange(rewards.shape[1], device=rewards.device)
     expected = (weights * rewards).sum(1) + discount**horizon * sweep.values.gather(
         1, first[:, -1]
     )[:, 0]
-    return needed, expected, _along(sweep.next_roots[:, None], makers[:, :1])[:, 0], needed | rested
+    next_root = _along(sweep.next_roots[:, None], makers[:, :1])[:, 0]
+    return needed, failed, expected, next_root, needed | rested
 
 
 def _along(x: Tensor, makers: Tensor) -> Tensor:

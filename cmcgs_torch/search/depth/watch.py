@@ -2,7 +2,8 @@
 
 A root whose search has met a fall sweeps in its next decision. It goes on sweeping for as long as
 only a sweep finds a way to last. Where resting would do, as among obstacles, it pauses for ever
-longer, and the search has all its steps back.
+longer, and the search has all its steps back. A sweep that dies out early shows no such thing, and
+the next may have learned enough from it, so after those the pauses grow far more slowly.
 """
 
 from typing import NamedTuple
@@ -17,6 +18,7 @@ USEFUL = 3  # horizons. A shallower sweep sees little that the search does not
 _ROWS, _MOST_ROWS = 20, 64
 _ALARM, _MOST_ALARM = 3, 12  # needless sweeps that a root sits through after one that it needed
 _LONGEST_PAUSE = 31  # decisions
+_TRIES = 4  # sweeps that die out, for each decision by which the wait between them grows
 
 
 class SweepSize(NamedTuple):
@@ -61,19 +63,27 @@ class Watch(NamedTuple):
 
 
 def next_watch(
-    watch: Watch, size: SweepSize, horizon: int, fell: Tensor, needed: Tensor | None, doubt: Tensor
+    watch: Watch,
+    size: SweepSize,
+    horizon: int,
+    fell: Tensor,
+    found: tuple[Tensor, Tensor] | None,
+    doubt: Tensor,
 ) -> Watch:
     """Decide on the next sweep, which goes only as deep as the model is out of `doubt` [B].
 
-    `fell` [B] marks the searches that met a fall, and `needed` the sweeps that outlasted resting.
+    `fell` [B] marks the searches that met a fall, and `found` has two marks of the sweeps:
+    those that outlasted resting, and those that died out early.
     """
     alarm, pause, wait = watch.alarm, watch.pause, (watch.wait - 1).clamp(min=0)
-    if needed is not None:
+    if found is not None:
+        needed, failed = found
         needless = (watch.layers > 0) & ~needed
         alarm = (alarm + _ALARM * needed - needless.long()).clamp(0, _MOST_ALARM)
         relaxes = needless & (alarm == 0)
-        pause = (4 * pause + 3).clamp(max=_LONGEST_PAUSE).where(relaxes, pause * ~needed)
-        wait = pause.where(relaxes, wait)
+        longer = (pause + 1).where(failed, 4 * pause + 3).clamp(max=_LONGEST_PAUSE)
+        pause = longer.where(relaxes, pause * ~needed)
+        wait = (pause // _TRIES).where(failed, pause).where(relaxes, wait)
     earned = (size.layers * (1 - doubt.square())).round().long()
     due = ((alarm > 0) | (fell & (wait == 0))) & (earned >= USEFUL * horizon)
     return Watch(earned * due, alarm, pause, wait)
