@@ -134,10 +134,14 @@ def test_each_step_of_a_sweep_on_the_kernels_equals_torch(seed):
 
 
 def test_sweeps_that_die_out_are_tried_again_at_once_and_then_ever_more_seldom():
-    """Every row ends 20 steps from its root, which is too early for a plan to count."""
+    """Every row ends about 20 steps from its root, which is too early for a plan to count."""
 
     def model(state, action):
-        return state + 1, -action[:, 0].square(), (state[:, 0] > 19) | (action[:, 0] > 0.9)
+        return (
+            state + 1,
+            2 - action[:, 0].square(),
+            (state[:, 0] > 19 + 4 * action[:, 0]) | (action[:, 0] > 0.9),
+        )
 
     planner, swept = make(model, doubt=False), []
     for _ in range(30):

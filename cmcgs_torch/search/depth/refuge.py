@@ -122,7 +122,8 @@ def look_deep(
     if outcome is None:
         return None
 
-    needed, failed, expected, next_root, holds = outcome
+    needed, lasted, expected, next_root, holds = outcome
+    failed = ~lasted & (refuge.stuck != 0)
     overruled = needed & (refuge.actions[:, 0] != proposal[:, 0]).any(1)
     feasible = torch.ones_like(needed) if proposed.feasible is None else proposed.feasible
     lasting = Choice(refuge.actions[:, :horizon], expected, torch.ones_like(needed))
@@ -183,10 +184,10 @@ def _learn(
 def _judge(
     sweep: Sweep, log: Log, makers: Tensor, horizon: int, discount: float
 ) -> tuple[Tensor, ...]:
-    """Tell if a sweep is needed or failed, its return, its next root, and if its plan is kept."""
+    """Tell if a sweep is needed and went far, its return and next root, and if its plan is kept."""
     rested = sweep.parts.rested == sweep.parts.made
     lasted = sweep.parts.made >= _WORTH_PLAYING * horizon
-    needed, failed = ~rested & lasted, sweep.parts.extinct & ~lasted
+    needed = ~rested & lasted
     first = makers[:, :horizon, None]
     rewards = log.rewards[:, :horizon].where(log.counted[:, :horizon], 0).gather(2, first)[..., 0]
     weights = discount ** torch.arange(rewards.shape[1], device=rewards.device)
@@ -194,7 +195,7 @@ def _judge(
         1, first[:, -1]
     )[:, 0]
     next_root = _along(sweep.next_roots[:, None], makers[:, :1])[:, 0]
-    return needed, failed, expected, next_root, needed | rested
+    return needed, lasted, expected, next_root, needed | rested
 
 
 def _along(x: Tensor, makers: Tensor) -> Tensor:
