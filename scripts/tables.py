@@ -81,7 +81,7 @@ def budgets(results: Path) -> Cells:
     """Give the mean returns of the seven pixel tasks, with a column for each budget."""
     ours, cells = read(results / "gpu/budgets"), {}
     papers = read(results / "12000", results / "120000")
-    shown = {
+    shown: dict[str, Any] = {
         "cmcgs-auto": across_tasks(ours),
         **{
             f"cmcgs-auto, {task} alone": [x for x in ours if x.group.task == task]

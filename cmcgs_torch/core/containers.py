@@ -71,7 +71,7 @@ def is_constant(part: Any) -> bool:
     return part is None or isinstance(part, kinds) or isroutine(part) or _is_label(part)
 
 
-def own_attributes(thing: Any) -> Mapping[str, Any]:
+def own_attributes(thing: Any) -> dict[Any, Any]:
     """Give an object's `__dict__`, and never what a `__getattr__` makes up for that name."""
     try:
         return object.__getattribute__(thing, "__dict__")
