@@ -93,7 +93,7 @@ def test_the_readmes_figures_are_in_the_tables():
     figured = "".join((ROOT / f"docs/{x}.md").read_text("utf-8") for x in ("results", "gpu"))
     tables = "".join(re.findall(r"^\|.*", figured, re.MULTILINE))
     text = " ".join((ROOT / "README.md").read_text("utf-8").split())
-    figures = re.findall(r"[-+]?[\d.]+ \[[^]]*\d\]|[\d.]+(?= ms)", text)
+    figures = re.findall(r"[-+]?\d[\d.]* \[[^]]*\d\]|[\d.]+(?= ms)", text)
     assert len(figures) > 5
     assert [x for x in figures if f" {x}" not in tables] == []
 

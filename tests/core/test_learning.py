@@ -163,7 +163,7 @@ def test_a_state_that_does_not_fit_is_refused_and_changes_nothing():
         "action size is 2": CMCGS(lqr, [-3] * 2, [3] * 2, config=planner.config).state_dict(),
         "horizon is 5": CMCGS(lqr, [-3], [3], config=CMCGSConfig.auto(horizon=5)).state_dict(),
         "class is MPPI": MPPI(lqr, [-3], [3]).state_dict(),
-        "version 2": saved | {"format": 2},
+        "version 3": saved | {"format": 3},
         "damaged": saved | {"generators": {"cpu": torch.zeros(3, dtype=torch.uint8)}},
         "no planner's state": {"weight": torch.ones(1)},
     }
