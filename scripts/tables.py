@@ -61,12 +61,8 @@ def compared(records: list[Record]) -> list[Row]:
 
 
 def returns(*folders: Path) -> Cells:
-    return report(read(*folders))
-
-
-def report(rows: list[Row]) -> Cells:
     """The report's table, without what all its lines share, and without steps and times."""
-    table = tables.of_tasks(rows, short=True)
+    table = tables.of_tasks(read(*folders), short=True)
     width = table.titles.index("steps")
     keys = dict.fromkeys(key for group in table.groups for key in group)
     kept = [key for key in keys if len({group.get(key) for group in table.groups}) > 1]

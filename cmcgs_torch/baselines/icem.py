@@ -35,6 +35,7 @@ class ICEM(ShootingPlanner[ICEMConfig]):
         episode = decision.problem.episode
         carried, valid = episode.recall(config.horizon, decision.num_roots, mean[0, :, 0])
         given = None if carried is None else carried[:, :, 1:]  # the last decision's elites
+        refit = partial(_refit, config.momentum)
 
         def draw(width: int) -> Tensor:
             nonlocal given
@@ -55,7 +56,6 @@ class ICEM(ShootingPlanner[ICEMConfig]):
                     returns = torch.cat([scored.returns, elites.returns[:, :kept]], dim=1)
                     scored = Scored(actions, returns, scored.paid)
                 elites = best_of(scored, min(config.num_elites, max(2, width // 2)))
-                refit = partial(_refit, config.momentum)
                 finite, mean, std = decision.compiled("refit", refit, elites, mean, std)
                 shooting.weigh(elites, finite)
         if elites is not None and config.final_action == "mean_top":

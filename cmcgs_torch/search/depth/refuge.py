@@ -80,7 +80,7 @@ class Verdict(NamedTuple):
     choice: Choice
     needed: Tensor  # [B]: whether they outlasted resting
     failed: Tensor  # [B]: whether they died out too early to tell
-    next_root: Tensor  # [B, F], where they did
+    next_root: Tensor  # [B, F], where they were needed
     steps: Tensor  # [B]
     refuge: Refuge  # from the next step on
 
