@@ -72,12 +72,15 @@ def apply_adaptation(
     )
     if config.doubt:
         doubted = doubt.update(doubted, forecast, roots.to(forecast.state.dtype))
-        learned = replaced(learned, doubt=doubted.recent[:, 0])
+        learned = replaced(learned, doubt=doubted.recent[:, 0].clone())
+    usual = doubted.usual[:, 0]
     if config.foresight:
         discounts = measures.discount(config.foresight, measured)
         if config.doubt:  # near rewards count for more only as far as the model is usually wrong
-            discounts = 1 - (1 - discounts) * doubted.usual[:, 0].square()
-        credit = measures.credit_matrix(discounts, layers + config.rollout_length)
+            discounts = 1 - (1 - discounts) * usual.square()
+        # Near a limit, a state may earn much from here on only because it was dear to reach.
+        past = (1 - calm) * (calm > 0) * (1 - usual.square())
+        credit = measures.credit_matrix(discounts, past, layers + config.rollout_length)
         learned = replaced(learned, credit=credit)
     if config.adaptive_noise:
         least = doubted.recent * measured.log_noise.exp()
@@ -89,7 +92,9 @@ def apply_adaptation(
         trust = learned.scale[:, None] * (regression.mass > 0)  # little noise teaches little
         # Where no action moves a feature, as with a clock, the last plan knows best.
         is_steered = forecast.weight.any(1) | ~forecast.state.any(1)
-        pull = trust.where(last, config.feedback_pull * trust * is_steered[:, None, None])
+        # What an exact model has found is seldom chance, and a linear policy may not express it.
+        share = config.feedback_pull * is_steered * (1 + usual) / 2
+        pull = trust.where(last, trust * share[:, None, None])
         means = means.lerp(feedback.proposals(regression, states), pull)
         centres = torch.cat([states[:, :, None], nodes.state_mean[:, :, 1:]], dim=2)
         nodes, carried = replaced(nodes, state_mean=centres), means.transpose(0, 1)[:, :, None]

@@ -73,7 +73,11 @@ def discount(foresight: float, measured: Measured) -> Tensor:
     return (foresight * (far / near) ** (2 / layers)).clamp(_LEAST_DISCOUNT, 1)
 
 
-def credit_matrix(discounts: Tensor, steps: int) -> Tensor:
-    """Make the weights [B, T, T] with which each layer is credited each step's reward."""
+def credit_matrix(discounts: Tensor, past: Tensor, steps: int) -> Tensor:
+    """Make the weights [B, T, T] with which each layer is credited each step's reward.
+
+    The rewards before a layer have the weight `past` [B].
+    """
     step = torch.arange(steps, device=discounts.device)
-    return (discounts[:, None, None] ** (step - step[:, None]).clamp(min=0)).triu()
+    lag = step - step[:, None]
+    return (discounts[:, None, None] ** lag.clamp(min=0)).where(lag >= 0, past[:, None, None])

@@ -4,8 +4,9 @@ Two probes play the mean without noise. The noise shrinks until about a tenth of
 as well, and grows where more do. A few rows stay wide and a few go narrow, so that a search can
 jump to another size at once. Some have smooth noise, and some hold theirs throughout.
 
-All this is bold, and finds whatever errors a model has. So the share of the rows that keep white
-noise of the usual size is the root's doubt, which also sets a floor under that size.
+All this is bold, and finds whatever errors a model has. So the share of the rows that keep the
+usual size is the root's doubt, which also sets a floor under that size. Shaped noise strays
+furthest from a model's data, and is the first to go.
 """
 
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from cmcgs_torch.core.constraints import allowed
 from cmcgs_torch.core.containers import replaced
 from cmcgs_torch.core.noise import GOLDEN
 from cmcgs_torch.search.graph import Learned
@@ -24,6 +26,8 @@ SIZES, NARROW, WIDE = 7, 2, 4
 KNOTS = 4  # steps from one knot of smooth noise to the next
 CORNER = 1.5  # deviations, of noise that is both held and wide
 NARROWER, LEAST_WIDE = 0.2, 0.05
+CALM_ENOUGH = 0.5  # for narrow rows. Among endings, they would only repeat the mean's
+INEXACT = 0.25  # the doubt at which no row is shaped or eager any more
 
 SUCCESS = 0.15  # the share of the usual rows that should match the probes
 LEAST_SCALE, LEAST_FACTOR, MOST_FACTOR = 1e-3, 0.23, 4.0
@@ -59,13 +63,20 @@ def lottery(pair: Tensor, share: Tensor) -> Tensor:
     return 13 * pair % 21 >= 21 * (1 - share)
 
 
+def exactness(learned: Learned) -> Tensor:
+    """Give the share [B] of the rows that may count on an exact model. Below 0, none may."""
+    return 1 - learned.doubt / INEXACT
+
+
 def roles(learned: Learned, width: int) -> Roles:
     """Deal out the rows. The two of a pair are alike."""
     row = torch.arange(width, device=learned.scale.device)[:, None]
     pair, noisy, scale = row // 2, row >= probes(width), learned.scale[:, None]
     bold = noisy & lottery(pair, 1 - learned.doubt[:, None, None])
-    wide, narrow = (bold & (pair % SIZES == x) for x in (WIDE, NARROW))
-    smooth, held = (bold & (pair % SHAPES == x) for x in (SMOOTH, HELD))
+    wide = bold & (pair % SIZES == WIDE)
+    narrow = bold & (pair % SIZES == NARROW) & (learned.calm[:, None, None] > CALM_ENOUGH)
+    shaped = noisy & lottery(pair, exactness(learned)[:, None, None])
+    smooth, held = (shaped & (pair % SHAPES == x) for x in (SMOOTH, HELD))
     rung = (pair // SIZES).to(scale.dtype) * GOLDEN % 1
     size = (scale * NARROWER ** (1 + rung)).where(narrow, scale * noisy)
     size = (scale.clamp(min=LEAST_WIDE) ** rung).where(wide, size)
@@ -92,8 +103,8 @@ def vary(learned: Learned, normal: Tensor, factor: float, paired: bool, shaped: 
 def adapt(learned: Learned, noise: Tensor, evidence: Evidence) -> tuple[Learned, Tensor]:
     """Choose the next scale from an iteration's `noise` [L, B, N, A], and what it earned.
 
-    Also returns the iteration's returns, with -inf for the probes. They must stay out of the fit,
-    which they would dominate wherever noise is costly.
+    Also returns the iteration's returns, with -inf for the rows that must stay out of the fit.
+    The probes would dominate it wherever noise is costly.
     """
     (returns, length, falls, branched, led), scale = evidence, learned.scale
     rows = roles(learned, returns.shape[1])
@@ -102,14 +113,16 @@ def adapt(learned: Learned, noise: Tensor, evidence: Evidence) -> tuple[Learned,
     # A copy of a probe's past ties with it, and says nothing for the noise that it has lost.
     matches = returns > bar + rounding.where(branched, -rounding - torch.finfo(bar.dtype).tiny)
 
-    # Rows that met an ending say nothing about the size of the noise, unless nearly all steps do.
     clean = usual & (falls == 0) & (length >= length[:, :1])
-    counts = (usual, clean, matches & clean, falls * usual, length * usual)
+    counts = (usual, clean, matches & usual, falls * usual, length * usual)
     in_all, in_clean, matched, fallen, steps = (_count(x).to(scale.dtype) for x in counts)
-    calm, success = in_clean / in_all.clamp(min=1), matched / in_clean.clamp(min=1) / SUCCESS
+    calm, success = in_clean / in_all.clamp(min=1), matched / in_all.clamp(min=1) / SUCCESS
     known = learned.calm[:, None]  # 0 in a root's first iteration
     calm = calm.minimum(known + CALMING).where(known > 0, calm).clamp(min=LEAST_CALM)
-    factor = (LEAST_FACTOR + (1 - LEAST_FACTOR) * success).clamp(max=MOST_FACTOR) ** calm.square()
+    # Where the mean itself meets an ending, a way past it is wanted, and not a finer mean.
+    lasts = (length[:, :1] >= len(noise)) & allowed(returns[:, :1], True)
+    factor = (LEAST_FACTOR + (1 - LEAST_FACTOR) * success).clamp(max=MOST_FACTOR)
+    factor = factor.where(lasts, factor ** calm.square())
     factor = factor.where(fallen <= MOST_FALLS * steps, 0.5)
     new = scale * factor * _reshaping(scale, noise, returns, usual & (returns > -torch.inf))
 
@@ -120,9 +133,13 @@ def adapt(learned: Learned, noise: Tensor, evidence: Evidence) -> tuple[Learned,
 
     played = length[:, :1] > 0  # or else the root's budget was spent
     calm = calm[:, 0].where(played[:, 0], learned.calm)
+    # A new root has no doubt yet, but probes that differ show at once that the model is inexact.
+    chancy = (known == 0) & played & ((returns[:, :1] - returns[:, 1:2]).abs() > rounding)
+    doubt = learned.doubt.maximum(INEXACT * chancy[:, 0])
     probe = torch.arange(returns.shape[1], device=row.device) < probes(returns.shape[1])
-    learned = replaced(learned, scale=new.where(played, scale), calm=calm)
-    return learned, returns.masked_fill(probe, -torch.inf)
+    left_out = probe | (chancy & (rows.smooth | rows.held)[..., 0])
+    learned = replaced(learned, scale=new.where(played, scale), calm=calm, doubt=doubt)
+    return learned, returns.masked_fill(left_out, -torch.inf)
 
 
 def _bar(returns: Tensor, side: int = 1) -> Tensor:

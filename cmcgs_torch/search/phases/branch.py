@@ -9,6 +9,9 @@ gates is found one gate at a time. The rows differ in when they give up:
 
 All give up on a broken constraint. Eager rows are short-sighted, and trust the model's every
 reward. So they turn patient as far as the model is in doubt, or as endings shape the problem.
+
+Only eager rows follow a probe. It outlasts all others on the way to the mean's own ending, and they
+would all come to share that.
 """
 
 from typing import NamedTuple
@@ -17,7 +20,7 @@ import torch
 from torch import Tensor
 
 from cmcgs_torch.core.rollout.stats import RolloutStats
-from cmcgs_torch.search.adaptive.spread import HELD, SHAPES, lottery
+from cmcgs_torch.search.adaptive.spread import HELD, SHAPES, exactness, lottery
 from cmcgs_torch.search.graph import Learned
 
 EAGER, STUBBORN = 2, HELD  # the pairs below and at these numbers, modulo `SHAPES`
@@ -55,7 +58,7 @@ def forks(
         ordered.gather(1, last * x // 100) for x in (TOP, FRONT, UPPER, MIDDLE)
     )
 
-    boldness = (1 - learned.doubt) * learned.calm.square()
+    boldness = exactness(learned) * learned.calm.square()
     eager = (row // 2 % SHAPES < EAGER) & lottery(row // 2, boldness[:, None])
     far = upper - FAR * (top - upper) - ROUNDING * upper.abs()
     # An ending is a gain if it beats what a middling row would earn by going on at the best pace.
@@ -64,7 +67,8 @@ def forks(
     lost = (length == made) & (row >= probes) & (~sound | (poor & (row // 2 % SHAPES != STUBBORN)))
 
     survivors = alive & ~lost
-    parents = one_of(survivors & (returns >= front), pick).where(eager, one_of(survivors, pick))
+    leaders, others = survivors & (returns >= front), survivors & (row >= probes)
+    parents = one_of(leaders, pick).where(eager, one_of(others, pick))
     lost = lost & (parents < len(row))
     return Forks(parents.where(lost, row), lost & ~alive)
 

@@ -5,7 +5,7 @@ import numpy as np
 from cmcgs_jit.compiler import Bools2, Floats2, Ints2, kernel
 from cmcgs_torch.search.adaptive.spread import SHAPES
 from cmcgs_torch.search.kernels.cpu.arrays import LearnedArrays, StatsArrays
-from cmcgs_torch.search.kernels.cpu.spread import drawn
+from cmcgs_torch.search.kernels.cpu.spread import drawn, exactness
 from cmcgs_torch.search.phases.branch import (
     EAGER,
     FAR,
@@ -53,7 +53,7 @@ def forks(
         far = upper - np.float32(FAR) * (top - upper) - np.float32(ROUNDING) * abs(upper)
         going_on = middle + np.float32(steps - made) * pace
 
-        boldness = (np.float32(1) - learned.doubt[b]) * (learned.calm[b] * learned.calm[b])
+        boldness = exactness(learned.doubt[b]) * (learned.calm[b] * learned.calm[b])
         survivors = leaders = 0
         for n in range(width):
             eager[n] = n // 2 % SHAPES < EAGER and drawn(n // 2, boldness)
@@ -62,7 +62,7 @@ def forks(
             gives_up = not sound[n] or (poor and n // 2 % SHAPES != STUBBORN)
             lost[n] = gives_up and stats.length[b, n] == made and n >= probes
             if alive[n] and not lost[n]:
-                pools[0, survivors], survivors = n, survivors + 1
+                pools[0, survivors], survivors = n, survivors + (n >= probes)
                 pools[1, leaders], leaders = n, leaders + (returns[n] >= front)
         for n in range(width):
             pool, size = (pools[1], leaders) if eager[n] else (pools[0], survivors)

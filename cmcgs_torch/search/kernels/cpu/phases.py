@@ -126,7 +126,8 @@ class CpuKernels:
 
     def _adapt(self, learned: Learned, noise: Tensor, evidence: Evidence) -> tuple[Learned, Tensor]:
         returns, count = evidence.returns.clone(), probes(noise.shape[2])
-        self._entry(spread.adapt)(self._viewed(learned), array(noise), *views(evidence), count)
+        seen = views(evidence._replace(returns=returns))
+        self._entry(spread.adapt)(self._viewed(learned), array(noise), *seen, count)
         returns[:, :count] = -torch.inf
         return learned, returns
 

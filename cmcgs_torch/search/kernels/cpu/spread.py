@@ -14,11 +14,14 @@ from cmcgs_jit.compiler import (
     helper,
     kernel,
 )
+from cmcgs_torch.core.constraints import LEAST_ALLOWED
 from cmcgs_torch.core.noise import GOLDEN
 from cmcgs_torch.search.adaptive.spread import (
+    CALM_ENOUGH,
     CALMING,
     CORNER,
     HELD,
+    INEXACT,
     JUMP,
     KNOTS,
     LEAST_CALM,
@@ -50,8 +53,20 @@ def drawn(pair: int, share: np.float32) -> bool:
 
 
 @helper
-def _size_class(pair: int, doubt: np.float32) -> int:
-    return pair % SIZES if drawn(pair, np.float32(1) - doubt) else -1
+def exactness(doubt: np.float32) -> np.float32:
+    """Compute `spread.exactness`."""
+    return np.float32(1) - doubt / np.float32(INEXACT)
+
+
+@helper
+def _size_class(pair: int, doubt: np.float32, calm: np.float32) -> int:
+    allowed = pair % SIZES != NARROW or calm > CALM_ENOUGH
+    return pair % SIZES if allowed and drawn(pair, np.float32(1) - doubt) else -1
+
+
+@helper
+def _shape(pair: int, doubt: np.float32) -> int:
+    return pair % SHAPES if drawn(pair, exactness(doubt)) else -1
 
 
 @helper
@@ -78,8 +93,8 @@ def vary(
     cos, sin = np.cos(turns), np.sin(turns)
     for b in range(roots):
         for n in range(width):
-            kind = _size_class(n // 2, learned.doubt[b])
-            shape = n // 2 % SHAPES if shaped and layers > 1 and kind >= 0 else -1
+            kind = _size_class(n // 2, learned.doubt[b], learned.calm[b])
+            shape = _shape(n // 2, learned.doubt[b]) if shaped and layers > 1 else -1
             source = n - n % 2 if paired else n
             for a in range(size):
                 unit = factor * _size(n // 2, kind, learned.scale[b, a]) * (n >= probes)
@@ -130,37 +145,36 @@ def adapt(
     led: Bools2,
     probes: int,
 ) -> None:
-    """Overwrite the scale and the calm of each root that has played."""
+    """Overwrite what each root has learned if it has played, and the returns that are left out."""
     counted, work = np.empty(returns.shape[1], np.int64), np.empty((3, noise.shape[3]))
     for b, scale in enumerate(learned.scale):
         if not length[b, 0]:
             continue
         first, second = returns[b, 0], returns[b, 1]
+        doubt, known = learned.doubt[b], learned.calm[b]
         chance = abs(first - second) if np.isfinite(first - second) else np.float32(0)
         bar = min(first, second) - chance
         rounding = np.float32(ROUNDING) * abs(bar) if np.isfinite(bar) else np.float32(0)
         usual = clean = matches = fallen = steps = finite = 0
         for n in range(probes, len(counted)):
-            kind = _size_class(n // 2, learned.doubt[b])
-            if kind in (WIDE, NARROW) or led[b, n]:
+            if _size_class(n // 2, doubt, known) in (WIDE, NARROW) or led[b, n]:
                 continue
             usual, fallen, steps = usual + 1, fallen + falls[b, n], steps + length[b, n]
             counted[finite], finite = n, finite + (returns[b, n] > -np.inf)
-            if not falls[b, n] and length[b, n] >= length[b, 0]:
-                margin = rounding if branched[b, n] else -rounding - _TINY
-                clean, matches = clean + 1, matches + (returns[b, n] > bar + margin)
+            clean += not falls[b, n] and length[b, n] >= length[b, 0]
+            matches += returns[b, n] > bar + (rounding if branched[b, n] else -rounding - _TINY)
 
-        calm, success = clean / max(usual, 1), matches / max(clean, 1) / SUCCESS
-        known = learned.calm[b]
+        calm, success = clean / max(usual, 1), matches / max(usual, 1) / SUCCESS
         calm = max(min(calm, known + CALMING) if known > 0 else calm, LEAST_CALM)
-        factor = LEAST_FACTOR + (1 - LEAST_FACTOR) * success
-        factor = min(factor, MOST_FACTOR) ** calm**2
+        lasts = length[b, 0] >= len(noise) and first > LEAST_ALLOWED
+        factor = min(LEAST_FACTOR + (1 - LEAST_FACTOR) * success, MOST_FACTOR)
+        factor = factor if lasts else factor**calm**2
         factor = factor if fallen <= np.float32(MOST_FALLS) * np.float32(steps) else 0.5
         _reshaping(scale, noise[:, b], returns[b], counted[:finite], work)
         factor /= np.exp(work[0].mean())
 
         row = int(np.argmax(returns[b]))
-        leads = _size_class(row // 2, learned.doubt[b]) == WIDE and not branched[b, row]
+        leads = _size_class(row // 2, doubt, known) == WIDE and not branched[b, row]
         leads = leads and returns[b, row] > max(first, second) + chance + rounding
         for a in range(len(scale)):
             new = max(
@@ -169,3 +183,8 @@ def adapt(
             )
             scale[a] = max(min(max(new, LEAST_SCALE), 1), learned.least_scale[b])
         learned.calm[b] = calm
+        if known == 0 and abs(first - second) > rounding:
+            learned.doubt[b] = max(doubt, INEXACT)
+            for n in range(len(counted)):
+                if _shape(n // 2, doubt) in (SMOOTH, HELD):
+                    returns[b, n] = -np.inf
