@@ -96,11 +96,7 @@ def _update(
 def _weights(config: MPPIConfig, on_kernel: bool, returns: Tensor) -> Tensor:
     if config.raw_temperature:
         return (returns / config.temperature).softmax(1)
-    if on_kernel:
-        from cmcgs_torch.core import weights_cpu
-
-        return weights_cpu.softmax_weights(returns, config.temperature)
-    return softmax_weights(returns, config.temperature)
+    return softmax_weights(returns, config.temperature, on_kernel)
 
 
 def _drawn(decision: Decision, scored: Scored, weights: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,8 +8,12 @@ from cmcgs_torch.core.constraints import allowed_first
 OUTLIER = 10  # times the median gap to the best
 
 
-def softmax_weights(returns: Tensor, temperature: float) -> Tensor:
+def softmax_weights(returns: Tensor, temperature: float, on_kernel: bool = False) -> Tensor:
     """Weigh returns along the last axis, at a temperature in their standard deviations."""
+    if on_kernel:
+        from cmcgs_torch.core import weights_cpu  # which loads Numba
+
+        return weights_cpu.softmax_weights(returns, temperature)
     return (standardised(allowed_first(returns)) / temperature).softmax(-1)
 
 

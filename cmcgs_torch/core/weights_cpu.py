@@ -11,11 +11,11 @@ from cmcgs_torch.core.weights import OUTLIER
 
 
 def softmax_weights(returns: Tensor, temperature: float) -> Tensor:
-    """Compute `weights.softmax_weights` for returns [B, N]."""
-    values = array(returns)
+    """Compute `weights.softmax_weights`."""
+    values = array(returns).reshape(-1, returns.shape[-1])
     weights = np.zeros_like(values)
     _softmax(values, (-values).argsort(), temperature, weights)
-    return torch.from_numpy(weights)
+    return torch.from_numpy(weights.reshape(returns.shape))
 
 
 @helper

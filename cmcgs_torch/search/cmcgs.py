@@ -127,7 +127,8 @@ class CMCGS(Planner[CMCGSConfig]):
             graph, budget = search.run(decision, graph, reserved, lookout.spared_steps())
             layers, steps = budget.size.layers, budget.steps
             propose = partial(conclusion.propose, config)
-            proposal = decision.compiled("proposal", propose, graph, bool(reserved))
+            on_kernel = problem.backend.kernels == "cpu"
+            proposal = decision.compiled("proposal", propose, graph, bool(reserved), on_kernel)
             concluded = None
             with decision.clock.closing() as in_time:
                 if reserved and in_time:

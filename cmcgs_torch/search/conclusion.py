@@ -42,11 +42,12 @@ class Conclusion(NamedTuple):
     next_root: tuple[Tensor, Tensor] | None = None  # its features' mean and variance [B, F]
 
 
-def propose(config: CMCGSConfig, graph: Graph, rivals: bool) -> Proposal:
+def propose(config: CMCGSConfig, graph: Graph, rivals: bool, on_kernel: bool) -> Proposal:
     """Choose the graph's own plan. `rivals` says whether a tryout may follow."""
     samples, limits, weights = graph.samples, graph.learned.limits, None
     if config.learns:
-        weights = softmax_weights(samples.returns, config.bandit_temperature).nan_to_num(0)
+        weights = softmax_weights(samples.returns, config.bandit_temperature, on_kernel)
+        weights = weights.nan_to_num(0)
     if config.final_action == "policy" and weights is not None:
         sequence = _along(graph, graph.nodes.counts.argmax(2)).actions
         inside = tryout.inside(weights[..., None], samples.actions, limits, sequence)

@@ -27,6 +27,7 @@ EAGER, STUBBORN = 2, HELD  # the pairs below and at these numbers, modulo `SHAPE
 TOP, FRONT, UPPER, MIDDLE = 5, 15, 30, 50  # percent, from the best
 FAR = 16  # times the gap from TOP to UPPER
 ROUNDING = 2.0**-17
+BLIND = 0.9  # the doubt beyond which rewards alone make no row give up
 
 
 class Forks(NamedTuple):
@@ -43,6 +44,7 @@ def forks(
     pick: Tensor,
     steps: int,
     probes: int,
+    can_end: bool,
 ) -> Forks:
     """Choose each row's parent after one of its `steps`. The first `probes` rows never branch.
 
@@ -69,7 +71,7 @@ def forks(
     survivors = alive & ~lost
     leaders, others = survivors & (returns >= front), survivors & (row >= probes)
     parents = one_of(leaders, pick).where(eager, one_of(others, pick))
-    lost = lost & (parents < len(row))
+    lost = lost & (parents < len(row)) & (can_end | (learned.doubt[:, None] <= BLIND))
     return Forks(parents.where(lost, row), lost & ~alive)
 
 

@@ -52,9 +52,12 @@ class TorchPhases:
         (layers, _, width, _), falls = noise.normal.shape, list[Tensor]()
         choices = (chooser or self.chooser)(graph, noise, self.depth_or(layers, graph, depth))
         sizes = len(noise.uniform), probes(width) * self.config.adaptive_noise
+        is_blind = self._reads and min(graph.learned.doubt.tolist()) > branch.BLIND
 
         def branch_off(layer: int) -> None:
-            inputs = (graph.learned, *trajectories.standing(), noise.pick[layer], *sizes)
+            if not (can_end := decision.problem.can_end) and is_blind:
+                return
+            inputs = (graph.learned, *trajectories.standing(), noise.pick[layer], *sizes, can_end)
             if (chosen := (forks or self.forks)(*inputs)) and trajectories.branch(chosen.parents):
                 falls.append(chosen.fell)
 

@@ -7,6 +7,7 @@ from cmcgs_torch.search.adaptive.spread import SHAPES
 from cmcgs_torch.search.kernels.cpu.arrays import LearnedArrays, StatsArrays
 from cmcgs_torch.search.kernels.cpu.spread import drawn, exactness
 from cmcgs_torch.search.phases.branch import (
+    BLIND,
     EAGER,
     FAR,
     FRONT,
@@ -26,6 +27,7 @@ def forks(
     pick: Floats2,
     steps: int,
     probes: int,
+    can_end: bool,
     parents: Ints2,
     fell: Bools2,
 ) -> bool:
@@ -45,7 +47,7 @@ def forks(
                     count + 1,
                     max(pace, stats.last_reward[b, n]),
                 )
-        if not count:
+        if not count or (learned.doubt[b] > np.float32(BLIND) and not can_end):
             continue
         ordered, last = -np.sort(costs[:count]), count - 1
         top, front = ordered[last * TOP // 100], ordered[last * FRONT // 100]

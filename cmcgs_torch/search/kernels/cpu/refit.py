@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from cmcgs_jit.compiler import Doubles2, Floats1, Ints1, Ints2, Ints3, helper, kernel
+from cmcgs_jit.compiler import Doubles2, Floats1, Floats2, Ints1, Ints2, Ints3, helper, kernel
+from cmcgs_jit.maths import padded
 from cmcgs_jit.vectors import bits
 from cmcgs_torch.core.weights_cpu import count_weighted, spread
 from cmcgs_torch.search.graph import MIN_STATE_STD
@@ -89,21 +90,27 @@ def _fit_policy(
 
 @helper
 def _fit_softmax(
-    graph: GraphArrays, params: KernelParams, at: tuple[int, int, int], slots: Ints1, sums: Doubles2
+    graph: GraphArrays,
+    params: KernelParams,
+    at: tuple[int, int, int],
+    slots: Ints1,
+    sums: Doubles2,
+    gain: Floats2,
+    pushed: Floats1,
 ) -> None:
     samples, nodes, limits = graph.samples, graph.nodes, graph.learned.limits
     returns, actions = samples.returns[at[:2]], samples.actions[at[:2]]
-    best, gain = np.float64(returns[slots[0]]), graph.learned.gain[at[0]]
+    best = np.float64(returns[slots[0]])
     slots = slots[: count_weighted(returns, slots)]
     unit, weights = params.temperature * spread(returns, slots), 0.0
-    sums[:], pushed = 0, sums[1]
+    sums[:] = 0
     for slot in slots:
         weight = np.exp((returns[slot] - best) / unit)
         weights += weight
         push(samples.features[at[:2]][slot], nodes.state_mean[at], gain, pushed)
-        for a in range(len(pushed)):
+        for a in range(actions.shape[1]):
             sums[0, a] += weight * (actions[slot, a] - pushed[a])
-    for a in range(len(pushed)):
+    for a in range(actions.shape[1]):
         nodes.action_mean[at][a] = min(max(sums[0, a] / weights, limits[0, a]), limits[1, a])
         nodes.action_std[at][a] = min(max(nodes.action_std[at][a], MIN_ACTION_STD), MAX_ACTION_STD)
 
@@ -144,7 +151,10 @@ def _refit(first: int, graph: GraphArrays, params: KernelParams, keys: Ints3) ->
     nodes, samples = graph.nodes, graph.samples
     grouped, size = np.empty((2, keys.shape[2]), np.int64), samples.actions.shape[3]
     moments, sums = np.empty((2, *nodes.state_mean.shape[2:])), np.empty((3, size))
+    gain = np.zeros((graph.learned.gain.shape[1], padded(size)), np.float32)
+    pushed = np.zeros(padded(size), np.float32)
     for b in range(first, first + len(keys)):
+        gain[:, :size] = graph.learned.gain[b]
         for layer in range(keys.shape[1]):
             counts, start = nodes.counts[b, layer], 0
             _group(samples.node[b, layer], graph.slot_ties, keys[b - first, layer], counts, grouped)
@@ -152,7 +162,7 @@ def _refit(first: int, graph: GraphArrays, params: KernelParams, keys: Ints3) ->
             for k, count in enumerate(counts):
                 slots, start = grouped[0, start : start + count], start + count
                 if 2 * count > params.expansion_threshold and params.temperature:
-                    _fit_softmax(graph, params, (b, layer, k), slots, sums)
+                    _fit_softmax(graph, params, (b, layer, k), slots, sums, gain, pushed)
                 elif 2 * count > params.expansion_threshold:
                     _fit_policy(graph, params, (b, layer, k), slots, sums)
                 for rank, slot in enumerate(slots[: nodes.top_actions.shape[3]]):

@@ -62,10 +62,12 @@ def choose(
     (_, width, features), size = x.shape, actions.shape[2]
     table = np.ones((2, features, padded(nodes.counts.shape[2])), np.float32)
     cost = np.zeros((2, table.shape[2]), np.float32)
-    pushed, feedback, zero = np.zeros(size, np.float32), gain.shape[1] > 0, np.float32(0)
+    steering = np.zeros((gain.shape[1], padded(size)), np.float32)
+    pushed = np.zeros(padded(size), np.float32)
+    feedback, zero = gain.shape[1] > 0, np.float32(0)
     top_noise, policy_noise = np.float32(2 * params.top_noise), np.float32(params.policy_noise)
     for b in range(first, last):
-        count = num_nodes[b, layer]
+        count, steering[:, :size] = num_nodes[b, layer], gain[b]
         if count > 1:
             _tabulate(nodes.state_mean[b, layer], nodes.state_std[b, layer], count, table, cost[0])
         for n in range(width):
@@ -93,7 +95,7 @@ def choose(
                     action[a] = nodes.top_actions[b, layer, node, rank, a] + top_noise * normal[a]
             else:
                 if feedback:
-                    push(seen, nodes.state_mean[b, layer, node], gain[b], pushed)
+                    push(seen, nodes.state_mean[b, layer, node], steering, pushed)
                 for a in range(size):
                     spread = nodes.action_std[b, layer, node, a] * normal[a]
                     action[a] = nodes.action_mean[b, layer, node, a] + pushed[a] + spread

@@ -16,6 +16,7 @@ from cmcgs_jit.compiler import (
     helper,
     kernel,
 )
+from cmcgs_jit.maths import padded
 from cmcgs_torch.search.kernels.cpu.feedback import push
 from cmcgs_torch.search.phases.sweep_step import CALM_NOISE, COLOUR, CULLED_SHARE, KICK
 
@@ -72,11 +73,14 @@ def choose(
 ) -> None:
     """Write the actions. The first `calm` rows are calm."""
     (roots, width, size), horizon = actions.shape, orders.proposal.shape[1]
+    gain = np.zeros((orders.gain.shape[1] - 1, padded(size)), np.float32)
+    pushed = np.zeros(padded(size), np.float32)
     for b in range(roots):
+        gain[:, :size] = orders.gain[b, :-1]
         for n in range(width):
-            replaying, pushed = parts.replaying[b, n], actions[b, n]
+            replaying = parts.replaying[b, n]
             centre = orders.states[b, step] if replaying else orders.home[b, 0]
-            push(states[b, n], centre, orders.gain[b, :-1], pushed)
+            push(states[b, n], centre, gain, pushed)
             for a in range(size):
                 noise, nominal = draws.noise[step, b, n, a], orders.nominal[b, 0, a]
                 parts.wild[b, n, a] = COLOUR * parts.wild[b, n, a] + KICK * noise
