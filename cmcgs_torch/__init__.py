@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from cmcgs_torch.search.rules import History as History
     from cmcgs_torch.search.rules import NodeContext as NodeContext
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # Loaded on first use, so that `cmcgs --help` does not wait for torch.
 _MODULES = {

@@ -141,7 +141,10 @@ class AdaptationConfig(Config):
     )
     feedback: bool = setting(False, SWITCH, "learn a linear policy on the features, and use it")
     feedback_pull: float = setting(
-        0.7, FRACTION, "how far a warm start is pulled towards that policy", only=_FEEDBACK
+        0.7,
+        FRACTION,
+        "how far a warm start is pulled towards that policy, and half as far without doubt",
+        only=_FEEDBACK,
     )
     feedback_ridge: float = setting(
         0.08, above(0), "ridge penalty on that policy's gain", only=_FEEDBACK

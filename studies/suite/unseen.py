@@ -1,4 +1,4 @@
-"""Ten more small problems. They chose no rule or number of any planner, and should stay so."""
+"""Ten small problems that chose no rule or number of any planner, and should stay so."""
 
 import torch
 from small import Problem
@@ -6,106 +6,116 @@ from torch import Tensor
 
 Step = tuple[Tensor, ...]
 
-ARM = [0.4, 1.2, -0.9]
+
+def _cruise(state: Tensor, pedal: Tensor) -> Step:
+    """A car wants 25 m/s, behind one that slows down and speeds up."""
+    gap, speed, time = state.unbind(1)
+    speed, ahead = speed + 0.5 * pedal[:, 0], 21 + 5 * (0.3 * time).cos()
+    cost = 0.1 * (speed - 25).abs() + 0.05 * pedal[:, 0] ** 2
+    return torch.stack([gap + 0.5 * (ahead - speed), speed, time + 0.5], 1), -cost
 
 
-def _heater(state: Tensor, watts: Tensor) -> Step:
-    """A radiator warms a room to 21 degrees, with a lag."""
-    radiator, room = state.unbind(1)
-    radiator = radiator + watts[:, 0] / 400 - 0.2 * (radiator - room)
-    room = room + 0.06 * (radiator - room) - 0.05 * (room - 10)
-    return torch.stack([radiator, room], 1), -(room - 21).abs() - watts[:, 0] / 1e4
+def _headway(state: Tensor, _: Tensor) -> Tensor:
+    return state[:, 1] - state[:, 0]
 
 
-def _crane(state: Tensor, push: Tensor) -> Step:
-    """A trolley carries a swinging load 1.5 m."""
-    swing = state[:, 1]
-    forces = [2 * push[:, 0], -9.81 * swing.sin() - 2 * push[:, 0] * swing.cos()]
-    speed = state[:, 2:] + 0.15 * torch.stack(forces, 1)
-    pose = state[:, :2] + 0.15 * speed
-    cost = (pose[:, 0] + pose[:, 1].sin() - 1.5).abs() + 0.1 * speed.square().sum(1)
-    return torch.cat([pose, speed], 1), -cost
+def _reactor(state: Tensor, valves: Tensor) -> Step:
+    """Feed and cooling set the yield of a reaction that is faster when hot, and heats itself."""
+    stock, heat = state.unbind(1)
+    made = stock * (0.1 * ((heat - 330) / 25).exp()).clamp(max=1)
+    stock = stock + 0.3 * valves[:, 0] * (1 - stock) - made
+    heat = heat + 60 * made - 0.2 * valves[:, 1] * (heat - 290)
+    return torch.stack([stock, heat], 1), 10 * made - 0.3 * valves.square().sum(1)
 
 
-def _arm(pose: Tensor, target: Tensor) -> Step:
-    """Three servos bring the tip of a planar arm to a point."""
-    move = (0.6 * (target - pose)).clamp(-0.25, 0.25)
-    angles = (pose + move).cumsum(1)
-    tip = 0.4 * torch.stack([angles.cos().sum(1), angles.sin().sum(1)], 1)
-    return pose + move, -(tip - torch.tensor([-0.3, 0.7])).norm(dim=1) - move.square().sum(1)
+def _overheating(state: Tensor, _: Tensor) -> Tensor:
+    return state[:, 1] - 355
 
 
-def _lander(state: Tensor, thrust: Tensor) -> Step:
-    """Touching the ground ends the episode, with a prize if it is slow."""
-    speed = state[:, 1] + 0.2 * (4 * thrust[:, 0] - 1.6)
-    height = state[:, 0] + 0.2 * speed
-    down = height <= 0
-    reward = -0.2 - 0.1 * thrust[:, 0] + down * torch.where(speed > -0.5, 10.0, -10.0)
-    return torch.stack([height, speed], 1), reward, down
+def _insulin(state: Tensor, dose: Tensor) -> Step:
+    """A dose acts slowly, and cannot be taken back. Too little sugar is worse than too much."""
+    sugar, active, stored, meal = state.unbind(1)
+    sugar = sugar + 0.2 * meal + 0.03 * (160 - sugar) - 4 * active
+    after = [sugar, 0.7 * active + 0.3 * stored, 0.7 * stored + 0.3 * dose[:, 0], 0.8 * meal]
+    return torch.stack(after, 1), -torch.maximum(sugar - 100, 4 * (100 - sugar)) / 50
 
 
-def _battery(state: Tensor, power: Tensor) -> Step:
-    """It buys and sells at a price that swings."""
-    charge, hour = state[:, 0] + 0.25 * power[:, 0], state[:, 1] + 1
-    paid = (2 + (torch.pi / 6 * hour).sin()) * power[:, 0] + 0.2 * power[:, 0] ** 2
-    return torch.stack([charge, hour], 1), -paid
+def _lunch(step: int, state: Tensor) -> Tensor:
+    return state + (step == 20) * torch.tensor([0, 0, 0, 80.0])
 
 
-def _capacity(state: Tensor, _: Tensor) -> Tensor:
-    return (state[:, 0] - 0.5).abs() - 0.5
+def _satellite(state: Tensor, jets: Tensor) -> Step:
+    """Three jets stop a tumble and turn it home. All fuel costs the same."""
+    inertia, spin = torch.tensor([1.0, 2, 3]), state[:, 3:]
+    spin = spin + 0.4 * (0.5 * jets - torch.linalg.cross(spin, inertia * spin)) / inertia
+    angles = state[:, :3] + 0.4 * spin
+    return torch.cat([angles, spin], 1), -angles.norm(dim=1) - 0.1 * jets.abs().sum(1)
 
 
-def _overtake(state: Tensor, action: Tensor) -> Step:
-    """A car passes a slower one. The state is its lead, its lane, and their speeds."""
-    speed = state[:, 2:] * torch.tensor([0.95, 0.6]) + action * torch.tensor([0.1, 0.15])
-    place = state[:, :2] + 0.5 * speed
-    cost = (speed[:, 0] - 0.8).abs() + 0.3 * place[:, 1].abs() + 0.05 * action.square().sum(1)
-    return torch.cat([place, speed], 1), -cost
+def _trailer(state: Tensor, steering: Tensor) -> Step:
+    """A truck backs its trailer onto a line. Folding up ends the episode."""
+    offset, heading, hitch = state.unbind(1)
+    offset, heading = offset - 0.3 * heading.sin(), heading - 0.25 * hitch.sin()
+    hitch = hitch + 0.25 * hitch.sin() - 0.4 * steering[:, 0].tan()
+    folded = hitch.abs() > 1
+    reward = (-offset.abs() - 0.3 * heading.abs()).exp() * ~folded
+    return torch.stack([offset, heading, hitch], 1), reward, folded
 
 
-def _road(state: Tensor, _: Tensor) -> Tensor:
-    clearance = (state[:, :2] / torch.tensor([1.0, 0.5])).norm(dim=1)
-    return torch.stack([1 - clearance, state[:, 1].abs() - 0.9], 1)
+def _plate(state: Tensor, tilting: Tensor) -> Step:
+    """A ball follows a circle on a plate that tilts. The state ends with the tilts and a clock."""
+    tilt, clock = (state[:, 4:6] + 0.08 * tilting).clamp(-0.3, 0.3), state[:, 6:] + 0.15
+    speed = state[:, 2:4] + 0.7 * tilt.sin()
+    place = state[:, :2] + 0.1 * speed
+    gap = place - 0.3 * torch.cat([clock.cos(), clock.sin()], 1)
+    return torch.cat([place, speed, tilt, clock], 1), -gap.norm(dim=1)
 
 
-def _tanks(levels: Tensor, pumps: Tensor) -> Step:
-    """Two pumps of very different sizes fill two tanks, and the first drains into the second."""
-    outflow = 0.15 * levels.clamp(min=0).sqrt()
-    inflow = pumps * torch.tensor([0.004, 0.5]) + outflow.roll(1, 1) * torch.tensor([0, 0.5])
-    levels = levels + inflow - outflow
-    return levels, -(levels - torch.tensor([0.5, 1.5])).abs().sum(1)
+def _selling(state: Tensor, order: Tensor) -> Step:
+    """Shares are sold into a price that wanders, and that each sale depresses for a while."""
+    held, dent, price = state.unbind(1)
+    sold = torch.minimum(order[:, 0], held)
+    dent, price = 0.6 * dent + sold / 2000, price + 0.002 * torch.randn_like(price)
+    return torch.stack([held - sold, dent, price], 1), sold * (price - dent) / 100
 
 
-def _swarm(places: Tensor, action: Tensor) -> Step:
-    """Five robots spread out from a line into a ring."""
-    places, turn = places + 0.15 * action, torch.arange(5) * (2 * torch.pi / 5)
-    gaps = places.unflatten(1, (5, 2)) - 0.8 * torch.stack([turn.cos(), turn.sin()], 1)
-    return places, -gaps.norm(dim=2).sum(1) - 0.02 * action.square().sum(1)
+def _epidemic(state: Tensor, closure: Tensor) -> Step:
+    """Closures cost, and so does each case. The state is the shares at risk, and ill."""
+    at_risk, ill = state.unbind(1)
+    cases = 0.9 * (1 - 0.8 * closure[:, 0]) * at_risk * ill
+    return torch.stack([at_risk - cases, 0.65 * ill + cases], 1), -(closure[:, 0] ** 2) - 5 * cases
 
 
-def _boat(place: Tensor, action: Tensor) -> Step:
-    """It holds its station in a current, and in gusts that the model draws too."""
-    place = place + 0.2 * action + torch.tensor([0.08, -0.05]) + 0.02 * torch.randn_like(place)
-    return place, -place.norm(dim=1) - 0.1 * action.square().sum(1)
+def _beds(state: Tensor, _: Tensor) -> Tensor:
+    return state[:, 1] - 0.08
 
 
-def _delayed(state: Tensor, action: Tensor) -> Step:
-    """A command takes effect three steps later."""
-    x = 0.9 * state[:, :1] + 0.4 * state[:, 1:2]
-    return torch.cat([x, state[:, 2:], action], 1), -(x[:, 0] - 1.5).abs()
+def _catch(state: Tensor, push: Tensor) -> Step:
+    """A drone meets a target that flies by. The state is their offset and its own speed."""
+    speed = 0.9 * state[:, 2:] + 0.2 * push
+    offset = state[:, :2] + 0.2 * (speed - torch.tensor([0.6, 0.2]))
+    caught = offset.norm(dim=1) < 0.1
+    reward = 5.0 * caught - 0.1 * offset.norm(dim=1) - 0.05 * push.square().sum(1)
+    return torch.cat([offset, speed], 1), reward, caught
 
 
-def _knock(step: int, state: Tensor) -> Tensor:
-    return state - (step == 18) * torch.tensor([2.0, 0, 0, 0])
+def _sail(state: Tensor, rudder: Tensor) -> Step:
+    """A boat must tack up a channel, against a wind from straight ahead."""
+    across, heading, speed = state.unbind(1)
+    heading = heading + rudder[:, 0]
+    speed = 0.7 * speed + 0.3 * (0.9 - heading.cos()).clamp(0, 0.6)
+    across = across + speed * heading.sin()
+    reward = speed * heading.cos() - (across.abs() - 1.5).clamp(min=0)
+    return torch.stack([across, heading, speed], 1), reward
 
 
-heater = Problem(_heater, [15, 15], [0], [3000], 40)
-crane = Problem(_crane, [0] * 4, [-1], [1], 35)
-arm = Problem(_arm, ARM, [-3.14] * 3, [3.14] * 3, 25, nominal=ARM)
-lander = Problem(_lander, [2, -0.5], [0], [1], 30, nominal=[0], jitter=0.05)
-battery = Problem(_battery, [0.5, 0], [-1], [1], 36, constraint=_capacity)
-overtake = Problem(_overtake, [-2.5, 0, 0, 0], [-1] * 2, [1] * 2, 30, constraint=_road)
-tanks = Problem(_tanks, [0.1, 0.1], [0, 0], [100, 0.5], 30)
-swarm = Problem(_swarm, [-1, 0, -0.5, 0, 0, 0, 0.5, 0, 1, 0], [-1] * 10, [1] * 10, 25)
-boat = Problem(_boat, [0.6, 0.6], [-1] * 2, [1] * 2, 30)
-delayed = Problem(_delayed, [0] * 4, [-1], [1], 35, event=_knock)
+cruise = Problem(_cruise, [35, 19, 0], [-4], [2], 40, nominal=[0], constraint=_headway)
+reactor = Problem(_reactor, [0.3, 320], [0] * 2, [1] * 2, 35, constraint=_overheating)
+insulin = Problem(_insulin, [160, 0, 0, 0], [0], [10], 45, nominal=[0], event=_lunch)
+satellite = Problem(_satellite, [0.8, -0.5, 0.6, 0.2, 0.1, -0.15], [-1] * 3, [1] * 3, 30)
+trailer = Problem(_trailer, [1, 0, 0], [-0.6], [0.6], 40, jitter=0.05)
+plate = Problem(_plate, [0] * 7, [-1] * 2, [1] * 2, 40)
+selling = Problem(_selling, [2000, 0, 1], [0], [1000], 20, nominal=[0])
+epidemic = Problem(_epidemic, [0.98, 0.02], [0], [1], 30, nominal=[1], constraint=_beds)
+catch = Problem(_catch, [-1, 1.5, 0, 0], [-1] * 2, [1] * 2, 30, jitter=0.05)
+sail = Problem(_sail, [0, 0, 0], [-0.6], [0.6], 40)

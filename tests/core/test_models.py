@@ -461,6 +461,6 @@ def test_a_model_may_reach_an_object_that_makes_up_every_attribute():
         assert proxy.anything
         return state + action, -(state + action).square().sum(1)
 
-    planner = CMCGS(model, [-1], [1], config=CMCGSConfig.auto(budget=600), seed=0)
+    planner = CMCGS(model, [-1], [1], config=CMCGSConfig.auto(), seed=0)
     assert planner(torch.ones(1, 1)) < -0.5
     assert digests.of_users_code(model)

@@ -109,6 +109,7 @@ def test_help_names_the_presets_that_read_a_field(preset):
     assert all(f" {x.name}: {x.metadata['help']}" in entries for x in fields(CMCGSConfig))
     assert {x.name for x in fields(CMCGSConfig) if x.metadata["only"]} == OTHER.keys()
     sizes = {"planet": SMALL, "control": {"budget": 900, "expansion_threshold": 10}}
+    sizes["auto"] = {"horizon": 4}  # at which the good states fall into groups
     config = getattr(CMCGSConfig, preset)(**sizes.get(preset, {}))
     usual = plans(make(CMCGS, config), 2)
     for name, value in OTHER.items():

@@ -15,17 +15,26 @@ from cmcgs_torch.experiments.results.summary import summarise
 
 STUDIES = Path(__file__).parents[2] / "studies"
 SUITE = study.read(STUDIES / "suite.toml")
+TUNED_ON = SUITE.scores["zoo"] | SUITE.scores["annex"]
 
 
-@pytest.mark.parametrize("task", SUITE.scores["zoo"])
-def test_auto_solves_each_problem_of_the_zoo(task):
+@pytest.mark.parametrize("task", TUNED_ON)
+def test_auto_solves_each_problem_that_it_was_tuned_on(task):
     """These seeds are neither those that chose its rules nor those of the manual."""
-    zero, one = SUITE.scores["zoo"][task]
+    zero, one = TUNED_ON[task]
     name = str(STUDIES / "suite" / task.replace(":", ".py:"))
     rows = evaluate(name, "cmcgs-auto", budget=3000, episodes=4, batch=4, seed=500)
-    # One episode of these three can miss a goal or need another swing.
-    least = 0.7 if task in ("zoo:boxes", "zoo:pendulum", "zoo:parking") else 0.82
+    # One episode of these can miss a goal or need another swing.
+    least = 0.7 if task in ("zoo:boxes", "zoo:pendulum", "zoo:parking", "annex:lander") else 0.82
     assert (fmean(x["return"] for x in rows) - zero) / (one - zero) > least
+
+
+def test_auto_passes_the_papers_boxes_with_few_steps():
+    """An arrival earns about 1.15, and a crash -1."""
+    rows = evaluate(
+        "2d-navigation-boxes", "cmcgs-auto", budget=1000, episodes=128, batch=128, seed=500
+    )
+    assert fmean(x["return"] for x in rows) > 0.85
 
 
 @pytest.mark.slow

@@ -125,7 +125,7 @@ def test_each_stored_trajectory_is_one_that_the_model_would_give(path):
         return state, -state.abs().sum(1) - 20 * (state[:, 0] > 0.5)
 
     planner = make(model, max_nodes=1)
-    graph = [planner.plan(STATE).graph for _ in range(2)][1]
+    graph = planner.plan(model(STATE, planner(STATE))[0]).graph
     states, actions = graph.sample_features, graph.sample_actions.clamp(-1, 1)
     assert len(actions[0, 0].unique(dim=0)) < 0.9 * actions.shape[2]  # so some have branched
     torch.testing.assert_close(states[:, 1:], (states + 0.3 * actions)[:, :-1])
@@ -158,6 +158,52 @@ def test_a_layer_splits_only_where_the_good_rows_fall_into_groups(path, goals, s
 
     graph = make(model, 1, horizon=8, branching=False).plan(torch.zeros(16, 1)).graph
     assert ((graph.num_nodes[:, 4:] == 2).float().mean() > 0.5) == split
+
+
+def test_rows_with_one_past_are_not_split(path):
+    """Branching leaves the good rows in one state, whose mean differs from it by rounding."""
+    for seed in range(4):
+        state = torch.randn(16, 2, generator=torch.Generator().manual_seed(seed))
+        graph = make(drift).plan(state).graph
+        is_split, states = graph.num_nodes == 2, graph.state_mean
+        assert not (is_split & (states[:, :, 0] == states[:, :, 1]).all(2)).any()
+
+
+def test_the_noise_shrinks_near_a_limit_while_the_mean_keeps_it(path):
+    """The best action is the limit itself, so that half of all steps break it."""
+    limit = {"constraint": lambda s, a: a[:, 0] - 0.3}
+    planner, clock = make(lambda s, a: (s + 1, a[:, 0]), 1, limit), torch.zeros(16, 1)
+    actions = torch.stack([planner(clock + step) for step in range(24)])
+    assert actions.max() <= 0.3
+    assert actions[12:].mean() > 0.25
+
+
+@pytest.mark.parametrize(("wind", "stored"), [(0, 66), (0.05, 40)])
+def test_a_new_root_keeps_no_shaped_noise_from_a_model_that_shows_chance(path, wind, stored):
+    luck = torch.Generator().manual_seed(0)
+
+    def model(state, action):
+        state = state + 0.1 * action + wind * torch.randn(state.shape, generator=luck)
+        return state, -state.square().sum(1)
+
+    planner = make(
+        model, budget=1100, num_trajectories=68, max_nodes=1, horizon=14
+    )  # one iteration
+    assert planner.plan(STATE).graph.counts[:, 0, 0].tolist() == [stored] * 2
+
+
+def test_rewards_alone_make_no_row_branch_in_full_doubt(path):
+    """The second root is not where its action has led."""
+
+    def model(state, action):
+        state = state + 0.3 * action
+        return state, -state.abs().sum(1) - 20 * (state[:, 0] > 0.5)
+
+    planner, state = make(model, max_nodes=1), torch.zeros(2, 2)
+    state = model(state, planner(state))[0] - torch.tensor([[0], [0.4]])
+    first_actions = planner.plan(state).graph.sample_actions[:, 0]
+    exact, doubted = (len(x.unique(dim=0)) for x in first_actions)
+    assert exact < doubted == first_actions.shape[1]
 
 
 def test_doubt_follows_each_roots_own_error(path):

@@ -102,15 +102,15 @@ def test_a_goal_beyond_the_horizon_is_preferred_to_lasting():
         return torch.stack([height, speed], 1), prize - 0.2 - 0.1 * thrust[:, 0], down
 
     def landings(**settings):
-        config, state = CMCGSConfig.auto(**settings), torch.tensor([[2, -0.5]]).repeat(16, 1)
+        config, state = CMCGSConfig.auto(**settings), torch.tensor([[2, -0.5]]).repeat(64, 1)
         planner, flying, soft = CMCGS(lander, [0], [1], config=config, nominal=[0], seed=0), True, 0
-        for _ in range(25):
+        for _ in range(30):
             state, reward, down = lander(state, planner(state))
             soft, flying = soft + (flying & (reward > 0)).sum(), flying & ~down
         return soft
 
-    assert landings(sweep_depth=0) <= 12
-    assert landings() >= 15
+    assert landings(sweep_depth=0) <= 48
+    assert landings() >= 55
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -93,7 +93,7 @@ def apply_adaptation(
         # Where no action moves a feature, as with a clock, the last plan knows best.
         is_steered = forecast.weight.any(1) | ~forecast.state.any(1)
         # What an exact model has found is seldom chance, and a linear policy may not express it.
-        share = config.feedback_pull * is_steered * (1 + usual) / 2
+        share = config.feedback_pull * (1 + usual) / 2 * is_steered
         pull = trust.where(last, trust * share[:, None, None])
         means = means.lerp(feedback.proposals(regression, states), pull)
         centres = torch.cat([states[:, :, None], nodes.state_mean[:, :, 1:]], dim=2)

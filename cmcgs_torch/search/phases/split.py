@@ -28,13 +28,14 @@ def apply_groups(graph: Graph, slots: Tensor, points: Tensor, labels: Tensor) ->
     samples, nodes, num_nodes = graph.samples, graph.nodes, graph.layers.num_nodes
     names = torch.arange(nodes.counts.shape[2], device=labels.device)
     before = samples.node.gather(2, slots).where(labels >= 0, -1)
+    origin = points[:, :, :1]  # so that rows with one past have no scatter, not even by rounding
     (centres, sizes, scatter), (_, _, old_scatter) = (
-        _groups(points, x, names) for x in (labels, before)
+        _groups(points - origin, x, names) for x in (labels, before)
     )
     unused = names > num_nodes[..., None]
     approved = ((sizes >= _LEAST_GOOD) | unused).all(2) & (scatter < _MOST_LEFT * old_scatter)
 
-    gaps = (samples.features[:, :, :, None] - centres[:, :, None]).square().sum(4)
+    gaps = ((samples.features - origin)[:, :, :, None] - centres[:, :, None]).square().sum(4)
     nearest = gaps.masked_fill(unused[:, :, None], torch.inf).argmin(3)
     node = nearest.where(approved[..., None] & (samples.node >= 0), samples.node)
     policies = (nodes.action_mean, nodes.action_std)  # for a node that is too small to be fitted
