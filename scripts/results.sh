@@ -5,13 +5,6 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 
 returns() {
-    cmcgs run studies/suite/rules-pixels.toml --out results/suite/rules-pixels
-    cmcgs run studies/suite/boxes.toml --out results/suite/boxes
-    cmcgs compare cheetah-run --checkpoint weights/cheetah-run --planners cmcgs-auto icem \
-        --budget 3000 --episodes 16 --batch 8 --seed 31000 --out results/suite/third-party
-    cmcgs eval cheetah-run --model simulator --planner cmcgs-auto --budget 1000 --episodes 8 \
-        --seed 31000 --out results/suite/simulator
-
     cmcgs run studies/tuning/cem.toml --out results/tuning/cem/grid
     cmcgs run studies/tuning/cem-short.toml --out results/tuning/cem/short
     cmcgs run studies/tuning/cem-walker.toml --out results/tuning/cem/walker
@@ -52,10 +45,21 @@ trained() {
     bash scripts/robots.sh
     bash scripts/online.sh Pendulum-v1 8
     bash scripts/online.sh cartpole-swingup 16
+}
+
+# The suite, after the ensemble and the scores that it needs, and what each rule is worth.
+suite() {
     python studies/suite/cheetah.py
+    python studies/suite/anchors.py annex
     python studies/suite/anchors.py unseen
     cmcgs run studies/suite.toml --out results/suite/all
     cmcgs run studies/suite/rules-zoo.toml --out results/suite/rules-zoo
+    cmcgs run studies/suite/rules-pixels.toml --out results/suite/rules-pixels
+    cmcgs run studies/suite/boxes.toml --out results/suite/boxes
+    cmcgs compare cheetah-run --checkpoint weights/cheetah-run --planners cmcgs-auto icem \
+        --budget 3000 --episodes 16 --batch 8 --seed 61000 --out results/suite/third-party
+    cmcgs eval cheetah-run --model simulator --planner cmcgs-auto --budget 1000 --episodes 8 \
+        --seed 61000 --out results/suite/simulator
 }
 
 # These measure anew, and want an idle machine.
@@ -78,4 +82,4 @@ gpu() {
     cmcgs run studies/gpu/budgets.toml --workers 11 --out results/gpu/budgets
 }
 
-"${1:?give one of returns, trained, speed or gpu}"
+"${1:?give one of returns, trained, suite, speed or gpu}"

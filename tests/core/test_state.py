@@ -21,8 +21,8 @@ def make(kind, config, **options):
     return kind(drift, [-1, -1], [1, 1], config=config, seed=0, **options)
 
 
-def plans(planner, count=3):
-    return leaves([planner.plan(STATE + step / 10).sequence for step in range(count)])
+def plans(planner, count=3, roots=STATE):
+    return leaves([planner.plan(roots + step / 10).sequence for step in range(count)])
 
 
 @pytest.mark.parametrize(
@@ -109,15 +109,16 @@ def test_help_names_the_presets_that_read_a_field(preset):
     assert all(f" {x.name}: {x.metadata['help']}" in entries for x in fields(CMCGSConfig))
     assert {x.name for x in fields(CMCGSConfig) if x.metadata["only"]} == OTHER.keys()
     sizes = {"planet": SMALL, "control": {"budget": 900, "expansion_threshold": 10}}
-    sizes["auto"] = {"horizon": 4}  # at which the good states fall into groups
+    # Among many roots, the good states of some fall into groups, which auto waits for.
+    roots = torch.linspace(-2, 2, 32).view(-1, 2) if preset == "auto" else STATE
     config = getattr(CMCGSConfig, preset)(**sizes.get(preset, {}))
-    usual = plans(make(CMCGS, config), 2)
+    usual = plans(make(CMCGS, config), 2, roots)
     for name, value in OTHER.items():
         readers = entries.partition(f" {name}: ")[2].partition("so by: ")[2].partition(".")[0]
         if name == "sweep_depth":  # which acts only on a model that falls, as in test_depth.py
             assert readers == "auto"
             continue
         value = "samples" if getattr(config, name) == "evidence" else value
-        found = plans(make(CMCGS, replace(config, **{name: value})), 2)
+        found = plans(make(CMCGS, replace(config, **{name: value})), 2, roots)
         same = all(torch.allclose(a, b, atol=1e-3) for a, b in zip(found, usual, strict=True))
         assert (preset in readers.split(", ")) == (not same), name

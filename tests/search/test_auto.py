@@ -12,6 +12,7 @@ from cmcgs_torch import CMCGS, CMCGSConfig
 from cmcgs_torch.bench.stand_in import as_on_a_gpu
 from cmcgs_torch.core.states import leaves
 from cmcgs_torch.search.adaptive import measures as adapt
+from cmcgs_torch.search.phases import split
 
 STATE = torch.tensor([[0.1, -0.3], [1.2, 0.4]])
 
@@ -150,23 +151,30 @@ def test_an_ending_at_a_goal_is_sought(path):
     assert (make(model).plan(torch.zeros(8, 2)).expected_return >= -4).all()
 
 
-@pytest.mark.parametrize(("goals", "split"), [([-1.0, 1.0], True), ([0.3], False)])
-def test_a_layer_splits_only_where_the_good_rows_fall_into_groups(path, goals, split):
+@pytest.mark.parametrize(("goals", "splits"), [([-1.0, 1.0], True), ([0.3], False)])
+def test_a_layer_splits_only_where_the_good_rows_fall_into_groups(path, goals, splits):
     def model(x, action):
         x = x + 0.3 * action
         return x, -(x - torch.tensor(goals)).square().amin(1)
 
     graph = make(model, 1, horizon=8, branching=False).plan(torch.zeros(16, 1)).graph
-    assert ((graph.num_nodes[:, 4:] == 2).float().mean() > 0.5) == split
+    assert ((graph.num_nodes[:, 4:] == 2).float().mean() > 0.5) == splits
 
 
-def test_rows_with_one_past_are_not_split(path):
-    """Branching leaves the good rows in one state, whose mean differs from it by rounding."""
-    for seed in range(4):
-        state = torch.randn(16, 2, generator=torch.Generator().manual_seed(seed))
-        graph = make(drift).plan(state).graph
-        is_split, states = graph.num_nodes == 2, graph.state_mean
-        assert not (is_split & (states[:, :, 0] == states[:, :, 1]).all(2)).any()
+def test_good_rows_with_one_past_are_not_split(monkeypatch):
+    """Branching leaves them in one state, from which their mean differs by rounding."""
+    apply_groups, added = split.apply_groups, []
+
+    def watched(graph, slots, points, labels):
+        after = apply_groups(graph, slots, points, labels)
+        alike = (points == points[:, :, :1]).flatten(2).all(2) & (labels >= 0).any(2)
+        added.extend((after.layers.num_nodes - graph.layers.num_nodes)[alike].tolist())
+        return after
+
+    monkeypatch.setattr(split, "apply_groups", watched)
+    make(drift)(torch.randn(16, 2, generator=torch.Generator().manual_seed(0)))
+    assert len(added) > 10
+    assert not any(added)
 
 
 def test_the_noise_shrinks_near_a_limit_while_the_mean_keeps_it(path):
@@ -175,7 +183,7 @@ def test_the_noise_shrinks_near_a_limit_while_the_mean_keeps_it(path):
     planner, clock = make(lambda s, a: (s + 1, a[:, 0]), 1, limit), torch.zeros(16, 1)
     actions = torch.stack([planner(clock + step) for step in range(24)])
     assert actions.max() <= 0.3
-    assert actions[12:].mean() > 0.25
+    assert actions[12:].mean() > 0.275
 
 
 @pytest.mark.parametrize(("wind", "stored"), [(0, 66), (0.05, 40)])

@@ -33,6 +33,7 @@ SUCCESS = 0.15  # the share of the usual rows that should match the probes
 LEAST_SCALE, LEAST_FACTOR, MOST_FACTOR = 1e-3, 0.23, 4.0
 MOST_FALLS = 0.8  # a step. Below that, branching copes, and wide noise finds more ways
 CALMING, LEAST_CALM = 0.03, 0.01  # endings are forgotten slowly, since more may lie ahead
+ROOM = 0.2  # the scale that is left among endings, to find a way round the next
 JUMP = 0.7  # the share of a wide row's size that the others take when it has won
 SHAPE_RATE, SHAPE_DECAY = 0.7, 0.03
 ROUNDING = 2.0**-20
@@ -119,10 +120,11 @@ def adapt(learned: Learned, noise: Tensor, evidence: Evidence) -> tuple[Learned,
     calm, success = in_clean / in_all.clamp(min=1), matched / in_all.clamp(min=1) / SUCCESS
     known = learned.calm[:, None]  # 0 in a root's first iteration
     calm = calm.minimum(known + CALMING).where(known > 0, calm).clamp(min=LEAST_CALM)
-    # Where the mean itself meets an ending, a way past it is wanted, and not a finer mean.
-    lasts = (length[:, :1] >= len(noise)) & allowed(returns[:, :1], True)
     factor = (LEAST_FACTOR + (1 - LEAST_FACTOR) * success).clamp(max=MOST_FACTOR)
-    factor = factor.where(lasts, factor ** calm.square())
+    # Endings slow the change, unless the mean keeps clear of them and only wants refining.
+    lasts = (length[:, :1] >= len(noise)) & allowed(returns[:, :1], True)
+    has_room = (scale.amax(1, keepdim=True) > ROOM) | (factor > 1)
+    factor = factor.where(lasts & has_room, factor ** calm.square())
     factor = factor.where(fallen <= MOST_FALLS * steps, 0.5)
     new = scale * factor * _reshaping(scale, noise, returns, usual & (returns > -torch.inf))
 
