@@ -134,7 +134,11 @@ def test_the_commands_that_play_run_when_cut_short(line, cli):
 
 
 @pytest.mark.parametrize(
-    "line", [*commands(*PAGES), *recipes("trained"), *recipes("speed"), *recipes("gpu")]
+    "line",
+    [
+        *commands(*PAGES),
+        *(x for part in ("trained", "suite", "speed", "gpu") for x in recipes(part)),
+    ],
 )
 def test_the_other_commands_name_real_flags_targets_and_files(line):
     program, *words = shlex.split(line)
