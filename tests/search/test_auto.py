@@ -194,9 +194,8 @@ def test_a_new_root_keeps_no_shaped_noise_from_a_model_that_shows_chance(path, w
         state = state + 0.1 * action + wind * torch.randn(state.shape, generator=luck)
         return state, -state.square().sum(1)
 
-    planner = make(
-        model, budget=1100, num_trajectories=68, max_nodes=1, horizon=14
-    )  # one iteration
+    one_iteration = {"budget": 1100, "num_trajectories": 68, "horizon": 14}
+    planner = make(model, max_nodes=1, **one_iteration)
     assert planner.plan(STATE).graph.counts[:, 0, 0].tolist() == [stored] * 2
 
 

@@ -72,7 +72,7 @@ def apply_adaptation(
     )
     if config.doubt:
         doubted = doubt.update(doubted, forecast, roots.to(forecast.state.dtype))
-        learned = replaced(learned, doubt=doubted.recent[:, 0].clone())
+        learned = replaced(learned, doubt=doubted.recent[:, 0].clone())  # a kernel may raise it
     usual = doubted.usual[:, 0]
     if config.foresight:
         discounts = measures.discount(config.foresight, measured)

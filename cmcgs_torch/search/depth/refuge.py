@@ -85,6 +85,16 @@ class Verdict(NamedTuple):
     refuge: Refuge  # from the next step on
 
 
+class _Findings(NamedTuple):
+    """What one sweep has shown. Each field is [B], unless it says otherwise."""
+
+    needed: Tensor  # whether it outlasted resting
+    lasted: Tensor  # whether it went far enough for its plan to be played
+    expected: Tensor  # that plan's return
+    next_root: Tensor  # [B, F]
+    holds: Tensor  # whether the plan is kept
+
+
 def look_deep(
     decision: Decision,
     means: Means,
@@ -181,10 +191,8 @@ def _learn(
     return Refuge(*plan, strain, stuck, pace, safety, fitted, refuge.motors)
 
 
-def _judge(
-    sweep: Sweep, log: Log, makers: Tensor, horizon: int, discount: float
-) -> tuple[Tensor, ...]:
-    """Tell if a sweep is needed and went far, its return and next root, and if its plan is kept."""
+def _judge(sweep: Sweep, log: Log, makers: Tensor, horizon: int, discount: float) -> _Findings:
+    """Tell what the plan of a sweep's `makers` [B, T] is worth."""
     rested = sweep.parts.rested == sweep.parts.made
     lasted = sweep.parts.made >= _WORTH_PLAYING * horizon
     needed = ~rested & lasted
@@ -195,7 +203,7 @@ def _judge(
         1, first[:, -1]
     )[:, 0]
     next_root = _along(sweep.next_roots[:, None], makers[:, :1])[:, 0]
-    return needed, lasted, expected, next_root, needed | rested
+    return _Findings(needed, lasted, expected, next_root, holds=needed | rested)
 
 
 def _along(x: Tensor, makers: Tensor) -> Tensor:

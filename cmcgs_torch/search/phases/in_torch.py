@@ -52,7 +52,9 @@ class TorchPhases:
         (layers, _, width, _), falls = noise.normal.shape, list[Tensor]()
         choices = (chooser or self.chooser)(graph, noise, self.depth_or(layers, graph, depth))
         sizes = len(noise.uniform), probes(width) * self.config.adaptive_noise
-        is_blind = self._reads and min(graph.learned.doubt.tolist()) > branch.BLIND
+        # The rows of a fused rollout cannot see each other, and this is its reference too.
+        branches = self.config.branching and not noise.scripted and not self.backend.fused
+        is_blind = branches and self._all_doubt(graph, branch.BLIND)
 
         def branch_off(layer: int) -> None:
             if not (can_end := decision.problem.can_end) and is_blind:
@@ -61,8 +63,6 @@ class TorchPhases:
             if (chosen := (forks or self.forks)(*inputs)) and trajectories.branch(chosen.parents):
                 falls.append(chosen.fell)
 
-        # The rows of a fused rollout cannot see each other, and this is its reference too.
-        branches = self.config.branching and not noise.scripted and not self.backend.fused
         after_step = branch_off if branches else None
         visits = select.select(choices, self.recipe.features, trajectories, layers, after_step)
         outcome = rollout.roll_out(trajectories, noise)
@@ -162,9 +162,7 @@ class TorchPhases:
 
     def _split(self, graph: Graph, depth: Tensor | None) -> Graph:
         """Split by evidence, unless the model is in doubt. A fused one is taken to be."""
-        if self.backend.fused or (
-            self._reads and min(graph.learned.doubt.tolist()) > split.MOST_DOUBT
-        ):
+        if self.backend.fused or self._all_doubt(graph, split.MOST_DOUBT):
             return graph
         slots, points, wanted, mask = self._compiled(
             "good samples", split.good_samples, graph, depth
@@ -173,6 +171,10 @@ class TorchPhases:
         return self._compiled(
             "groups", split.apply_groups, graph, slots, points, labels.view_as(mask)
         )
+
+    def _all_doubt(self, graph: Graph, level: float) -> bool:
+        """Tell whether every root's doubt is above a level, if reading that is free."""
+        return self._reads and min(graph.learned.doubt.tolist()) > level
 
     def _choose(self, graph: Graph, noise: Noise, layer: int, *rest: Any) -> Visits:
         choose = partial(select.choose, self.config, self.recipe.bandit)

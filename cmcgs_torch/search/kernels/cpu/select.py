@@ -67,7 +67,8 @@ def choose(
     feedback, zero = gain.shape[1] > 0, np.float32(0)
     top_noise, policy_noise = np.float32(2 * params.top_noise), np.float32(params.policy_noise)
     for b in range(first, last):
-        count, steering[:, :size] = num_nodes[b, layer], gain[b]
+        count = num_nodes[b, layer]
+        steering[:, :size] = gain[b]
         if count > 1:
             _tabulate(nodes.state_mean[b, layer], nodes.state_std[b, layer], count, table, cost[0])
         for n in range(width):

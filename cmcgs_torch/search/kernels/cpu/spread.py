@@ -170,7 +170,7 @@ def adapt(
         lasts = length[b, 0] >= len(noise) and first > LEAST_ALLOWED
         factor = min(LEAST_FACTOR + (1 - LEAST_FACTOR) * success, MOST_FACTOR)
         has_room = scale.max() > np.float32(ROOM) or factor > 1
-        factor = factor if lasts and has_room else factor**calm**2
+        factor = factor if lasts and has_room else factor ** (calm**2)
         factor = factor if fallen <= np.float32(MOST_FALLS) * np.float32(steps) else 0.5
         _reshaping(scale, noise[:, b], returns[b], counted[:finite], work)
         factor /= np.exp(work[0].mean())
